@@ -1,0 +1,94 @@
+"""Fast OTFS link simulation. The names in `__all__` are the public interface."""
+
+from ._checks import OtfsWarning
+from ._version import __version__
+from .channel.fading import Fading, FadingModel
+from .channel.ideal import IdealChannel
+from .channel.noise import awgn, ebn0_to_snr_db
+from .channel.paths import Paths, Spread
+from .channel.propagation import propagate
+from .channel.views import channel_error, channel_response
+from .channel.waveform_channel import WaveformChannel
+from .constellation import Constellation
+from .detection.base import Detector
+from .detection.ep import EP
+from .detection.gibbs import Gibbs
+from .detection.lmmse import LMMSE
+from .detection.message_passing import MessagePassing
+from .detection.mrc import MRC
+from .detection.one_tap import OneTap
+from .detection.result import Detection
+from .estimation.base import ChannelEstimate, Estimator, Pilot
+from .estimation.embedded import EmbeddedPilot
+from .estimation.matched_filter import matched_filter
+from .estimation.pn import autocorrelation, cyclic_extension, pilot_channel, pn_pilot
+from .estimation.pn_receiver import PNPilot
+from .estimation.search import estimate_taps
+from .estimation.taps import Taps
+from .grid import FrameLayout, Grid
+from .modulation.transforms import isfft, sfft
+from .modulation.waveforms import OFDM, OTFS, Waveform
+from .runtime import show_config
+from .simulation.chain import Frame, replay
+from .simulation.link import Link
+from .simulation.presets import preset
+from .simulation.result import Point, Result
+from .simulation.statistics import Stop
+from .simulation.sweep import simulate
+from .simulation.theory import ber_awgn, ber_rayleigh, matched_filter_bound
+
+__all__ = [
+    "EP",
+    "LMMSE",
+    "MRC",
+    "OFDM",
+    "OTFS",
+    "ChannelEstimate",
+    "Constellation",
+    "Detection",
+    "Detector",
+    "EmbeddedPilot",
+    "Estimator",
+    "Fading",
+    "FadingModel",
+    "Frame",
+    "FrameLayout",
+    "Gibbs",
+    "Grid",
+    "IdealChannel",
+    "Link",
+    "MessagePassing",
+    "OneTap",
+    "OtfsWarning",
+    "PNPilot",
+    "Paths",
+    "Pilot",
+    "Point",
+    "Result",
+    "Spread",
+    "Stop",
+    "Taps",
+    "Waveform",
+    "WaveformChannel",
+    "__version__",
+    "autocorrelation",
+    "awgn",
+    "ber_awgn",
+    "ber_rayleigh",
+    "channel_error",
+    "channel_response",
+    "cyclic_extension",
+    "ebn0_to_snr_db",
+    "estimate_taps",
+    "isfft",
+    "matched_filter",
+    "matched_filter_bound",
+    "pilot_channel",
+    "pn_pilot",
+    "preset",
+    "propagate",
+    "replay",
+    "sfft",
+    "show_config",
+    "simulate",
+]

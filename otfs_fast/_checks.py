@@ -1,0 +1,199 @@
+"""Argument checks. Each error names the argument, what was expected and what came."""
+
+import difflib
+import math
+import operator
+import sys
+import warnings
+from collections.abc import Collection
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ._kernels import signals
+
+Array: TypeAlias = NDArray[Any]
+Shape: TypeAlias = tuple[int, ...]
+T = TypeVar("T")
+
+# Kernels index cells with 32 bits; this leaves room for prefixes and padding.
+MAX_CELLS = 2**24
+# Beyond these, squares and sums of a signal could overflow.
+LARGEST_SINGLE, LARGEST_DOUBLE = 1e15, 1e100
+
+
+class OtfsWarning(UserWarning):
+    """The result is computed as asked, but is probably not what was meant."""
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the first caller outside this package."""
+    level, frame = 2, sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("otfs_fast"):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, OtfsWarning, stacklevel=level)
+
+
+def shown(value: object) -> str:
+    text = " ".join(repr(value.item() if isinstance(value, np.generic) else value).split())
+    return text if len(text) <= 60 else f"{text[:57]}..."
+
+
+def set_fields(frozen: object, **values: object) -> None:
+    """Store checked values on a frozen dataclass."""
+    for name, value in values.items():
+        object.__setattr__(frozen, name, value)
+
+
+def instance(name: str, value: Any, kind: type[T]) -> T:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be of type {kind.__name__}, got {shown(value)}")
+    return value
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be true or false, got {shown(value)}")
+    return bool(value)
+
+
+def integer(name: str, value: Any, low: int = 0, high: int = 2**31 - 1) -> int:
+    try:
+        whole = operator.index(value)
+    except TypeError:
+        whole = None
+    if whole is None or isinstance(value, bool):
+        raise TypeError(f"{name} must be an integer, got {shown(value)}")
+    if not low <= whole <= high:
+        raise ValueError(f"{name} must be from {low} to {high}, got {whole}")
+    return whole
+
+
+def number(
+    name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, above: bool = False
+) -> float:
+    """A finite real number from `low` to `high`, or with `above` more than `low`."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
+        raise TypeError(f"{name} must be a real number, got {shown(value)}")
+    if not abs(value) < 1e308:
+        raise ValueError(f"{name} must be finite, got {shown(value)}")
+    if value < low or (above and value == low):
+        bound = "more than" if above else "at least"
+        raise ValueError(f"{name} must be {bound} {low:g}, got {value:g}")
+    if value > high:
+        raise ValueError(f"{name} must be at most {high:g}, got {value:g}")
+    return float(value)
+
+
+def nearest(word: str, options: Collection[str]) -> str | None:
+    by_case = {option.lower(): option for option in options}
+    matches = difflib.get_close_matches(word.lower(), by_case, n=1, cutoff=0.5)
+    return by_case[matches[0]] if matches else None
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> str:
+    """The option that `value` spells, in any letter case."""
+    for option in options:
+        if value is not None and str(value).strip().lower() == option.lower():
+            return option
+    raise ValueError(f"{name} must be one of {', '.join(options)}; got {shown(value)}")
+
+
+def numeric(name: str, value: ArrayLike, kinds: str = "biufc") -> Array:
+    expected = "numbers" if "c" in kinds else "real numbers"
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} must be a rectangular array, got {shown(value)}") from None
+    if array.dtype.kind not in kinds:
+        raise TypeError(f"{name} must hold {expected}, got {array.dtype} values: {shown(value)}")
+    return array
+
+
+def check_finite(name: str, array: Array, limit: float) -> float:
+    """Return the largest part of any value in a contiguous floating-point array."""
+    peak = signals.peak(array, array.real.itemsize)
+    if not math.isfinite(peak):
+        raise ValueError(f"{name} must be finite, got {'NaN' if peak != peak else 'infinity'}")
+    if peak > limit:
+        raise ValueError(f"{name} must be at most {limit:g} in magnitude, got {peak:g}")
+    return peak
+
+
+def contiguous(array: Array, dtype: Any) -> Array:
+    """A native, aligned, C-ordered view or copy."""
+    array = np.asarray(array, dtype, order="C")
+    return array if array.flags.aligned else array.copy()
+
+
+def reals(name: str, value: ArrayLike, low: float | None = None) -> Array:
+    array = contiguous(numeric(name, value, "biuf"), np.float64)
+    check_finite(name, array, math.inf)
+    if low is not None and array.size and array.min() < low:
+        raise ValueError(f"{name} must be at least {low:g}, got {array.min():g}")
+    return array
+
+
+def signal(name: str, value: ArrayLike, tail: tuple[int | None, ...] = ()) -> Array:
+    """A finite complex array whose last axes are `tail` (None is any length).
+
+    Single precision stays single; everything else becomes double.
+    """
+    array = numeric(name, value)
+    last = array.shape[max(array.ndim - len(tail), 0) :]
+    if len(last) < len(tail) or any(n not in (None, m) for n, m in zip(tail, last, strict=True)):
+        axes = ", ".join("any" if n is None else str(n) for n in tail)
+        raise ValueError(f"{name} must have shape (..., {axes}), got {array.shape}")
+    is_single = array.dtype.char in "fF"
+    array = contiguous(array, np.complex64 if is_single else np.complex128)
+    check_finite(name, array, LARGEST_SINGLE if is_single else LARGEST_DOUBLE)
+    return array
+
+
+def frozen_copy(array: Array) -> Array:
+    array = np.array(array, order="C")
+    array.flags.writeable = False
+    return array
+
+
+def common_shape(**shapes: Shape) -> Shape:
+    """The shape that all broadcast to."""
+    distinct = set(shapes.values()) - {()}
+    if len(distinct) <= 1:
+        return distinct.pop() if distinct else ()
+    try:
+        return np.broadcast_shapes(*distinct)
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise ValueError(f"these shapes must broadcast together, but do not: {listed}") from None
+
+
+def flatten(array: Array, batch: Shape, axes: int) -> Array:
+    """Broadcast to `batch` and merge it into one axis, keeping the last `axes` axes."""
+    tail = array.shape[array.ndim - axes :]
+    if array.shape != batch + tail:
+        full = np.empty(batch + tail, array.dtype)
+        full[...] = array
+        array = full
+    return np.ascontiguousarray(array.reshape(math.prod(batch), *tail))
+
+
+def variance_per_frame(noise_var: ArrayLike, batch: Shape) -> Array:
+    """One variance for each frame of the flattened batch."""
+    variance = reals("noise_var", noise_var, 0)
+    check_finite("noise_var", variance, LARGEST_DOUBLE**2)
+    if common_shape(noise_var=variance.shape, frames=batch) != batch:
+        raise ValueError(
+            f"noise_var must be one value or one per frame {batch}, got shape {variance.shape}"
+        )
+    return flatten(variance, batch, 0)
+
+
+def same_fields(first: object, second: object) -> bool:
+    """Equality for dataclasses that hold arrays."""
+    return type(first) is type(second) and all(
+        np.array_equal(value, vars(second)[name]) for name, value in vars(first).items()
+    )

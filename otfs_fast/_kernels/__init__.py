@@ -1,0 +1,1 @@
+"""Compiled kernels: contiguous arrays in, caller-owned arrays out, the GIL released."""

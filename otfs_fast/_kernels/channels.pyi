@@ -1,0 +1,17 @@
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+
+_Array: TypeAlias = NDArray[Any]
+_Fields: TypeAlias = tuple[Any, ...]
+
+INTERPOLATOR_HALF_TAPS: int
+
+def ideal_apply(
+    frames: _Array, paths: _Fields, span: int, adjoint: bool, out: _Array, threads: int
+) -> None: ...
+def zak(
+    grids: _Array, streams: _Array, start: int, period: int, to_stream: bool, threads: int
+) -> None: ...
+def propagate(signal: _Array, paths: _Fields, out: _Array, threads: int) -> None: ...
+def interpolator(delays: _Array, weights: _Array) -> None: ...

@@ -1,0 +1,29 @@
+from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
+
+
+cdef extern from "worker.h" nogil:
+    ctypedef struct Worker
+    ctypedef void (*Kernel)(const void *job, Worker *worker) noexcept nogil
+
+    ctypedef struct Streams:
+        uint32_t key[4]
+        uint64_t first_frame
+
+    ctypedef struct PathSet:
+        const double *gains
+        const double *delays
+        const double *dopplers
+        int64_t count
+
+    ctypedef struct Alphabet:
+        const double *points
+        const int32_t *labels
+        int factors, size, bits
+
+
+cdef int variant() noexcept
+cdef int run(Kernel kernel, const void *job, int64_t tasks, int threads) except -1
+cdef void *address(object array, int64_t count, Py_ssize_t itemsize) except? NULL
+cdef Streams as_streams(streams) except *
+cdef PathSet as_paths(paths, int64_t frames) except *
+cdef Alphabet as_alphabet(alphabet) except *

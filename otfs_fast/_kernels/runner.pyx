@@ -1,0 +1,136 @@
+"""Runs a kernel's tasks on an OpenMP team, in the chosen SIMD variant."""
+
+import threading
+
+from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
+from cpython.exc cimport PyErr_CheckSignals
+from cython.parallel cimport prange
+
+
+cdef extern from "team.h" nogil:
+    const char *SIMD_NAMES
+    const int HAS_OPENMP
+    int usable_variants()
+    int openmp_thread_limit()
+    void release_openmp_pool()
+
+    ctypedef struct Team:
+        Kernel kernel
+        const void *job
+        int64_t tasks, next, busy, stopped, out_of_memory
+        int (*interrupted)() noexcept nogil
+
+    void join_team(Team *team, int is_caller)
+
+BUILT = tuple(SIMD_NAMES.decode().split())
+USABLE = BUILT[:usable_variants()]
+OPENMP = bool(HAS_OPENMP)
+
+cdef int chosen = len(USABLE) - 1
+cdef object this_thread = threading.local()
+
+
+class Cancelled(BaseException):
+    """The event given to `watch` was set."""
+
+
+def choose(name):
+    global chosen
+    chosen = USABLE.index(name)
+
+
+def choice():
+    return USABLE[chosen]
+
+
+def thread_limit():
+    return openmp_thread_limit()
+
+
+def release_pool():
+    with nogil:
+        release_openmp_pool()
+
+
+def watch(event):
+    """Make this thread's kernels stop when `event` is set; signals reach the main thread only."""
+    this_thread.event = event
+
+
+cdef int interrupted() noexcept with gil:
+    try:
+        PyErr_CheckSignals()
+        event = getattr(this_thread, "event", None)
+        if event is not None and event.is_set():
+            raise Cancelled
+    except BaseException as error:
+        this_thread.error = error
+        return 1
+    return 0
+
+
+cdef int variant() noexcept:
+    return chosen
+
+
+cdef int run(Kernel kernel, const void *job, int64_t tasks, int threads) except -1:
+    cdef Team team = Team(
+        kernel=kernel, job=job, tasks=tasks, next=0, busy=0, stopped=0, out_of_memory=0,
+        interrupted=interrupted,
+    )
+    cdef int member, members = min(threads, tasks) if HAS_OPENMP else min(1, tasks)
+    with nogil:
+        if members == 1:
+            join_team(&team, True)
+        elif members > 1:
+            # A static schedule gives member 0 to the calling thread.
+            for member in prange(members, num_threads=members, schedule="static"):
+                join_team(&team, member == 0)
+    error = this_thread.__dict__.pop("error", None) if team.stopped else None
+    if error is not None:
+        raise error
+    if team.out_of_memory:
+        raise MemoryError("not enough memory for the working arrays; try fewer threads")
+    return 0
+
+
+cdef void *address(object array, int64_t count, Py_ssize_t itemsize) except? NULL:
+    """The data of a contiguous array with exactly these dimensions, or NULL for None."""
+    cdef Py_buffer view
+    if array is None:
+        return NULL
+    PyObject_GetBuffer(array, &view, PyBUF_C_CONTIGUOUS)
+    cdef bint matches = view.itemsize == itemsize and view.len == count * itemsize
+    cdef void *data = view.buf
+    PyBuffer_Release(&view)
+    if not matches:
+        raise SystemError(f"a kernel expected {count} items of {itemsize} bytes")
+    return data
+
+
+cdef Streams as_streams(streams) except *:
+    cdef Streams typed
+    typed.key[0], typed.key[1], typed.key[2], typed.key[3] = streams[0]
+    typed.first_frame = streams[1]
+    return typed
+
+
+cdef PathSet as_paths(paths, int64_t frames) except *:
+    gains, delays, dopplers = paths
+    cdef int64_t count = gains.shape[1]
+    return PathSet(
+        gains=<double *>address(gains, frames * count, 16),
+        delays=<double *>address(delays, frames * count, 8),
+        dopplers=<double *>address(dopplers, frames * count, 8),
+        count=count,
+    )
+
+
+cdef Alphabet as_alphabet(alphabet) except *:
+    points, labels, bits = alphabet
+    factors, size = points.shape
+    return Alphabet(
+        points=<double *>address(points, factors * size, 16),
+        labels=<int32_t *>address(labels, factors * size, 4),
+        factors=factors, size=size, bits=bits,
+    )

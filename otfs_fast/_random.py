@@ -1,0 +1,56 @@
+"""Counter-based randomness: what a frame draws depends only on a key and the frame's index."""
+
+from functools import lru_cache
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from ._checks import Array, shown
+from ._kernels import signals
+
+
+class Streams(NamedTuple):
+    """The random streams of consecutive frames."""
+
+    key: tuple[int, ...]
+    first_frame: int = 0
+
+    def branch(self, purpose: int) -> "Streams":
+        """Independent streams for the same frames."""
+        return Streams(derive_key(self.key, purpose), self.first_frame)
+
+    def skip(self, frames: int) -> "Streams":
+        return Streams(self.key, self.first_frame + frames)
+
+    def generator(self, frame: int) -> np.random.Generator:
+        return np.random.default_rng([*self.key, self.first_frame + frame])
+
+    def uniform(self, frames: int, count: int) -> Array:
+        """Values in (0, 1), shape (frames, count)."""
+        words = np.empty((frames, -(-count // 64) * 64), np.uint32)
+        signals.random_words(self, words)
+        return (words[:, :count] + 0.5) * 2.0**-32
+
+
+Rng: TypeAlias = int | np.random.Generator | np.random.SeedSequence | Streams | None
+
+
+@lru_cache(maxsize=256)
+def derive_key(entropy: int | tuple[int, ...], purpose: int) -> tuple[int, ...]:
+    return tuple(np.random.SeedSequence(entropy, spawn_key=(purpose,)).generate_state(4).tolist())
+
+
+def as_streams(rng: Rng, purpose: int) -> Streams:
+    """`purpose` keeps blocks independent even when a user gives them all one seed."""
+    if isinstance(rng, Streams):
+        return rng
+    try:
+        words = np.random.default_rng(rng).integers(2**32, size=4)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"rng must be a non-negative seed, a Generator or None, got {shown(rng)}"
+        ) from None
+    return Streams(derive_key(tuple(words.tolist()), purpose))
+
+
+SYMBOLS, FADING, NOISE, PILOT_NOISE, DETECTOR, IMPORTANCE = range(6)

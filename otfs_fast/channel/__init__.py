@@ -1,0 +1,1 @@
+"""Paths, fading profiles, channels and noise."""

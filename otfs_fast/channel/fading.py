@@ -1,0 +1,175 @@
+"""Fading profiles: the statistics that channels are drawn from."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import lru_cache
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+
+from .. import _checks as check
+from .._checks import Array
+from .._random import FADING, Rng, as_streams
+from .paths import Paths, Spread, round_to_samples, spread_of
+from .profiles import LINE_OF_SIGHT_PROFILES, LTE_PROFILES, TDL_PROFILES
+
+PROFILE_NAMES = (*LTE_PROFILES, *TDL_PROFILES)
+DOPPLER_MODELS = ("ray", "jakes")
+MAX_PATHS = 65536
+# TR 38.901 puts the line-of-sight peak of the spectrum here, relative to the maximum Doppler.
+LINE_OF_SIGHT_DOPPLER = 0.7
+
+
+@runtime_checkable
+class FadingModel(Protocol):
+    """What `Link` needs of a fading model. With an estimator it also calls `spread`."""
+
+    def draw(self, n_frames: int, *, rng: Any = None) -> Paths:
+        """Paths of shape `(n_frames, P)`, with a mean total power of 1."""
+
+
+@dataclass(frozen=True)
+class Fading:
+    """A tapped delay line with Rayleigh or Rician taps, drawn anew for each frame.
+
+    Args:
+        delays: Of each tap, in seconds. They are never rounded unless you call `rounded`.
+        powers_db: Of each tap; equal if left out. The total is scaled to 1.
+        max_doppler: In hertz.
+        doppler_model: `"ray"` gives each tap one shift, `max_doppler * cos(theta)` with `theta`
+            uniform, as the OTFS literature does. `"jakes"` gives it `rays` of them, so that the
+            tap fades within the frame with the classical spectrum.
+        rays: Per tap, for `"jakes"`.
+        k_factors: Line-of-sight over scattered power for each tap, not in decibels. That part
+            is a path of its own, with a random phase and 0.7 of the maximum Doppler.
+        dopplers: A fixed shift in hertz for each tap, instead of random ones.
+
+    Examples:
+        >>> fading = of.Fading.named("EVA", max_doppler=1851.0)
+        >>> fading.draw(100, rng=3).gains.shape, round(fading.rms_delay_spread * 1e9)
+        ((100, 9), 357)
+    """
+
+    delays: Any
+    powers_db: Any = None
+    max_doppler: float = 0.0
+    _: KW_ONLY
+    doppler_model: str = "ray"
+    rays: int = 32
+    k_factors: Any = None
+    dopplers: Any = None
+
+    def __post_init__(self) -> None:
+        delays = np.atleast_1d(check.reals("delays", self.delays, 0))
+        if delays.ndim != 1 or delays.size == 0:
+            raise ValueError(f"delays must be a list of at least one, got shape {delays.shape}")
+
+        def per_tap(name: str, value: Any, low: float | None = None) -> tuple[float, ...]:
+            values = np.zeros(delays.size) if value is None else check.reals(name, value, low)
+            if np.atleast_1d(values).shape != delays.shape:
+                raise ValueError(
+                    f"{name} must have one value per delay ({delays.size}), got shape {values.shape}"
+                )
+            return tuple(np.atleast_1d(values).tolist())
+
+        check.set_fields(
+            self,
+            delays=tuple(delays.tolist()),
+            powers_db=per_tap("powers_db", self.powers_db),
+            max_doppler=check.number("max_doppler", self.max_doppler, 0),
+            doppler_model=check.choice("doppler_model", self.doppler_model, DOPPLER_MODELS),
+            rays=check.integer("rays", self.rays, 1, MAX_PATHS),
+            k_factors=per_tap("k_factors", self.k_factors, 0),
+            dopplers=None if self.dopplers is None else per_tap("dopplers", self.dopplers),
+        )
+        is_jakes = self.doppler_model == "jakes"
+        check.integer("the number of paths", delays.size * self.rays**is_jakes, 1, MAX_PATHS)
+        if self.dopplers is not None and (self.max_doppler or is_jakes):
+            raise ValueError("give fixed dopplers, or max_doppler and doppler_model; got both")
+
+    @classmethod
+    def named(
+        cls,
+        name: str,
+        max_doppler: float = 0.0,
+        *,
+        delay_spread: float | None = None,
+        doppler_model: str = "ray",
+        rays: int = 32,
+    ) -> "Fading":
+        """A 3GPP profile: `EPA`, `EVA`, `ETU`, or `TDL-A` to `TDL-E` with a `delay_spread` (s)."""
+        name = check.choice("profile", name, PROFILE_NAMES)
+        if (delay_spread is None) == (name in TDL_PROFILES):
+            need = "needs one, in seconds" if delay_spread is None else "has fixed delays"
+            raise ValueError(f"delay_spread is for the TDL profiles: {name} {need}")
+        unit = 1e-9 if delay_spread is None else check.number("delay_spread", delay_spread, 0)
+        delays, powers_db = np.array({**LTE_PROFILES, **TDL_PROFILES}[name], float)
+        k_factors = np.zeros_like(delays)
+        if name in LINE_OF_SIGHT_PROFILES:
+            k_factors[1] = 10 ** ((powers_db[0] - powers_db[1]) / 10)
+            powers_db[1] += 10 * np.log10(1 + k_factors[1])
+            delays, powers_db, k_factors = delays[1:], powers_db[1:], k_factors[1:]
+        return cls(
+            delays * unit,
+            powers_db,
+            max_doppler,
+            doppler_model=doppler_model,
+            rays=rays,
+            k_factors=k_factors,
+        )
+
+    @property
+    def powers(self) -> Array:
+        """The mean power of each tap; they sum to 1."""
+        powers = 10 ** ((np.array(self.powers_db) - max(self.powers_db)) / 10)
+        return powers / powers.sum()
+
+    @property
+    def rms_delay_spread(self) -> float:
+        """In seconds."""
+        centred = np.array(self.delays) - np.average(self.delays, weights=self.powers)
+        return float(np.sqrt(np.average(centred**2, weights=self.powers)))
+
+    def rounded(self, sample_rate: float) -> "Fading":
+        """The same profile with each delay moved to the nearest sample."""
+        return replace(self, delays=round_to_samples(np.array(self.delays), sample_rate))
+
+    def spread(self, sample_rate: float) -> Spread:
+        """The largest delay and Doppler shift that a draw can have."""
+        doppler = self.max_doppler if self.dopplers is None else max(map(abs, self.dopplers))
+        return spread_of(np.array(self.delays), doppler, sample_rate)
+
+    def draw(self, n_frames: int, *, rng: Rng = None) -> Paths:
+        """Independent channels, as `Paths` of shape `(n_frames, P)`."""
+        rays = rays_of(self)
+        count = rays.taps.size
+        frames = check.integer("n_frames", n_frames, 0, 2**31 // count)
+        chances = as_streams(rng, FADING).uniform(frames, 3 * count)
+        size, phase, angle = chances[:, :count], chances[:, count:-count], chances[:, -count:]
+        gains = np.sqrt(rays.direct - rays.scattered * np.log(size)) * np.exp(2j * np.pi * phase)
+        if self.dopplers is not None:
+            dopplers = np.array(self.dopplers)[rays.taps]
+        else:
+            # Each ray of a tap has its own sector, so even a few cover the spectrum.
+            cosines = np.cos(np.pi * (rays.sectors + angle) / (rays.sectors.max() + 1))
+            dopplers = self.max_doppler * np.where(rays.direct > 0, LINE_OF_SIGHT_DOPPLER, cosines)
+        return Paths(gains, np.array(self.delays)[rays.taps], dopplers)
+
+
+class Rays(NamedTuple):
+    """For each path of a draw: its tap, its sector of angles, and its mean powers."""
+
+    taps: Array
+    sectors: Array
+    scattered: Array
+    direct: Array
+
+
+@lru_cache(maxsize=16)
+def rays_of(fading: Fading) -> Rays:
+    count = fading.rays if fading.doppler_model == "jakes" else 1
+    rays = []
+    for tap, (power, k_factor) in enumerate(zip(fading.powers, fading.k_factors, strict=True)):
+        if k_factor:
+            rays.append((tap, 0, 0.0, power * k_factor / (1 + k_factor)))
+        rays += [(tap, sector, power / (1 + k_factor) / count, 0.0) for sector in range(count)]
+    return Rays(*(np.array(column) for column in zip(*rays, strict=True)))

@@ -1,0 +1,92 @@
+"""The one interface of all detectors."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._random import Rng
+from ..constellation import Constellation
+from ..grid import FrameLayout
+from ..runtime import resolve_threads
+from .problem import Problem, Request
+from .result import Detection, SoftDetection, Solution
+
+
+@runtime_checkable
+class Detector(Protocol):
+    """What `Link` needs of a detector.
+
+    `Link` calls your own one frame at a time, and passes each of the keywords `rng`, `threads`
+    and `layout` only if `detect` takes it. Only the result's `bits` are used.
+    """
+
+    def detect(self, y: Any, H: Any, noise_var: Any, constellation: Constellation) -> Detection:
+        """Decide the symbols behind `y = H x + noise`."""
+
+
+def joined(solutions: Iterable[Solution]) -> Solution:
+    first, *rest = solutions
+    if not rest:
+        return first
+    estimates, precisions, labels, costs = zip(first, *rest, strict=True)
+    return Solution(
+        np.concatenate(estimates),
+        np.concatenate(precisions),
+        None if first.labels is None else np.concatenate(labels),
+        None if first.costs is None else np.concatenate(costs),
+    )
+
+
+def detect_with(
+    solve: Callable[[Problem], Solution], request: Request, threads: int | None
+) -> Detection:
+    workers = resolve_threads(threads)
+    if len(request.y):
+        solution = joined(map(solve, request.problems(workers)))
+    else:
+        estimates = np.empty((0, request.cells), request.y.dtype)
+        solution = Solution(estimates, estimates.real, costs=np.empty(0))
+    return SoftDetection(
+        solution,
+        request.constellation,
+        request.layout,
+        request.prior,
+        request.batch,
+        request.frame_shape,
+        workers,
+    )
+
+
+class KernelDetector(ABC):
+    """A deterministic detector: it checks the arguments, then solves batches of frames."""
+
+    @abstractmethod
+    def _solve(self, problem: Problem) -> Solution: ...
+
+    def detect(
+        self,
+        y: ArrayLike,
+        H: Any,
+        noise_var: ArrayLike,
+        constellation: Constellation,
+        *,
+        layout: FrameLayout | None = None,
+        rng: Rng = None,
+        threads: int | None = None,
+    ) -> Detection:
+        """Decide the symbols behind `y = H x + noise`.
+
+        Args:
+            y: Received frames `(..., *H.received_shape)`, or vectors `(..., rows)` for a matrix.
+            H: An `IdealChannel`, a `WaveformChannel` or a `scipy.sparse` matrix.
+            noise_var: Per complex sample: one value, or one per frame. It may be zero.
+            constellation: What the data cells hold.
+            layout: Cells with known values. Bits and LLRs then cover data cells only.
+            rng: Used by `Gibbs` alone.
+            threads: Defaults to all that the process may use. It does not affect the result.
+        """
+        request = Request(y, H, noise_var, constellation, layout, None)
+        return detect_with(self._solve, request, threads)

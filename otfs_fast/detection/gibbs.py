@@ -1,0 +1,131 @@
+"""The paper's Gibbs-sampling detectors."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks as check
+from .._checks import Array
+from .._kernels import detectors
+from .._random import DETECTOR, Rng, Streams, as_streams
+from ..channel.ideal import IdealModel
+from ..constellation import Constellation, decide
+from ..grid import FrameLayout
+from .base import detect_with, joined
+from .linear_step import equalize
+from .problem import Problem, Request
+from .result import Detection, Solution
+from .sparse_form import sparse_parts
+
+RULES = ("conventional", "randomized")
+INITS = ("random", "lmmse")
+
+
+@dataclass(frozen=True, eq=False)
+class Gibbs:
+    """Draws each symbol in turn from `exp(-||y - Hx||^2 / (temperature^2 noise_var))`.
+
+    The result is the lowest-cost vector seen at the start or after any sweep, with its `cost`
+    (Murali and Chockalingam, section IV-A).
+
+    Args:
+        rule: `"conventional"`, or `"randomized"`, the paper's Algorithm 1, which makes each draw
+            uniform with probability `1 / (M N)`.
+        sweeps: Passes over the frame.
+        init: `"random"`, `"lmmse"`, or starting frames, which are moved to their nearest points.
+        temperature: The paper's alpha.
+        restarts: More chains after the first, each from `init`; the cheapest result wins.
+        keep: `"last"` returns the chain's final state instead: a sample, not a decision.
+    """
+
+    rule: str = "randomized"
+    sweeps: int = 3
+    init: Any = "random"
+    temperature: float = 1.0
+    restarts: int = field(default=0, kw_only=True)
+    keep: str = field(default="best", kw_only=True)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.init, str):
+            init: Any = check.choice("init", self.init, INITS)
+        else:
+            init = check.frozen_copy(check.signal("init", self.init, (None,)))
+        check.set_fields(
+            self,
+            rule=check.choice("rule", self.rule, RULES),
+            sweeps=check.integer("sweeps", self.sweeps, 0, 2**30),
+            init=init,
+            temperature=check.number("temperature", self.temperature, 0, 1e9, above=True),
+            restarts=check.integer("restarts", self.restarts),
+            keep=check.choice("keep", self.keep, ("best", "last")),
+        )
+
+    def __eq__(self, other: object) -> bool:
+        return check.same_fields(self, other)
+
+    def __hash__(self) -> int:
+        return hash((self.rule, self.sweeps, self.temperature))
+
+    def _chain(
+        self, problem: Problem, model: tuple[Any, ...], start: Array | None, streams: Streams
+    ) -> Solution:
+        is_ideal = isinstance(problem.model, IdealModel)
+        estimates, precisions = problem.outputs(1 if is_ideal else problem.cells)
+        labels, costs = np.empty(estimates.shape, np.uint16), np.empty(len(estimates))
+        settings = self.sweeps, self.temperature, self.rule == "randomized", self.keep == "last"
+        out = estimates, precisions, labels, costs
+        detectors.gibbs(
+            problem.fields(), is_ideal, model, settings, streams, start, *out, problem.threads
+        )
+        costs /= problem.scale**2
+        return Solution(*out)
+
+    def _sample(
+        self, problem: Problem, model: tuple[Any, ...], given: Array | None, streams: Streams
+    ) -> Solution:
+        start = None
+        if given is not None:
+            start = given[problem.first_frame :][: len(problem.y)]
+        elif self.init == "lmmse":
+            start = equalize(problem, 1, 1.0, 0.0).estimates
+        if start is not None:
+            labels = decide(problem.constellation, start, None, None, problem.threads)
+            start = problem.constellation.points.astype(problem.y.dtype).take(labels)
+        streams = streams.skip(problem.first_frame)
+        best: Any = self._chain(problem, model, start, streams)
+        for restart in range(self.restarts):
+            other: Any = self._chain(problem, model, start, streams.branch(restart))
+            wins = other.costs < best.costs
+            for kept, rival in zip(best, other, strict=True):
+                kept[wins] = rival[wins]
+        return best
+
+    def detect(
+        self,
+        y: ArrayLike,
+        H: Any,
+        noise_var: ArrayLike,
+        constellation: Constellation,
+        *,
+        layout: FrameLayout | None = None,
+        rng: Rng = None,
+        threads: int | None = None,
+    ) -> Detection:
+        """As for `LMMSE.detect`. `rng` is a seed, a `numpy.random.Generator` or None."""
+        request = Request(y, H, noise_var, constellation, layout, None)
+        streams, given = as_streams(rng, DETECTOR), None
+        if not isinstance(self.init, str):
+            axes, batch = len(request.frame_shape), request.batch
+            frames = check.signal("init", self.init, request.frame_shape)
+            if check.common_shape(init=frames.shape[:-axes], y=batch) != batch:
+                raise ValueError(f"init must be one frame or a batch {batch}, got {frames.shape}")
+            given = check.flatten(frames, batch, axes).reshape(-1, request.cells)
+
+        def solve(problem: Problem) -> Solution:
+            if isinstance(problem.model, IdealModel):
+                return self._sample(problem, problem.model, given, streams)
+            return joined(self._sample(*part, given, streams) for part in sparse_parts(problem))
+
+        return detect_with(solve, request, threads)

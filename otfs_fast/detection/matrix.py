@@ -1,0 +1,74 @@
+"""Checks on a user's sparse matrix, which kernels index without bounds checks."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .. import _checks as check
+from .._checks import Array
+
+
+def _check_indices(name: str, indices: Array, size: int) -> None:
+    if indices.dtype.kind != "i" or indices.ndim != 1:
+        raise ValueError(f"H's {name} must be a list of integers, got {indices.dtype}")
+    # As unsigned numbers, negative indices are too large as well.
+    if indices.size and indices.view(indices.dtype.str.replace("i", "u")).max() >= size:
+        bad = indices[(indices < 0) | (indices >= size)][0]
+        raise ValueError(f"H's {name} must be from 0 to {size - 1}, got {bad}")
+
+
+def _check_compressed(H: Any) -> None:
+    block = H.blocksize if H.format == "bsr" else (1, 1)
+    major, minor = (H.shape[0] // block[0], H.shape[1] // block[1])[
+        :: -1 if H.format == "csc" else 1
+    ]
+    starts = H.indptr
+    if (
+        starts.dtype.kind != "i"
+        or starts.shape != (major + 1,)
+        or starts[0] != 0
+        or (starts[1:] < starts[:-1]).any()
+        or not starts[-1] <= len(H.indices) == len(H.data)
+    ):
+        raise ValueError(
+            f"H's indptr must rise from 0 to its {len(H.data)} entries in {major + 1} values, "
+            f"got {check.shown(starts)}"
+        )
+    _check_indices("indices", H.indices[: starts[-1]], minor)
+
+
+def _check_structure(H: Any) -> None:
+    if H.format in ("csr", "csc", "bsr"):
+        _check_compressed(H)
+    elif H.format == "coo":
+        _check_indices("row indices", H.row, H.shape[0])
+        _check_indices("column indices", H.col, H.shape[1])
+        if not len(H.row) == len(H.col) == len(H.data):
+            raise ValueError("H must have one row and column index per entry, got other counts")
+
+
+def checked_matrix(H: Any) -> Any:
+    """H in compressed columns, without duplicates. The user's own arrays are not changed."""
+    if not scipy.sparse.issparse(H):
+        dense = np.asarray(H) if isinstance(H, np.ndarray | list | tuple) else None
+        if dense is None or dense.ndim != 2:
+            raise TypeError(
+                "H must be an IdealChannel, a WaveformChannel or a sparse or dense matrix, "
+                f"got {check.shown(H)}"
+            )
+        H = scipy.sparse.csc_array(check.signal("H", dense))
+    if len(H.shape) != 2 or not 0 < min(H.shape) <= max(H.shape) <= check.MAX_CELLS:
+        raise ValueError(f"H must have 1 to {check.MAX_CELLS} rows and columns, got {H.shape}")
+    if H.format == "lil":
+        H = H.tocsr()  # copies its index lists as they are
+    _check_structure(H)
+    columns = H.tocsc()
+    # A new object, because SciPy's flag for sorted, unique indices may be out of date.
+    count = columns.indptr[-1]
+    arrays = check.numeric("H", columns.data[:count]), columns.indices[:count], columns.indptr
+    matrix = scipy.sparse.csc_array(arrays, shape=H.shape)
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    return matrix

@@ -1,0 +1,51 @@
+"""Message passing on the sparse delay-Doppler matrix."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from .. import _checks as check
+from .._kernels import detectors
+from .base import KernelDetector, joined
+from .problem import Problem
+from .result import Solution
+from .sparse_form import sparse_parts
+
+
+@dataclass(frozen=True)
+class MessagePassing(KernelDetector):
+    """Belief propagation with Gaussian interference.
+
+    From Raviteja, Phan, Hong and Viterbo, "Interference cancellation and iterative detection for
+    orthogonal time frequency space modulation", 2018. It returns the iteration at which most
+    symbols had a probability above 0.99, and stops when all have, or when their share drops by 0.2.
+
+    Args:
+        iterations: The most iterations.
+        damping: The weight of each new message against the old one.
+        patience: Stop after this many iterations without more confident symbols.
+        prune: Entries of a structured channel with less power than this times `noise_var` count
+            as noise. Fractional Doppler makes many; 0 keeps them all.
+    """
+
+    iterations: int = 200
+    damping: float = 0.6
+    patience: int = 10
+    prune: float = 0.002
+
+    def __post_init__(self) -> None:
+        check.set_fields(
+            self,
+            iterations=check.integer("iterations", self.iterations, 1),
+            damping=check.number("damping", self.damping, 0, 1, above=True),
+            patience=check.integer("patience", self.patience, 1),
+            prune=check.number("prune", self.prune, 0, 1),
+        )
+
+    def _pass(self, problem: Problem, model: tuple[Any, ...]) -> Solution:
+        out = problem.outputs(problem.cells)
+        settings = self.iterations, self.damping, self.patience
+        detectors.message_passing(problem.fields(), model, settings, *out, problem.threads)
+        return Solution(*out)
+
+    def _solve(self, problem: Problem) -> Solution:
+        return joined(self._pass(*part) for part in sparse_parts(problem, self.prune))

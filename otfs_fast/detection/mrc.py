@@ -1,0 +1,53 @@
+"""The iterative rake receiver."""
+
+from dataclasses import dataclass
+
+from .. import _checks as check
+from .._kernels import detectors
+from ..modulation.waveforms import OFDM
+from .base import KernelDetector
+from .one_tap import equalize_cells
+from .problem import Problem, WaveModel
+from .result import Solution
+
+
+@dataclass(frozen=True)
+class MRC(KernelDetector):
+    """Maximal-ratio combining with decision feedback, in the delay-time domain.
+
+    From Thaj and Viterbo, "Low complexity iterative rake decision feedback equalizer for
+    zero-padded OTFS systems", 2020. It starts from `OneTap`'s decisions and stops when the
+    residual no longer falls. It takes OTFS with any prefix.
+
+    Args:
+        iterations: The most passes over the frame.
+        damping: The weight of the hard decision against the combiner's output. The default is 1
+            up to 16 points and 0.25 beyond, where early decisions are often wrong.
+    """
+
+    iterations: int = 50
+    damping: float | None = None
+
+    def __post_init__(self) -> None:
+        check.set_fields(self, iterations=check.integer("iterations", self.iterations, 1))
+        if self.damping is not None:
+            check.set_fields(self, damping=check.number("damping", self.damping, 0, 1, above=True))
+
+    def _solve(self, problem: Problem) -> Solution:
+        model = problem.model
+        if not isinstance(model, WaveModel) or isinstance(model.wave, OFDM):
+            raise ValueError(
+                "MRC needs H to be a WaveformChannel of OTFS without windows; "
+                "use EP or LMMSE for this channel"
+            )
+        damping = self.damping or (1.0 if problem.constellation.points.size <= 16 else 0.25)
+        out = problem.outputs(model.framing.M)
+        detectors.mrc(
+            problem.fields(problem.stream(model)),
+            model.fields(model.pattern(whole_frame=True)),
+            (self.iterations, damping),
+            equalize_cells(problem, model).estimates,
+            *out,
+            problem.threads,
+        )
+        return Solution(*out)

@@ -1,0 +1,122 @@
+"""What a detector returns."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._checks import Array, Shape
+from ..constellation import Constellation, decide, labels_to_bits, soft_bits
+from ..grid import FrameLayout
+
+
+class Detection:
+    """A detector's decisions. Your own detector can return one of these.
+
+    Attributes:
+        symbols: The decided frames, `(..., M, N)`, with known cells in place.
+        bits: `uint8`, `(..., data cells * bits_per_symbol)`.
+        llr: `log P(b=0) / P(b=1)` for each of `bits`; finite, and of the sign that `bits` has.
+        extrinsic_llr: `llr` without each bit's own prior: what to hand to a decoder.
+        estimates: Unbiased soft estimates of the symbols, `(..., M, N)`.
+        cost: For `Gibbs`, `||y - H symbols||^2` of each frame; otherwise None.
+    """
+
+    cost: Array | None = None
+
+    def __init__(self, symbols: Array, bits: Array, llr: Array) -> None:
+        self.symbols = self.estimates = symbols
+        self.bits = bits
+        self.llr = self.extrinsic_llr = llr
+
+    def __repr__(self) -> str:
+        return f"Detection(symbols of shape {np.shape(self.symbols)})"
+
+
+class Solution(NamedTuple):
+    """A kernel's output, a row a frame. Each precision serves a run of consecutive cells."""
+
+    estimates: Array
+    precisions: Array
+    labels: Array | None = None
+    costs: Array | None = None
+
+    def cell_precisions(self) -> Array:
+        return np.repeat(self.precisions, self.estimates.shape[1] // self.precisions.shape[1], 1)
+
+
+class SoftDetection(Detection):
+    """Works out bits and LLRs only when they are asked for."""
+
+    def __init__(
+        self,
+        solution: Solution,
+        constellation: Constellation,
+        layout: FrameLayout | None,
+        prior: Array | None,
+        batch: Shape,
+        frame_shape: Shape,
+        threads: int,
+    ) -> None:
+        self._solution, self._constellation, self._layout = solution, constellation, layout
+        self._prior, self._batch, self._threads = prior, batch, threads
+        if solution.labels is not None:
+            self._labels = solution.labels
+        else:
+            precisions = None if prior is None else solution.cell_precisions()
+            self._labels = decide(constellation, solution.estimates, precisions, prior, threads)
+        self.estimates = solution.estimates.reshape(batch + frame_shape)
+        if solution.costs is not None:
+            self.cost = solution.costs.reshape(batch)[()]
+
+    def _of_data(self, values: Array) -> Array:
+        return values if self._layout is None else values.take(self._layout.data_cells, axis=1)
+
+    def _in_batch(self, values: Array) -> Array:
+        return values.reshape(*self._batch, values.shape[1])
+
+    @cached_property
+    def _data_prior(self) -> Array | None:
+        return None if self._prior is None else self._of_data(self._prior)
+
+    @cached_property
+    def _data_labels(self) -> Array:
+        return self._of_data(self._labels)
+
+    @cached_property
+    def symbols(self) -> Array:  # type: ignore[override]
+        points = self._constellation.points.astype(self.estimates.dtype)
+        symbols = points.take(self._data_labels)
+        placed = symbols if self._layout is None else self._layout.place(symbols)
+        return placed.reshape(self.estimates.shape)
+
+    @cached_property
+    def bits(self) -> Array:  # type: ignore[override]
+        return self._in_batch(
+            labels_to_bits(self._data_labels, self._constellation.bits_per_symbol)
+        )
+
+    @cached_property
+    def _evidence(self) -> Array:
+        estimates = self._of_data(self._solution.estimates)
+        precisions = self._of_data(self._solution.cell_precisions())
+        llr = soft_bits(self._constellation, estimates, precisions, self._data_prior, self._threads)
+        return self._in_batch(llr)
+
+    @cached_property
+    def extrinsic_llr(self) -> Array:  # type: ignore[override]
+        return self.llr if self._prior is None else self._evidence
+
+    @cached_property
+    def llr(self) -> Array:  # type: ignore[override]
+        llr, prior = self._evidence, self._data_prior
+        if prior is not None:
+            llr = llr + prior.reshape(llr.shape)
+        # A decision is a whole symbol, or a sample, so a doubtful bit can lean against it.
+        signs = 1 - 2 * self.bits.astype(llr.dtype)
+        return signs * np.maximum(signs * llr, 1e-9)
+
+
+def data_labels(found: Detection) -> Array | None:
+    """The decided labels, a row a frame, if the detector kept them."""
+    return found._data_labels if isinstance(found, SoftDetection) else None

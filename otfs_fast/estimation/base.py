@@ -1,0 +1,98 @@
+"""What a link needs of a channel estimator."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks as check
+from .._checks import Array, Shape
+from ..channel.paths import Paths, Spread, in_bins
+from ..grid import FrameLayout, Grid
+from ..modulation.waveforms import Waveform
+from .search import Fit
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """What an estimator has the transmitter send: exactly one of these.
+
+    Args:
+        layout: Pilot and guard cells inside the frame. The estimator gets the received frame.
+        preamble: Samples sent just before the frame. It gets as many received samples.
+        sequence: Samples for the paper's index model, in which the frame's delay and Doppler bins
+            act as the `Taps` of `pilot_channel`. It gets that channel's noisy output.
+    """
+
+    layout: FrameLayout | None = None
+    preamble: Array | None = None
+    sequence: Array | None = None
+
+    def __post_init__(self) -> None:
+        given = [name for name, value in vars(self).items() if value is not None]
+        if len(given) != 1:
+            raise ValueError(
+                f"a Pilot needs exactly one of layout, preamble, sequence; got {given}"
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class ChannelEstimate:
+    """An estimated channel.
+
+    Args:
+        paths: With `t = 0` at the frame's first sample.
+        error_var: The expected power of the estimate's error for each frame. Add it to the noise
+            variance that the detector is given.
+    """
+
+    paths: Paths
+    error_var: Any = 0.0
+
+
+@runtime_checkable
+class Estimator(Protocol):
+    """A pilot scheme. `carrier` is a waveform, or a `Grid` for ideal pulses."""
+
+    def pilot(self, carrier: Grid | Waveform, spread: Spread) -> Pilot:
+        """What to send for a channel within `spread`."""
+
+    def estimate(
+        self, received: ArrayLike, carrier: Grid | Waveform, spread: Spread, noise_var: ArrayLike
+    ) -> ChannelEstimate:
+        """The channel, from what came of the pilot."""
+
+
+def grid_of(carrier: Grid | Waveform) -> Grid:
+    return check.instance("carrier, or its grid,", getattr(carrier, "grid", carrier), Grid)
+
+
+def window_of(spread: Spread, grid: Grid, seconds: float) -> tuple[int, int]:
+    """The spread in whole samples, and in whole Doppler bins of `1 / seconds`."""
+    check.instance("spread", spread, Spread)
+    delay = in_bins("max_delay", spread.max_delay, grid.sample_rate)
+    return math.ceil(delay), math.ceil(in_bins("max_doppler", spread.max_doppler, seconds))
+
+
+def error_power(
+    fit: Fit, noise_var: Array, energy: float, samples: float, per_path: float
+) -> Array:
+    """The expected power of a fit's error, for a pilot of this energy.
+
+    A path costs `per_path` times the Cramer-Rao bound of its gain, but no more than having its
+    phase wrong altogether. Any residual clearly above the noise is channel that the fit missed.
+    """
+    bound = noise_var[:, None] / energy
+    errors = np.minimum(per_path * bound, bound + 2 * abs(fit.gains) ** 2) * (fit.gains != 0)
+    missed = fit.leftover - noise_var * (samples + 3 * math.sqrt(samples))
+    # Summed in order, so that a batch's padding cannot change the rounding.
+    total = np.cumsum(errors, axis=1)[:, -1] if errors.shape[1] else 0
+    return total + np.maximum(missed, 0) / energy
+
+
+def in_batch(paths: Paths, error_var: Array, batch: Shape) -> ChannelEstimate:
+    shape = (*batch, paths.gains.shape[1])
+    arrays = (array.reshape(shape) for array in (paths.gains, paths.delays, paths.dopplers))
+    return ChannelEstimate(Paths(*arrays), error_var.reshape(batch))

@@ -1,0 +1,1 @@
+"""Scenario, tap-table and result files."""

@@ -1,0 +1,1 @@
+"""Links, BER sweeps, their statistics, and closed-form curves."""

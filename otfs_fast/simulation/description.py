@@ -1,0 +1,96 @@
+"""Links as plain data, to store with their results and to tell scenarios apart."""
+
+import dataclasses
+import hashlib
+import pickle
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..channel.fading import Fading
+from ..channel.paths import Paths
+from ..constellation import Constellation
+from ..detection.ep import EP
+from ..detection.gibbs import Gibbs
+from ..detection.lmmse import LMMSE
+from ..detection.message_passing import MessagePassing
+from ..detection.mrc import MRC
+from ..detection.one_tap import OneTap
+from ..estimation.embedded import EmbeddedPilot
+from ..estimation.pn_receiver import PNPilot
+from ..grid import Grid
+from ..modulation.waveforms import OFDM, OTFS
+from .link import Link
+
+# The only classes that a stored description can name and have built.
+BLOCKS = {
+    block.__name__: block
+    for block in (
+        *(Link, Grid, Constellation, Paths, Fading, OTFS, OFDM, PNPilot, EmbeddedPilot),
+        *(EP, LMMSE, Gibbs, MessagePassing, MRC, OneTap),
+    )
+}
+MAX_DEPTH = 8
+
+
+def describe(value: Any, depth: int = 0) -> Any:
+    """Values that JSON holds exactly. A user's block is its class name and public attributes."""
+    if isinstance(value, np.ndarray | np.generic | complex):
+        array = np.asarray(value)
+        if array.dtype.kind == "c":
+            return {"real": array.real.tolist(), "imag": array.imag.tolist()}
+        value = array.tolist()
+    if value is None or isinstance(value, bool | int | str):
+        return value
+    if isinstance(value, float):
+        return value if np.isfinite(value) else repr(value)
+    if isinstance(value, list | tuple) and depth < MAX_DEPTH:
+        return [describe(item, depth + 1) for item in value]
+    kind = value if hasattr(value, "__qualname__") else type(value)
+    name = kind.__name__ if kind in BLOCKS.values() else f"{kind.__module__}.{kind.__qualname__}"
+    if depth >= MAX_DEPTH or kind is value:
+        return {"type": name}
+    if isinstance(value, Mapping):
+        fields = {str(key): item for key, item in value.items()}
+    elif dataclasses.is_dataclass(value):
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    elif hasattr(value, "__dict__"):
+        fields = {key: item for key, item in vars(value).items() if not key.startswith("_")}
+    else:
+        fields = {"digest": _digest(value)}
+    described = {key: describe(item, depth + 1) for key, item in fields.items()}
+    if "type" in described:
+        described["type_"] = described.pop("type")
+    return {"type": name, **described}
+
+
+def _digest(value: object) -> str | None:
+    try:
+        return hashlib.sha256(pickle.dumps(value, protocol=4)).hexdigest()[:16]
+    except (TypeError, AttributeError, pickle.PicklingError):
+        return None
+
+
+def rebuild(description: Any) -> Any:
+    if not isinstance(description, Mapping):
+        return description
+    if description.keys() == {"real", "imag"}:
+        return np.array(description["real"]) + 1j * np.array(description["imag"])
+    fields = dict(description)
+    name = fields.pop("type", None)
+    if name not in BLOCKS:
+        raise ValueError(f"the scenario's blocks must be this library's own, got {name!r}")
+    return BLOCKS[name](**{key: rebuild(value) for key, value in fields.items()})
+
+
+def first_difference(stored: Any, asked: Any, path: str = "link") -> str | None:
+    """Where two descriptions differ, in words; None if they agree."""
+    if isinstance(stored, Mapping) and isinstance(asked, Mapping):
+        for key in dict.fromkeys([*stored, *asked]):
+            if found := first_difference(stored.get(key), asked.get(key), f"{path}.{key}"):
+                return found
+        return None
+    if stored == asked:
+        return None
+    return f"{path} is {str(stored)[:40]} there and {str(asked)[:40]} here"

@@ -1,0 +1,165 @@
+"""A link: everything between the bits sent and the bits decided, except the SNR."""
+
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .. import _checks as check
+from ..channel.base import Channel
+from ..channel.fading import FadingModel
+from ..channel.ideal import IdealChannel
+from ..channel.paths import Paths, Spread
+from ..channel.waveform_channel import WaveformChannel
+from ..constellation import Constellation
+from ..detection.base import Detector
+from ..detection.ep import EP
+from ..detection.one_tap import OneTap
+from ..estimation.base import Estimator, Pilot
+from ..grid import FrameLayout, Grid
+from ..modulation.waveforms import OFDM, Waveform, framing_of, is_banded
+
+PRECISIONS = {"single": np.complex64, "double": np.complex128}
+MAX_SNR_DB = 200.0
+
+
+@dataclass(frozen=True)
+class Link:
+    """The blocks that `simulate` runs. Any of them may be your own; see the protocols.
+
+    Args:
+        grid: The frame's shape and rates.
+        fading: A `Fading` drawn anew for each frame, fixed `Paths`, or None for noise alone.
+        constellation: A `Constellation` or its name.
+        detector: By default `EP()`, or `OneTap()` for OFDM.
+        waveform: `OTFS` or `OFDM` on the same grid; None is the paper's ideal pulses.
+        doppler_span: For ideal pulses; see `IdealChannel`.
+        estimator: `PNPilot` or `EmbeddedPilot`; None gives the receiver the true channel.
+        pilot_snr_db: Per sample of a PN pilot; by default the data's SNR.
+        precision: `"single"` or `"double"`.
+
+    Examples:
+        >>> grid = of.Grid(64, 16)
+        >>> link = of.Link(grid, of.Fading.named("EVA", 900.0).rounded(grid.sample_rate), "qpsk",
+        ...                waveform=of.OTFS(grid, "cp", 4))
+        >>> link.bits_per_frame, link.overhead
+        (2048, 1.0625)
+    """
+
+    grid: Grid
+    fading: Any = None
+    constellation: Any = "qpsk"
+    detector: Any = None
+    _: KW_ONLY
+    waveform: Waveform | None = None
+    doppler_span: int | None = None
+    estimator: Estimator | None = None
+    pilot_snr_db: float | None = None
+    precision: str = "single"
+
+    def __post_init__(self) -> None:
+        check.instance("grid", self.grid, Grid)
+        constellation, detector = self.constellation, self.detector
+        if isinstance(constellation, str):
+            constellation = Constellation.named(constellation)
+        if detector is None:
+            detector = OneTap() if isinstance(self.waveform, OFDM) else EP()
+        check.set_fields(
+            self,
+            fading=Paths(1, 0, 0) if self.fading is None else self.fading,
+            constellation=check.instance("constellation", constellation, Constellation),
+            detector=detector,
+            precision=check.choice("precision", self.precision, PRECISIONS),
+        )
+        if isinstance(self.fading, Paths) and self.fading.batch_shape:
+            raise ValueError(f"fading must be one channel, got a batch {self.fading.batch_shape}")
+        for name, protocol in (
+            ("fading", Paths | FadingModel),
+            ("detector", Detector),
+            ("waveform", Waveform | None),
+            ("estimator", Estimator | None),
+        ):
+            block = getattr(self, name)
+            if isinstance(block, type) or not isinstance(block, protocol):
+                raise TypeError(f"{name} must be a {name} object, got {check.shown(block)}")
+        self._check_combination()
+
+    def _check_combination(self) -> None:
+        if self.waveform is not None and self.waveform.grid != self.grid:
+            raise ValueError(f"waveform must be on the grid {self.grid}, got {self.waveform.grid}")
+        if self.doppler_span is not None:
+            check.set_fields(self, doppler_span=check.integer("doppler_span", self.doppler_span))
+            if self.waveform is not None:
+                raise ValueError("doppler_span is for ideal pulses, got a waveform as well")
+        if not isinstance(getattr(self.detector, "init", ""), str) and self.detector.init.ndim > 2:
+            raise ValueError("a link's detector can have one starting frame, got a batch")
+        has_own_pilot = self.pilot is not None and self.layout is None
+        if self.pilot_snr_db is not None:
+            snr_db = check.number("pilot_snr_db", self.pilot_snr_db, -MAX_SNR_DB, MAX_SNR_DB)
+            check.set_fields(self, pilot_snr_db=snr_db)
+            if not has_own_pilot:
+                raise ValueError(
+                    f"pilot_snr_db needs a PNPilot, got {check.shown(self.estimator)}; "
+                    "an EmbeddedPilot has power_db instead"
+                )
+
+    @cached_property
+    def spread(self) -> Spread:
+        """The worst delay and Doppler of the fading, which the estimator is designed for."""
+        if not hasattr(self.fading, "spread"):
+            raise TypeError("with an estimator, fading must have a method spread(sample_rate)")
+        return self.fading.spread(self.grid.sample_rate)
+
+    @cached_property
+    def pilot(self) -> Pilot | None:
+        """What the estimator has the transmitter send."""
+        if self.estimator is None:
+            return None
+        return self.estimator.pilot(self.waveform or self.grid, self.spread)
+
+    @property
+    def layout(self) -> FrameLayout | None:
+        """The frame's pilot and guard cells, if it has any."""
+        return None if self.pilot is None else self.pilot.layout
+
+    @property
+    def bits_per_frame(self) -> int:
+        """Data bits only."""
+        cells = self.grid.size if self.layout is None else self.layout.data_cells.size
+        return cells * self.constellation.bits_per_symbol
+
+    @cached_property
+    def overhead(self) -> float:
+        """The mean energy sent over that of the data symbols, for `ebn0_to_snr_db`.
+
+        Cyclic prefixes and pilots count, a PN pilot at the data's power. Zeros cost nothing.
+        """
+        layout, wave = self.layout, self.waveform
+        is_data = np.ones(self.grid.shape, bool) if layout is None else layout.is_data
+        known = np.zeros(self.grid.shape) if layout is None else layout.known
+        if wave is None:
+            energy = is_data.sum() + np.sum(abs(known) ** 2)
+        else:
+            energy = _data_energy(wave, is_data) + np.sum(abs(wave.modulate(known)) ** 2)
+        for samples in (self.pilot.preamble, self.pilot.sequence) if self.pilot else ():
+            energy += 0 if samples is None else np.sum(abs(samples) ** 2)
+        return float(energy / is_data.sum())
+
+    def channel(self, paths: Paths) -> Channel:
+        """The map from sent to received frames for these paths."""
+        if self.waveform is None:
+            return IdealChannel(self.grid, paths, self.doppler_span)
+        return WaveformChannel(self.waveform, paths)
+
+
+def _data_energy(wave: Waveform, is_data: check.Array) -> float:
+    """The mean energy of the samples when these cells hold independent unit-energy symbols."""
+    if is_banded(wave):
+        sources = framing_of(wave).sources()
+        return float(is_data.mean(axis=1)[sources[sources >= 0] % wave.grid.M].sum())
+    cells, energy = np.flatnonzero(is_data), 0.0
+    for part in np.array_split(cells, -(-cells.size * is_data.size // 2**20)):
+        impulses = part[:, None] == np.arange(is_data.size)
+        energy += np.sum(abs(wave.modulate(impulses.reshape(-1, *is_data.shape) * 1.0)) ** 2)
+    return energy

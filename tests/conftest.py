@@ -1,0 +1,40 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+from otfs_fast._kernels import runner
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+VECTORS = Path(__file__).resolve().parents[2] / "shared" / "vectors"
+
+
+@pytest.fixture(params=runner.USABLE)
+def simd(request):
+    """Runs a test once with each SIMD variant that this CPU has."""
+    before = runner.choice()
+    runner.choose(request.param)
+    yield request.param
+    runner.choose(before)
+
+
+@pytest.fixture
+def vectors():
+    if not VECTORS.is_dir():
+        pytest.skip("the folder of outside expected values is absent")
+    return VECTORS
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(2018)

@@ -1,0 +1,122 @@
+import numpy as np
+import pytest
+import reference as ref
+import scipy.sparse
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import otfs_fast as of
+
+TINY = [("bpsk", 3, 2), ("qpsk", 1, 3), ("8psk", 2, 1), ("16qam", 1, 2)]
+
+
+def tiny_problem(name, M, N, kernel, noise_var, frames):
+    rng, grid, c = np.random.default_rng(5), of.Grid(M, N), of.Constellation.named(name)
+    H, matrix = ref.channel_and_matrix("ideal", grid, ref.random_paths(rng, grid, 3, M - 1, False))
+    y = matrix @ rng.choice(c.points, M * N) + np.sqrt(noise_var) * ref.normal(rng, M * N)
+    batch = np.tile(y.astype(np.complex64), (frames, 1))
+    if kernel == "sparse":
+        return batch, scipy.sparse.csc_array(matrix), c, ref.all_costs(matrix, y, c.points)
+    return batch.reshape(-1, M, N), H, c, ref.all_costs(matrix, y, c.points)
+
+
+def as_numbers(bits):
+    return bits @ 2 ** np.arange(bits.shape[-1])[::-1]
+
+
+def assert_frequencies(bits, probabilities):
+    counts, expected = (
+        np.bincount(as_numbers(bits), minlength=probabilities.size),
+        probabilities * len(bits),
+    )
+    common = expected > 10
+    pooled = [np.append(a[common], a[~common].sum()) for a in (counts, expected)]
+    statistic = ((pooled[0] - pooled[1]) ** 2 / np.maximum(pooled[1], 1)).sum()
+    assert common.sum() > 4
+    assert statistic < stats.chi2.isf(1e-5, common.sum())
+
+
+@pytest.mark.parametrize("kernel", ["stencil", "sparse"])
+@pytest.mark.parametrize("temperature", [1, 2])
+@pytest.mark.parametrize(("name", "M", "N"), TINY)
+def test_visits_follow_the_exact_posterior(simd, name, M, N, kernel, temperature):
+    y, H, c, costs = tiny_problem(name, M, N, kernel, 0.8, 10_000)
+    sampler = of.Gibbs("conventional", 30, temperature=temperature, keep="last")
+    posterior = np.exp(-costs / (0.8 * temperature**2))
+    assert_frequencies(sampler.detect(y, H, 0.8, c, rng=1).bits, posterior / posterior.sum())
+
+
+@pytest.mark.parametrize("kernel", ["stencil", "sparse"])
+@pytest.mark.parametrize(("name", "M", "N"), TINY)
+def test_the_randomized_rule_is_algorithm_1(simd, name, M, N, kernel):
+    y, H, c, costs = tiny_problem(name, M, N, kernel, 0.1, 20_000)
+    weights = np.exp(-(costs - costs.min()) / 0.1).reshape((c.points.size,) * (M * N))
+    state, r = np.full(weights.shape, 1 / weights.size), 1 / (M * N)
+    for axis in 2 * list(range(M * N)):
+        conditional = (1 - r) * weights / weights.sum(axis, keepdims=True) + r / c.points.size
+        state = state.sum(axis, keepdims=True) * conditional
+    assert_frequencies(
+        of.Gibbs(sweeps=2, keep="last").detect(y, H, 0.1, c, rng=1).bits, state.ravel()
+    )
+
+
+@pytest.mark.parametrize("kernel", ["stencil", "sparse"])
+@pytest.mark.parametrize(("name", "M", "N"), TINY)
+def test_the_best_vector_is_the_brute_force_one(simd, name, M, N, kernel):
+    y, H, c, costs = tiny_problem(name, M, N, kernel, 0.3, 20)
+    found = of.Gibbs(sweeps=2000).detect(y, H, 0.3, c, rng=1)
+    assert (as_numbers(found.bits) == costs.argmin()).all()
+    assert found.cost == pytest.approx(costs.min(), abs=2e-3)
+
+
+@pytest.mark.parametrize("kind", ["ideal", "span", "zp", "rcp", "ofdm", "matrix"])
+@given(
+    M=st.integers(1, 12),
+    N=st.sampled_from([1, 2, 3, 4, 7, 8, 16, 19, 32, 35, 48]),
+    name=st.sampled_from(["bpsk", "qpsk", "8psk", "16qam"]),
+    whole=st.booleans(),
+    single=st.booleans(),
+)
+def test_without_noise_a_sweep_is_plain_coordinate_descent(simd, kind, M, N, name, whole, single):
+    rng, grid, c = np.random.default_rng([M, N]), of.Grid(M, N), of.Constellation.named(name)
+    dtype = np.complex64 if single else np.complex128
+    paths = ref.random_paths(rng, grid, 3, min(2, M - 1), whole)
+    if kind in ("ideal", "span", "matrix"):
+        H = of.IdealChannel(grid, paths, 1 if kind == "span" else None)
+    else:
+        H = of.WaveformChannel(ref.make_waveform(kind, grid, 2), paths)
+    matrix, y = H.to_sparse().toarray(), ref.normal(rng, *H.received_shape).astype(dtype)
+    start = rng.choice(c.points, (M, N))
+    x = start.ravel().copy()
+    residual = y.ravel() - matrix @ x
+    for cell, column in enumerate(matrix.T):
+        residual = residual + column * x[cell]
+        x[cell] = c.points[(abs(residual - c.points[:, None] * column) ** 2).sum(axis=1).argmin()]
+        residual -= column * x[cell]
+    if kind == "matrix":
+        H, y, start = scipy.sparse.csr_array(matrix), y.ravel(), start.ravel()
+    found = of.Gibbs("conventional", 1, start).detect(y, H, 0, c)
+    ref.assert_close(found.symbols.ravel(), x, dtype)
+    assert found.cost == pytest.approx(np.sum(abs(residual) ** 2), rel=1e-4, abs=1e-4)
+    field = matrix.conj().T @ residual / (abs(matrix) ** 2).sum(axis=0)
+    ref.assert_close(
+        found.estimates.ravel(), x + (field.real if name == "bpsk" else field), dtype, 100
+    )
+
+
+def test_restarts_and_an_lmmse_start_help(rng):
+    link = of.preset("paper-detection", M=32)
+    H, c = link.channel(link.fading.draw(300, rng=1)), link.constellation
+    bits, x = ref.random_frames(rng, c, 300, 32, 32)
+    y = of.awgn(H.apply(x), 0.05, rng=2)
+    plain, restarted, seeded = (
+        of.Gibbs(**options).detect(y, H, 0.05, c, rng=3)
+        for options in ({}, {"restarts": 4}, {"init": "lmmse"})
+    )
+    assert (restarted.cost <= plain.cost).all()
+    assert restarted.cost == pytest.approx(
+        (abs(y - H.apply(restarted.symbols)) ** 2).sum(axis=(1, 2))
+    )
+    assert np.sum(restarted.bits != bits) < np.sum(plain.bits != bits)
+    assert np.sum(seeded.bits != bits) < np.sum(plain.bits != bits) / 2

@@ -1,0 +1,231 @@
+"""The equations in their plainest form, sharing no code with the library."""
+
+import itertools
+
+import numpy as np
+from scipy.special import logsumexp
+
+import otfs_fast as of
+
+PREFIXES = ["cp", "zp", "rcp", "rzp", "none"]
+NAMES = ["bpsk", "qpsk", "8psk", "16qam", "64qam", "256qam"]
+
+
+def turn(x):
+    return np.exp(2j * np.pi * np.asarray(x))
+
+
+def normal(rng, *shape):
+    return (rng.normal(size=shape) + 1j * rng.normal(size=shape)) / np.sqrt(2)
+
+
+def random_paths(rng, grid, count=3, max_delay=2, whole_delays=True, batch=()):
+    shape = (*batch, count)
+    delays = (
+        rng.integers(max_delay + 1, size=shape)
+        if whole_delays
+        else rng.uniform(0, max_delay, shape)
+    )
+    dopplers = rng.uniform(-0.45, 0.45, shape) * grid.subcarrier_spacing
+    return of.Paths(normal(rng, *shape) / np.sqrt(count), delays / grid.sample_rate, dopplers)
+
+
+def random_frames(rng, constellation, *shape):
+    bits = rng.integers(
+        2, size=(*shape[:-2], shape[-2] * shape[-1] * constellation.bits_per_symbol)
+    )
+    return bits, constellation.map(bits).reshape(shape)
+
+
+def each_path(paths):
+    return zip(paths.gains, paths.delays, paths.dopplers, strict=True)
+
+
+def isfft(x):
+    M, N = x.shape
+    m, n = np.arange(M), np.arange(N)
+    return turn(-np.outer(m, m) / M) @ x @ turn(np.outer(n, n) / N) / np.sqrt(M * N)
+
+
+def sfft(X):
+    return isfft(X.conj()).conj()
+
+
+def ideal_matrix(grid, paths, span=None):
+    M, N = grid.shape
+    H = np.zeros((M * N, M * N), complex)
+    for gain, delay, doppler in each_path(paths):
+        alpha, bins = delay * M * grid.subcarrier_spacing, doppler * N / grid.subcarrier_spacing
+        beta = int(np.floor(bins + 1e-12))
+        residues = range(N) if span is None else {q % N for q in range(-span, span + 1)}
+        along_doppler = sum(
+            turn((q + bins - beta) * np.arange(N) / N).mean() * np.roll(np.eye(N), beta - q, axis=0)
+            for q in residues
+        )
+        along_delay = sum(
+            turn((d - alpha) * np.arange(M) / M).mean() * np.roll(np.eye(M), d, axis=0)
+            for d in range(M)
+        )
+        H += gain * turn(-doppler * delay) * np.kron(along_delay, along_doppler)
+    return H
+
+
+def propagation_matrix(length, paths, rate):
+    t = np.arange(length)
+    matrix = np.zeros((length, length), complex)
+    for gain, delay, doppler in each_path(paths):
+        offset = t[:, None] - t - np.round(delay * rate, 11)
+        window = np.i0(6.5 * np.sqrt(np.clip(1 - (offset / 16) ** 2, 0, 1))) / np.i0(6.5)
+        taps = np.sinc(offset) * window * (abs(offset) < 16)
+        matrix += gain * turn(doppler * (t / rate - delay))[:, None] * taps
+    return matrix
+
+
+def modulate(wave, x):
+    (M, _), L = x.shape, wave.prefix_length
+    prefix = getattr(wave, "prefix", "cp")
+    X = x if isinstance(wave, of.OFDM) else isfft(x)
+    if getattr(wave, "tx_window", None) is not None:
+        X = X * wave.tx_window
+    slots = (turn(np.outer(np.arange(M), np.arange(M)) / M) @ X / np.sqrt(M)).T
+    if prefix == "cp":
+        return np.concatenate([slot[np.arange(-L, M) % M] for slot in slots])
+    if prefix == "zp":
+        return np.concatenate([np.append(slot, np.zeros(L)) for slot in slots])
+    body = slots.ravel()
+    return (
+        body[np.arange(-L, body.size) % body.size]
+        if prefix == "rcp"
+        else np.append(body, np.zeros(L))
+    )
+
+
+def demodulate(wave, r):
+    (M, N), L = wave.grid.shape, wave.prefix_length
+    prefix = getattr(wave, "prefix", "cp")
+    if prefix == "rzp":
+        r = r[: M * N] + np.append(r[M * N :], np.zeros(M * N - L))
+    slots = r[L:].reshape(N, M) if prefix == "rcp" else r.reshape(N, -1)
+    slots = slots[:, L:] if prefix == "cp" else slots
+    rows = np.arange(slots.shape[1])
+    Y = turn(-np.outer(rows, rows) / rows.size) @ slots.T / np.sqrt(rows.size)
+    if getattr(wave, "rx_window", None) is not None:
+        Y = Y * wave.rx_window
+    return Y if isinstance(wave, of.OFDM) else sfft(Y)
+
+
+def waveform_matrix(wave, paths):
+    sent = np.array([modulate(wave, e.reshape(wave.grid.shape)) for e in np.eye(wave.grid.size)]).T
+    received = propagation_matrix(len(sent), paths, wave.grid.sample_rate) @ sent
+    return np.array([demodulate(wave, column).ravel() for column in received.T]).T
+
+
+def make_waveform(kind, grid, length):
+    if kind == "ofdm":
+        return of.OFDM(grid, length)
+    return of.OTFS(grid, kind, {"none": 0, "rzp": min(length, grid.size)}.get(kind, length))
+
+
+def channel_and_matrix(kind, grid, paths, length=2):
+    if kind == "ideal":
+        return of.IdealChannel(grid, paths), ideal_matrix(grid, paths)
+    wave = make_waveform(kind, grid, length)
+    return of.WaveformChannel(wave, paths), waveform_matrix(wave, paths)
+
+
+def matched_filter(received, pilot):
+    n = np.arange(pilot.size)
+    shifted = pilot[(n - n[:, None]) % pilot.size]
+    return (received * shifted.conj()) @ turn(-(np.outer(n, n) % pilot.size) / pilot.size)
+
+
+def pilot_channel(pilot, gains, delays, dopplers):
+    n = np.arange(pilot.size)
+    taps = zip(gains, delays, dopplers, strict=True)
+    return sum(a * turn(w * n / pilot.size) * np.roll(pilot, d) for a, d, w in taps)
+
+
+def label_bits(count):
+    return np.array(list(itertools.product([0, 1], repeat=count.bit_length() - 1)))
+
+
+def llr(points, symbols, noise_var, prior=0):
+    bits = label_bits(points.size)
+    prior = np.zeros((symbols.size, bits.shape[1])) + prior
+    metrics = (
+        -(abs(symbols[:, None] - points) ** 2) / np.reshape(noise_var, (-1, 1)) - prior @ bits.T
+    )
+    sides = [logsumexp(metrics[:, b == 0], 1) - logsumexp(metrics[:, b == 1], 1) for b in bits.T]
+    return np.array(sides).T.ravel()
+
+
+def all_costs(H, y, points):
+    """The cost of every vector, in the order of their labels read as digits."""
+    vectors = np.array(list(itertools.product(points, repeat=H.shape[1])))
+    return (abs(y - vectors @ H.T) ** 2).sum(axis=1)
+
+
+def denoise(points, estimates, variance):
+    metrics = -(abs(estimates[:, None] - points) ** 2) / np.reshape(variance, (-1, 1))
+    weights = np.exp(metrics - logsumexp(metrics, axis=1, keepdims=True))
+    mean = weights @ points
+    return mean, weights @ abs(points) ** 2 - abs(mean) ** 2
+
+
+def ep(H, y, noise_var, points, iterations, damping, groups):
+    """Complex EP with one variance for each group of symbols; the last estimates and variances."""
+
+    def pooled(values):
+        return (np.bincount(groups, values) / np.bincount(groups))[groups]
+
+    mean, variance = np.zeros(H.shape[1], complex), np.ones(H.shape[1])
+    for _ in range(iterations):
+        covariance = np.linalg.inv(H.conj().T @ H / noise_var + np.diag(1 / variance))
+        posterior = covariance @ (H.conj().T @ y / noise_var + mean / variance)
+        spread = pooled(covariance.diagonal().real)
+        error = 1 / (1 / spread - 1 / variance)
+        estimates = error * (posterior / spread - mean / variance)
+        soft, doubt = denoise(points, estimates, error)
+        share = pooled(doubt) / error
+        step = damping * (share < 0.99)
+        mean = (1 - step) * mean + step * (soft - share * estimates) / (1 - share)
+        variance = (1 - step) * variance + step * pooled(doubt) / (1 - share)
+    return estimates, error
+
+
+def message_passing(H, y, noise_var, points, iterations, damping):
+    """With whole distributions on the edges; the log-posteriors at each iteration."""
+    pmf, history = np.full((*H.shape, points.size), 1 / points.size), []
+    for _ in range(iterations):
+        means = H * (pmf @ points)
+        variances = abs(H) ** 2 * (pmf @ abs(points) ** 2) - abs(means) ** 2
+        others = means.sum(axis=1, keepdims=True) - means
+        spread = variances.sum(axis=1, keepdims=True) - variances + noise_var
+        logs = (
+            -(abs((y[:, None] - others)[..., None] - H[..., None] * points) ** 2)
+            / spread[..., None]
+        )
+        total = logs.sum(axis=0)
+        history.append(total - logsumexp(total, axis=1, keepdims=True))
+        extrinsic = total - logs
+        pmf = (
+            damping * np.exp(extrinsic - logsumexp(extrinsic, 2, keepdims=True))
+            + (1 - damping) * pmf
+        )
+    return history
+
+
+def assert_close(actual, expected, dtype=np.complex128, slack=1):
+    tolerance = slack * (3e-6 if np.dtype(dtype).char in "fF" else 1e-11)
+    assert np.shape(actual) == np.shape(expected)
+    np.testing.assert_allclose(
+        actual, expected, atol=tolerance * max(1, np.abs(expected).max()), rtol=0
+    )
+
+
+def assert_rate(count, trials, probability, sigmas=4.5):
+    """A binomial count, within a bound that chance passes but once in 150,000."""
+    assert (
+        abs(count - trials * probability)
+        <= sigmas * np.sqrt(trials * probability * (1 - probability)) + 1
+    )

@@ -1,6 +1,7 @@
 """Builds the extensions, compiling each kernel once per instruction set.
 
-OTFS_FAST_OPENMP=0 builds without OpenMP. CFLAGS and LDFLAGS are honoured.
+OTFS_FAST_OPENMP=0 builds without OpenMP. OTFS_FAST_BUILD_CACHE names a folder in which to keep
+compiled kernels between builds. CXX, CFLAGS and LDFLAGS are honoured.
 """
 
 import hashlib
@@ -46,7 +47,7 @@ TARGET = (
 VARIANTS = [[], AVX2, AVX512] if re.search("x86_64|amd64", TARGET.lower()) else [[]]
 # No -ffast-math: it can flush subnormals in the whole process.
 KERNEL_FLAGS = shlex.split(
-    "-std=c++17 -O3 -fwrapv -fno-math-errno -fno-trapping-math -ffp-contract=fast "
+    "-std=c++17 -O3 -fno-math-errno -fno-trapping-math -ffp-contract=fast "
     "-fno-exceptions -fno-rtti -Wno-psabi"
 )
 OPENMP_PROBE = "#include <omp.h>\nint main(void) { return omp_get_max_threads() < 1; }\n"
@@ -95,7 +96,8 @@ class BuildKernels(build_ext):
         digest = hashlib.sha256(repr(command).encode())
         for path in sorted(with_headers(source)):
             digest.update(path.read_bytes())
-        target = Path("build/kernels", f"{name}-{digest.hexdigest()[:16]}.o")
+        cache = Path(os.environ.get("OTFS_FAST_BUILD_CACHE", "build/kernels"))
+        target = cache / f"{name}-{digest.hexdigest()[:16]}.o"
         if not target.exists():
             target.parent.mkdir(parents=True, exist_ok=True)
             partial = target.with_suffix(".partial")

@@ -1,5 +1,6 @@
 """Fast OTFS link simulation. The names in `__all__` are the public interface."""
 
+from . import plot
 from ._checks import OtfsWarning
 from ._version import __version__
 from .channel.fading import Fading, FadingModel
@@ -26,6 +27,10 @@ from .estimation.pn_receiver import PNPilot
 from .estimation.search import estimate_taps
 from .estimation.taps import Taps
 from .grid import FrameLayout, Grid
+from .io.export import export_csv, export_mat
+from .io.results import load_result, save_result, simulate_to_file
+from .io.scenario import read_scenario
+from .io.tap_table import read_tap_table
 from .modulation.transforms import isfft, sfft
 from .modulation.waveforms import OFDM, OTFS, Waveform
 from .runtime import show_config
@@ -80,15 +85,23 @@ __all__ = [
     "cyclic_extension",
     "ebn0_to_snr_db",
     "estimate_taps",
+    "export_csv",
+    "export_mat",
     "isfft",
+    "load_result",
     "matched_filter",
     "matched_filter_bound",
     "pilot_channel",
+    "plot",
     "pn_pilot",
     "preset",
     "propagate",
+    "read_scenario",
+    "read_tap_table",
     "replay",
+    "save_result",
     "sfft",
     "show_config",
     "simulate",
+    "simulate_to_file",
 ]

@@ -74,11 +74,11 @@ def number(
     name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, above: bool = False
 ) -> float:
     """A finite real number from `low` to `high`, or with `above` more than `low`."""
-    if isinstance(value, np.ndarray) and value.ndim == 0:
+    if isinstance(value, np.ndarray | np.generic) and value.ndim == 0:
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
+    if isinstance(value, bool) or not isinstance(value, int | float | np.floating):
         raise TypeError(f"{name} must be a real number, got {shown(value)}")
-    if not abs(value) < 1e308:
+    if not -1e308 < value < 1e308:
         raise ValueError(f"{name} must be finite, got {shown(value)}")
     if value < low or (above and value == low):
         bound = "more than" if above else "at least"
@@ -142,6 +142,12 @@ def signal(name: str, value: ArrayLike, tail: tuple[int | None, ...] = ()) -> Ar
 
     Single precision stays single; everything else becomes double.
     """
+    return signal_and_peak(name, value, tail)[0]
+
+
+def signal_and_peak(
+    name: str, value: ArrayLike, tail: tuple[int | None, ...]
+) -> tuple[Array, float]:
     array = numeric(name, value)
     last = array.shape[max(array.ndim - len(tail), 0) :]
     if len(last) < len(tail) or any(n not in (None, m) for n, m in zip(tail, last, strict=True)):
@@ -149,8 +155,7 @@ def signal(name: str, value: ArrayLike, tail: tuple[int | None, ...] = ()) -> Ar
         raise ValueError(f"{name} must have shape (..., {axes}), got {array.shape}")
     is_single = array.dtype.char in "fF"
     array = contiguous(array, np.complex64 if is_single else np.complex128)
-    check_finite(name, array, LARGEST_SINGLE if is_single else LARGEST_DOUBLE)
-    return array
+    return array, check_finite(name, array, LARGEST_SINGLE if is_single else LARGEST_DOUBLE)
 
 
 def frozen_copy(array: Array) -> Array:

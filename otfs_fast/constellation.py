@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cache, lru_cache
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -36,6 +36,10 @@ class Constellation:
 
     points: Array
     name: str = field(default="custom", kw_only=True)
+
+    if TYPE_CHECKING:  # any array-like goes in
+
+        def __init__(self, points: ArrayLike, *, name: str = "custom") -> None: ...
 
     def __post_init__(self) -> None:
         points = check.signal("points", self.points).astype(np.complex128)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -98,6 +99,10 @@ class FrameLayout:
 
     is_data: Array
     known: Array
+
+    if TYPE_CHECKING:  # any array-like goes in
+
+        def __init__(self, is_data: ArrayLike, known: ArrayLike) -> None: ...
 
     def __post_init__(self) -> None:
         is_data = check.numeric("is_data", self.is_data, "biu") != 0

@@ -38,3 +38,20 @@ def vectors():
 @pytest.fixture
 def rng():
     return np.random.default_rng(2018)
+
+
+@pytest.fixture
+def data():
+    return Path(__file__).parent / "data"
+
+
+@pytest.fixture
+def cluster():
+    """A client of a real Dask cluster: a scheduler and two worker processes, on loopback."""
+    distributed = pytest.importorskip("distributed")
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as local,
+        distributed.Client(local) as client,
+    ):
+        yield client

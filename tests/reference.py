@@ -219,7 +219,7 @@ def assert_close(actual, expected, dtype=np.complex128, slack=1):
     tolerance = slack * (3e-6 if np.dtype(dtype).char in "fF" else 1e-11)
     assert np.shape(actual) == np.shape(expected)
     np.testing.assert_allclose(
-        actual, expected, atol=tolerance * max(1, np.abs(expected).max()), rtol=0
+        actual, expected, atol=tolerance * max(1, np.abs(expected).max(initial=0)), rtol=0
     )
 
 

@@ -23,8 +23,7 @@ def ep_ideal(
     model: _Fields,
     settings: _Fields,
     prior: _Array | None,
-    estimates: _Array,
-    precisions: _Array,
+    results: _Fields,
     threads: int,
 ) -> None: ...
 def ep_banded(
@@ -35,8 +34,7 @@ def ep_banded(
     across_frames: bool,
     settings: _Fields,
     prior: _Array | None,
-    estimates: _Array,
-    precisions: _Array,
+    results: _Fields,
     threads: int,
 ) -> None: ...
 def ep_matrix(
@@ -46,8 +44,7 @@ def ep_matrix(
     positions: _Array,
     settings: _Fields,
     prior: _Array | None,
-    estimates: _Array,
-    precisions: _Array,
+    results: _Fields,
     threads: int,
 ) -> None: ...
 def message_passing(

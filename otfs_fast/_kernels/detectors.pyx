@@ -66,6 +66,7 @@ cdef extern from "detectors.h":
         int64_t iterations
         double damping, tolerance
         const void *prior
+        void *first_precisions
 
     ctypedef struct MessagePassingJob:
         int is_double
@@ -157,9 +158,8 @@ def gibbs(
         run(gibbs_sparse_kernel(variant()), &job, frames, threads)
 
 
-cdef EpJob ep_job(
-    problem, settings, prior, estimates, precisions, int64_t groups,
-) except *:
+cdef EpJob ep_job(problem, settings, prior, results, int64_t groups) except *:
+    estimates, precisions, first_precisions = results
     cdef EpJob job
     cdef int size = estimates.itemsize
     memset(&job, 0, sizeof(job))
@@ -167,21 +167,22 @@ cdef EpJob ep_job(
     job.iterations, job.damping, job.tolerance = settings
     job.problem = as_problem(problem, estimates, precisions, groups)
     job.prior = address(prior, estimates.size * job.problem.alphabet.bits, size // 2)
+    job.first_precisions = address(first_precisions, precisions.size, size // 2)
     return job
 
 
-def ep_ideal(problem, model, settings, prior, estimates, precisions, int threads):
-    cdef EpJob job = ep_job(problem, settings, prior, estimates, precisions, 1)
+def ep_ideal(problem, model, settings, prior, results, int threads):
+    cdef EpJob job = ep_job(problem, settings, prior, results, 1)
     job.ideal = as_ideal(model, job.problem.frames)
     run(ep_ideal_kernel(variant()), &job, job.problem.frames, threads)
 
 
 def ep_banded(
     problem, model, envelope, bint is_ofdm, bint across_frames, settings, prior,
-    estimates, precisions, int threads,
+    results, int threads,
 ):
-    groups = estimates.shape[1] if is_ofdm else model[0]
-    cdef EpJob job = ep_job(problem, settings, prior, estimates, precisions, groups)
+    groups = results[0].shape[1] if is_ofdm else model[0]
+    cdef EpJob job = ep_job(problem, settings, prior, results, groups)
     job.banded = as_banded(model, job.problem.frames)
     job.domain = DOMAIN_OFDM if is_ofdm else DOMAIN_OTFS
     if job.banded.slot_period:
@@ -197,12 +198,12 @@ def ep_banded(
 
 
 def ep_matrix(
-    problem, model, envelope, positions, settings, prior, estimates, precisions,
+    problem, model, envelope, positions, settings, prior, results,
     int threads,
 ):
-    cdef EpJob job = ep_job(problem, settings, prior, estimates, precisions, estimates.shape[1])
+    cdef EpJob job = ep_job(problem, settings, prior, results, results[0].shape[1])
     job.domain, job.lanes = DOMAIN_PLAIN, NO_LANES
-    job.sparse = as_sparse(model, job.problem.frames, estimates.itemsize)
+    job.sparse = as_sparse(model, job.problem.frames, results[0].itemsize)
     job.envelope = <int32_t *>address(envelope, job.problem.cells, 4)
     job.positions = <int32_t *>address(positions, job.problem.cells, 4)
     run(ep_banded_kernel(variant()), &job, job.problem.frames, threads)

@@ -67,7 +67,8 @@ class Fading:
             values = np.zeros(delays.size) if value is None else check.reals(name, value, low)
             if np.atleast_1d(values).shape != delays.shape:
                 raise ValueError(
-                    f"{name} must have one value per delay ({delays.size}), got shape {values.shape}"
+                    f"{name} must have one value per delay ({delays.size}), "
+                    f"got shape {values.shape}"
                 )
             return tuple(np.atleast_1d(values).tolist())
 

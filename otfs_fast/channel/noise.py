@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from .. import _checks as check
 from .._checks import Array
 from .._kernels import signals
-from .._random import NOISE, Rng, as_streams
+from .._random import NOISE, Rng, Streams, as_streams
 from ..runtime import resolve_threads
 
 
@@ -36,7 +36,7 @@ def awgn(
         axes -= 1  # (frames, 1, 1) is one per frame too
     batch = samples.shape[:axes]
     variance = variance.reshape(variance.shape[:axes])
-    if axes > samples.ndim or any(n not in (1, m) for n, m in zip(variance.shape, batch)):  # noqa: B905
+    if axes > samples.ndim or any(variance.shape[i] not in (1, batch[i]) for i in range(axes)):
         raise ValueError(
             f"noise_var must be one value or match the leading axes of signal {samples.shape}, "
             f"got shape {variance.shape}"
@@ -46,6 +46,13 @@ def awgn(
     streams, variances = as_streams(rng, NOISE), check.flatten(variance, batch, 0)
     signals.add_noise(streams, rows, variances, out, resolve_threads(threads))
     return out.reshape(samples.shape)
+
+
+def add_noise_in_place(frames: Array, noise_var: float, streams: Streams) -> Array:
+    """For a contiguous batch that the library made itself: a stream for each frame, no copy."""
+    rows = frames.reshape(len(frames), -1)
+    signals.add_noise(streams, rows, np.full(len(rows), noise_var), rows, 1)
+    return frames
 
 
 def ebn0_to_snr_db(

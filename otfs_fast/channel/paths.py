@@ -1,9 +1,10 @@
 """One draw of a channel: the gain, delay and Doppler shift of each path."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._checks import Array, Shape
@@ -56,6 +57,10 @@ class Paths:
     gains: Array
     delays: Array
     dopplers: Array
+
+    if TYPE_CHECKING:  # any array-like goes in
+
+        def __init__(self, gains: ArrayLike, delays: ArrayLike, dopplers: ArrayLike) -> None: ...
 
     def __post_init__(self) -> None:
         gains = check.contiguous(check.numeric("gains", self.gains), np.complex128)

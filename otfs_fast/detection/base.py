@@ -11,6 +11,7 @@ from .._random import Rng
 from ..constellation import Constellation
 from ..grid import FrameLayout
 from ..runtime import resolve_threads
+from .calibration import coupling
 from .problem import Problem, Request
 from .result import Detection, SoftDetection, Solution
 
@@ -31,17 +32,15 @@ def joined(solutions: Iterable[Solution]) -> Solution:
     first, *rest = solutions
     if not rest:
         return first
-    estimates, precisions, labels, costs = zip(first, *rest, strict=True)
-    return Solution(
-        np.concatenate(estimates),
-        np.concatenate(precisions),
-        None if first.labels is None else np.concatenate(labels),
-        None if first.costs is None else np.concatenate(costs),
-    )
+    columns = zip(first, *rest, strict=True)
+    return Solution._make(None if parts[0] is None else np.concatenate(parts) for parts in columns)
 
 
 def detect_with(
-    solve: Callable[[Problem], Solution], request: Request, threads: int | None
+    solve: Callable[[Problem], Solution],
+    request: Request,
+    threads: int | None,
+    calibrate: bool = False,
 ) -> Detection:
     workers = resolve_threads(threads)
     if len(request.y):
@@ -57,6 +56,7 @@ def detect_with(
         request.batch,
         request.frame_shape,
         workers,
+        coupling(request.H, request.batch, workers) if calibrate else None,
     )
 
 

@@ -26,6 +26,8 @@ class EP(KernelDetector):
         iterations: The most LMMSE steps.
         damping: The weight of each new message against the old one.
         tolerance: A frame stops once its soft symbols move less than this, as a mean square.
+        calibrate: Shrink large LLRs, which plain EP overstates on sparse channels. It
+            changes no decision.
 
     Examples:
         >>> grid, qpsk = of.Grid(16, 8), of.Constellation.named("qpsk")
@@ -39,6 +41,7 @@ class EP(KernelDetector):
     iterations: int = 20
     damping: float = 0.8
     tolerance: float = 1e-5
+    calibrate: bool = True
 
     def __post_init__(self) -> None:
         check.set_fields(
@@ -46,6 +49,7 @@ class EP(KernelDetector):
             iterations=check.integer("iterations", self.iterations, 1),
             damping=check.number("damping", self.damping, 0, 1, above=True),
             tolerance=check.number("tolerance", self.tolerance, 0),
+            calibrate=check.flag("calibrate", self.calibrate),
         )
 
     def _solve(self, problem: Problem) -> Solution:
@@ -68,4 +72,4 @@ class EP(KernelDetector):
         Hand `extrinsic_llr` of the result back to the decoder.
         """
         request = Request(y, H, noise_var, constellation, layout, prior_llr)
-        return detect_with(self._solve, request, threads)
+        return detect_with(self._solve, request, threads, self.calibrate)

@@ -98,7 +98,7 @@ class Gibbs:
         for restart in range(self.restarts):
             other: Any = self._chain(problem, model, start, streams.branch(restart))
             wins = other.costs < best.costs
-            for kept, rival in zip(best, other, strict=True):
+            for kept, rival in zip(best[:4], other[:4], strict=True):
                 kept[wins] = rival[wins]
         return best
 

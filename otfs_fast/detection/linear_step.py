@@ -65,26 +65,31 @@ def _ordered(matrix: Any) -> tuple[Array, Array]:
     return min(pairs, key=lambda pair: _entries(pair[1]))
 
 
+def _outputs(problem: Problem, groups: int) -> tuple[Array, Array, Array]:
+    estimates, precisions = problem.outputs(groups)
+    return estimates, precisions, np.empty_like(precisions)
+
+
 def equalize(problem: Problem, iterations: int, damping: float, tolerance: float) -> Solution:
     model, prior, threads = problem.model, problem.prior, problem.threads
     settings = iterations, damping, tolerance
     if isinstance(model, IdealModel):
-        out = problem.outputs(1)
-        detectors.ep_ideal(problem.fields(), model, settings, prior, *out, threads)
+        out = _outputs(problem, 1)
+        detectors.ep_ideal(problem.fields(), model, settings, prior, out, threads)
     elif isinstance(model, MatrixModel):
         places, envelope = _ordered(model.matrix)
         _check_size(envelope)
         by_row = model.matrix.tocsr()
         arrays = by_row.indptr.astype(np.int64), places[by_row.indices]
         fields = *arrays, by_row.data.astype(problem.y.dtype), None, None, False
-        out = problem.outputs(problem.cells)
+        out = _outputs(problem, problem.cells)
         detectors.ep_matrix(
-            problem.fields(), fields, envelope, places, settings, prior, *out, threads
+            problem.fields(), fields, envelope, places, settings, prior, out, threads
         )
     else:
         taps, is_ofdm = tap_delays(model.framing, model.paths), isinstance(model.wave, OFDM)
         envelope = _band_envelope(model.framing, taps)
-        out = problem.outputs(problem.cells if is_ofdm else model.framing.M)
+        out = _outputs(problem, problem.cells if is_ofdm else model.framing.M)
         detectors.ep_banded(
             problem.fields(problem.stream(model)),
             model.fields(band_pattern(model.framing, taps)),
@@ -93,7 +98,7 @@ def equalize(problem: Problem, iterations: int, damping: float, tolerance: float
             _entries(envelope) <= MAX_ENTRIES_ACROSS_FRAMES,
             settings,
             prior,
-            *out,
+            out,
             threads,
         )
-    return Solution(*out)
+    return Solution(out[0], out[1], first_precisions=out[2])

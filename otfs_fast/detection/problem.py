@@ -25,6 +25,8 @@ from .matrix import checked_matrix
 
 # A prior this strong is already certain, and larger ones would cost the LLRs their precision.
 MAX_PRIOR = 60.0
+# A frame this far above what the channel and noise explain is a mistake, and could overflow.
+MAX_EXCESS = 1e9
 
 
 class WaveModel(NamedTuple):
@@ -115,7 +117,7 @@ def _squared_norms(values: Array) -> Array:
 
 
 def _normalized(
-    y: Array, model: Model, noise_var: Array
+    y: Array, peak: float, model: Model, noise_var: Array
 ) -> tuple[Array, Model, Array, Array, Array]:
     """Bring a channel of extreme gain near 1, by a power of two so that no digit changes."""
     if isinstance(model, MatrixModel):
@@ -140,7 +142,8 @@ def _normalized(
             gains = model.paths.gains * scale[:, None]
             model = model._replace(paths=model.paths._replace(gains=gains))
         power, noise_var = power * scale * scale, noise_var * scale * scale
-    check.check_finite("y, relative to H and noise_var,", y, 1e9)
+    if peak * scale.max() > MAX_EXCESS:
+        check.check_finite("y, relative to H and noise_var,", y, MAX_EXCESS)
     floor = np.maximum(power, 1e-6) * (1e-12 if y.itemsize == 8 else 1e-24)
     return y, model, np.maximum(noise_var, floor), power, scale
 
@@ -199,7 +202,7 @@ class Request:
         else:
             H = checked_matrix(H)
             self.frame_shape, received, channels = H.shape[1:], H.shape[:1], ()
-        frames = check.signal("y", y, received)
+        frames, self.peak = check.signal_and_peak("y", y, received)
         self.batch = check.common_shape(
             **{"y's batch": frames.shape[: -len(received)], "H's": channels}
         )
@@ -221,7 +224,7 @@ class Request:
     def problems(self, threads: int) -> Iterator[Problem]:
         for part, model in _models(self.H, self.batch) if len(self.y) else ():
             yield Problem(
-                *_normalized(self.y[part], model, self.noise_var[part]),
+                *_normalized(self.y[part], self.peak, model, self.noise_var[part]),
                 self.constellation,
                 self.layout,
                 None if self.prior is None else self.prior[part],

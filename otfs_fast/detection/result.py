@@ -1,13 +1,15 @@
 """What a detector returns."""
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._checks import Array, Shape
 from ..constellation import Constellation, decide, labels_to_bits, soft_bits
 from ..grid import FrameLayout
+from .calibration import calibrated
 
 
 class Detection:
@@ -40,9 +42,13 @@ class Solution(NamedTuple):
     precisions: Array
     labels: Array | None = None
     costs: Array | None = None
+    first_precisions: Array | None = None
+
+    def per_cell(self, values: Array) -> Array:
+        return np.repeat(values, self.estimates.shape[1] // values.shape[1], axis=1)
 
     def cell_precisions(self) -> Array:
-        return np.repeat(self.precisions, self.estimates.shape[1] // self.precisions.shape[1], 1)
+        return self.per_cell(self.precisions)
 
 
 class SoftDetection(Detection):
@@ -57,7 +63,9 @@ class SoftDetection(Detection):
         batch: Shape,
         frame_shape: Shape,
         threads: int,
+        coupling: Callable[[], Array] | None,
     ) -> None:
+        self._coupling = coupling
         self._solution, self._constellation, self._layout = solution, constellation, layout
         self._prior, self._batch, self._threads = prior, batch, threads
         if solution.labels is not None:
@@ -101,7 +109,15 @@ class SoftDetection(Detection):
         estimates = self._of_data(self._solution.estimates)
         precisions = self._of_data(self._solution.cell_precisions())
         llr = soft_bits(self._constellation, estimates, precisions, self._data_prior, self._threads)
+        first = self._solution.first_precisions
+        if self._coupling is not None and first is not None:
+            shares = np.maximum(1 - first / np.maximum(self._solution.precisions, 1e-30), 0)
+            llr = calibrated(llr, self._coupling(), self._of_data(self._solution.per_cell(shares)))
         return self._in_batch(llr)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        soft = {"extrinsic_llr": self.extrinsic_llr, "estimates": self.estimates, "cost": self.cost}
+        return Detection, (self.symbols, self.bits, self.llr), soft
 
     @cached_property
     def extrinsic_llr(self) -> Array:  # type: ignore[override]

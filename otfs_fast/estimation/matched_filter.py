@@ -40,12 +40,12 @@ def _hadamard_tables(pattern: bytes) -> tuple[Array, Array] | None:
     """
     bits = np.frombuffer(pattern, np.uint8).astype(np.int32)
     length, degree = bits.size, bits.size.bit_length()
-    states = np.sum([np.roll(bits, -i) << i for i in range(degree)], axis=0, dtype=np.int32)
+    states = np.bitwise_or.reduce([np.roll(bits, -i) << i for i in range(degree)])
     if not np.array_equal(np.sort(states), np.arange(1, length + 1)):
         return None
     units = np.argsort(states)[2 ** np.arange(degree) - 1]
     rows = [bits[(unit - np.arange(length)) % length] << i for i, unit in enumerate(units)]
-    outputs = np.sum(rows, axis=0, dtype=np.int32)
+    outputs = np.bitwise_or.reduce(rows)
     parity = sum((states & outputs[1]) >> i & 1 for i in range(degree)) % 2
     return (states, outputs) if np.array_equal(parity, np.roll(bits, 1)) else None
 

@@ -1,8 +1,10 @@
 """A channel in the pilot's own bins, and Proposition 1, which links it to physical paths."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._checks import Array
@@ -30,6 +32,12 @@ class Taps:
     gains: Array
     delay_bins: Array
     doppler_bins: Array
+
+    if TYPE_CHECKING:  # any array-like goes in
+
+        def __init__(
+            self, gains: ArrayLike, delay_bins: ArrayLike, doppler_bins: ArrayLike
+        ) -> None: ...
 
     def __post_init__(self) -> None:
         arrays = {"gains": check.signal("gains", self.gains)}

@@ -83,7 +83,7 @@ def from_stream(framing: Framing, streams: Array, threads: int, *, sending: bool
     _, repeats, originals = _repeats(framing, sending)
     if repeats.size:
         streams = streams.copy()
-        np.add.at(streams, (slice(None), originals), streams[:, repeats])
+        np.add.at(streams.T, originals, streams.T[repeats])
     rows = framing.M if sending else framing.rows
     grids = np.empty((len(streams), rows, framing.N), streams.dtype)
     channels.zak(grids, streams, framing.start, framing.period, False, threads)

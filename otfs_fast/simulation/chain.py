@@ -13,7 +13,7 @@ from .._checks import Array
 from .._kernels import signals
 from .._random import Streams, derive_key
 from ..channel.ideal import IdealChannel
-from ..channel.noise import awgn
+from ..channel.noise import add_noise_in_place
 from ..channel.paths import Paths
 from ..channel.propagation import propagate
 from ..constellation import labels_to_bits
@@ -93,9 +93,7 @@ def _receive(trial: Trial, first: int, x: Array, paths: Paths) -> tuple[Array, A
     wave, heard = link.waveform, None
 
     def noisy(signal: Array, purpose: int = purposes.NOISE) -> Array:
-        # A variance for each frame gives each frame its own stream.
-        variances = np.full(len(x), trial.noise_var)
-        return awgn(signal, variances, rng=trial.streams(purpose, first), threads=1)
+        return add_noise_in_place(signal, trial.noise_var, trial.streams(purpose, first))
 
     gain, lead = _pilot_gain(trial), 0
     if pilot is not None and pilot.sequence is not None:
@@ -222,7 +220,8 @@ class Frame:
         y: The received grid.
         noise_var: Per sample.
         estimated_paths: What the receiver took the channel to be, if it estimated it.
-        detected_bits: Its decisions.
+        error_var: What the detector was told to add to `noise_var` for that estimate.
+        detected_bits: The decisions.
         bit_errors: How many of them are wrong.
         weight: The frame's importance weight; 1 without importance sampling.
     """
@@ -233,6 +232,7 @@ class Frame:
     y: Array
     noise_var: float
     estimated_paths: Paths | None
+    error_var: float
     detected_bits: Array
     bit_errors: int
     weight: float
@@ -260,6 +260,7 @@ def replay(link: Link, snr_db: float, *, seed: int, frame: int, importance: bool
         batch.y[0],
         trial.noise_var,
         None if batch.estimate is None else only(batch.estimate.paths),
+        0.0 if batch.estimate is None else float(np.sum(batch.estimate.error_var)),
         np.ravel(batch.found.bits),
         int(batch.errors[0]),
         1.0 if batch.weights is None else float(batch.weights[0]),

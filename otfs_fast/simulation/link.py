@@ -20,7 +20,7 @@ from ..estimation.base import Estimator, Pilot
 from ..grid import FrameLayout, Grid
 from ..modulation.waveforms import OFDM, Waveform, framing_of, is_banded
 
-PRECISIONS = {"single": np.complex64, "double": np.complex128}
+PRECISIONS: dict[str, Any] = {"single": np.complex64, "double": np.complex128}
 MAX_SNR_DB = 200.0
 
 

@@ -96,7 +96,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "profile": "paper-estimation",
         "rule": "conventional",
         "temperature": 2.0,
-        "sweeps": 40,
+        "sweeps": 100,
         "estimator": "pn-index",
         "method": "peaks",
         "n_paths": 5,
@@ -244,7 +244,7 @@ def preset(name: str, **settings: Any) -> Link:
 
     Examples:
         >>> of.preset("paper-detection", detector="ep", max_doppler=100).detector
-        EP(iterations=20, damping=0.8, tolerance=1e-05)
+        EP(iterations=20, damping=0.8, tolerance=1e-05, calibrate=True)
     """
     link, unused = build_link(check.choice("preset", name, PRESETS), settings)
     refuse_unused(unused)

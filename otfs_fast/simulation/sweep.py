@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
-from contextlib import closing
+from contextlib import closing, nullcontext, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -19,7 +19,7 @@ from .result import Point, Result, make_point, tally_of
 from .statistics import TRUSTED_ERRORS, Stop, Tally
 from .workers import Workers, open_workers
 
-DEFAULT_STOP = Stop(frames=20_000, frame_errors=1000)
+DEFAULT_RULES = {"frames": 20_000, "frame_errors": 1000}
 MAX_POINTS = 10_000
 UPDATE_SECONDS = 1.0
 
@@ -43,17 +43,15 @@ def _snrs(link: Link, snr_db: ArrayLike | None, ebn0_db: ArrayLike | None) -> li
     return list(dict.fromkeys(values.tolist()))
 
 
-def _carried_over(earlier: Result, fresh: Result) -> list[Point]:
+def carried_over(earlier: Result, fresh: Result) -> list[Point]:
     """The earlier points under today's labels, once it is certain that they are the same study."""
     for name in ("seed", "importance"):
         if found := first_difference(getattr(earlier, name), getattr(fresh, name), name):
             raise ValueError(f"the earlier result is from another scenario: {found}")
     points, free = [], dict(fresh.scenarios)
     for label, stored in earlier.scenarios.items():
-        try:
+        with suppress(TypeError, ValueError):  # a user's blocks are compared as stored
             stored = describe(rebuild(stored))  # fills in settings added since it was stored
-        except (TypeError, ValueError):
-            pass
         candidates = sorted(free, key=lambda other: other != label)
         differences = [first_difference(stored, free[other]) for other in candidates]
         if None not in differences:
@@ -73,10 +71,10 @@ class _Sweep:
     ) -> None:
         self.empty, self.on_update = empty, on_update
         earlier = (
-            [] if resume is None else _carried_over(check.instance("resume", resume, Result), empty)
+            [] if resume is None else carried_over(check.instance("resume", resume, Result), empty)
         )
         self.points = {(point.label, point.snr_db): point for point in earlier}
-        self.last_update = time.monotonic()
+        self.is_told, self.last_update, self.update_cost = False, 0.0, 0.0
 
     def result(self) -> Result:
         order = {label: i for i, label in enumerate(self.empty.labels)}
@@ -84,9 +82,39 @@ class _Sweep:
         return replace(self.empty, points=tuple(points))
 
     def update(self) -> None:
-        self.last_update = time.monotonic()
-        if self.on_update is not None:
+        start = time.monotonic()
+        if self.on_update is not None and not self.is_told:
             self.on_update(self.result())
+        self.is_told, self.last_update = True, time.monotonic()
+        self.update_cost = self.last_update - start
+
+    def is_due(self, seconds: float) -> bool:
+        """Saving a large result after each of many short points must not take over the run."""
+        return time.monotonic() - self.last_update > max(seconds, 10 * self.update_cost)
+
+    def run_curve(
+        self, label: str, trials: list[Trial], stop: Stop, workers: Workers, progress: bool
+    ) -> None:
+        from tqdm import tqdm  # slow to import
+
+        last_snr_db = np.inf
+        for trial in trials:
+            if trial.snr_db > last_snr_db:
+                continue
+            title = f"{label} {trial.snr_db:g} dB".strip()
+            with (
+                tqdm(desc=title, total=stop.frames, unit="frame", leave=False)
+                if progress
+                else nullcontext() as bar
+            ):
+                point = self.run_point(label, trial, stop, workers, bar)
+            if point.stopped_by == "ber_floor":
+                last_snr_db = trial.snr_db
+            if trial.importance and point.effective_errors < TRUSTED_ERRORS:
+                check.warn(
+                    f"at {title} the effective sample size is {point.effective_errors:.1f}, "
+                    f"below the {TRUSTED_ERRORS} that importance sampling needs; run more frames"
+                )
 
     def run_point(self, label: str, trial: Trial, stop: Stop, workers: Workers, bar: Any) -> Point:
         link, snr_db, start = trial.link, trial.snr_db, time.monotonic()
@@ -101,8 +129,7 @@ class _Sweep:
             point = make_point(label, *rates, reason, seconds)
             if reason and point.ber < (stop.ber_floor or 0):
                 point = replace(point, stopped_by="ber_floor")
-            self.points[label, snr_db] = point
-            self.update()
+            self.points[label, snr_db], self.is_told = point, False
 
         try:
             with closing(workers.tallies(trial, tally, stop)) as tallies:
@@ -110,13 +137,17 @@ class _Sweep:
                     if (longer := next(tallies, None)) is None:
                         break
                     tally = longer
-                    bar.set_postfix_str(f"{tally.frame_errors} frame errors", refresh=False)
-                    bar.update(tally.frames - bar.n)
-                    if time.monotonic() - self.last_update > UPDATE_SECONDS:
+                    if bar is not None:
+                        bar.set_postfix_str(f"{tally.frame_errors} frame errors", refresh=False)
+                        bar.update(tally.frames - bar.n)
+                    if self.is_due(UPDATE_SECONDS):
                         record()
+                        self.update()
         finally:  # after Ctrl-C or a failed worker too
             if tally.frames:
                 record()
+        if self.is_due(0):
+            self.update()
         return self.points[label, snr_db]
 
 
@@ -157,20 +188,19 @@ def simulate(
         batch_size: Frames that go through the link at once; by default what suits the cache.
         progress: Show a bar on standard error.
         resume: An earlier result of the same links and seed, to extend.
-        on_update: Called with the result so far at the start, each second, and after each point.
+        on_update: Called with the result so far at the start, about once a second, and at the end,
+            even an interrupted one.
 
     Examples:
         >>> result = of.simulate(of.preset("paper-detection"), snr_db=[9, 13], frames=200, seed=1)
         >>> result.points[0].bits, bool(result.ber[0] > result.ber[1])
         (819200, True)
     """
-    from tqdm import tqdm
-
     links = dict(link) if isinstance(link, Mapping) else {"": link}
     if frames is not None and stop is not None:
         raise ValueError("give frames or stop, got both")
     rules = (
-        check.instance("stop", stop or DEFAULT_STOP, Stop)
+        check.instance("stop", stop or Stop(**DEFAULT_RULES), Stop)
         if frames is None
         else Stop(frames=frames)
     )
@@ -188,21 +218,9 @@ def simulate(
     sweep = _Sweep(empty, resume, on_update)
     with open_workers(threads, executor, workers, batch_size) as pool:
         sweep.update()
-        for label, curve in trials.items():
-            last_snr_db = np.inf
-            for trial in curve:
-                if trial.snr_db > last_snr_db:
-                    continue
-                title = f"{label} {trial.snr_db:g} dB".strip()
-                with tqdm(
-                    desc=title, total=rules.frames, unit="frame", leave=False, disable=not progress
-                ) as bar:
-                    point = sweep.run_point(label, trial, rules, pool, bar)
-                if point.stopped_by == "ber_floor":
-                    last_snr_db = trial.snr_db
-                if importance and point.effective_errors < TRUSTED_ERRORS:
-                    check.warn(
-                        f"at {title} the effective sample size is {point.effective_errors:.1f}, "
-                        f"below the {TRUSTED_ERRORS} that importance sampling needs; run more frames"
-                    )
+        try:
+            for label, curve in trials.items():
+                sweep.run_curve(label, curve, rules, pool, progress)
+        finally:
+            sweep.update()
     return sweep.result()

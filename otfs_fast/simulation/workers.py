@@ -4,7 +4,7 @@ import os
 import threading
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -61,7 +61,7 @@ class Workers:
         fitting = max(1, CELLS_PER_BATCH // trial.link.grid.size)
         return min(self.batch_size or fitting, batch_limit(trial.link))
 
-    def tallies(self, trial: Trial, tally: Tally, stop: Stop) -> Iterator[Tally]:
+    def tallies(self, trial: Trial, tally: Tally, stop: Stop) -> Generator[Tally, None, None]:
         """Ever longer tallies, until a rule on the counts fires."""
         batch = self._batch(trial)
         size, submitted = min(batch, 16), tally.frames
@@ -105,7 +105,10 @@ def open_workers(
     batch = None if batch_size is None else check.integer("batch_size", batch_size, 1)
     count = resolve_threads(threads)
     if executor is not None:
-        executor = getattr(executor, "get_executor", lambda pure: executor)(pure=False)
+        if hasattr(executor, "get_executor"):  # a Dask client
+            client: Any = executor
+            workers = workers or sum(client.nthreads().values()) or 1
+            executor = client.get_executor(pure=False)
         if not hasattr(executor, "submit"):
             raise TypeError(
                 f"executor must be a concurrent.futures one, got {check.shown(executor)}"

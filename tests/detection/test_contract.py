@@ -60,6 +60,7 @@ def test_shapes_precision_and_signs(rng, detector, kind, name):
     # The randomized rule spoils about one symbol a sweep on purpose.
     assert np.mean(found.bits != bits) <= (0.03 if detector == of.Gibbs() else 0)
     assert pickle.loads(pickle.dumps(detector)) == detector
+    assert (pickle.loads(pickle.dumps(found)).llr == found.llr).all()
 
 
 @every_case

@@ -100,7 +100,9 @@ def test_ep_equals_its_dense_form(simd, rng, kind, name):
     y = of.awgn(H.apply(rng.choice(c.points, (7, 9))), 0.15, rng=1)
     groups = np.arange(63) // {"ideal": 63, "matrix": 1}.get(kind, 9)
     estimates, error = ref.ep(matrix, y.ravel(), 0.15, c.points, 4, 0.7, groups)
-    found = of.EP(4, 0.7, 0).detect(*((y.ravel(), matrix) if kind == "matrix" else (y, H)), 0.15, c)
+    found = of.EP(4, 0.7, 0, calibrate=False).detect(
+        *((y.ravel(), matrix) if kind == "matrix" else (y, H)), 0.15, c
+    )
     ref.assert_close(found.estimates.ravel(), estimates, slack=1e3)
     ref.assert_close(
         abs(found.llr),
@@ -147,3 +149,9 @@ def test_one_tap_is_lmmse_on_a_static_otfs_channel(rng):
     )
     y = ref.normal(rng, 8, 3)
     assert_is_lmmse(of.OneTap().detect(y, H, 0.1, QPSK), matrix, y, complex, True)
+
+
+def test_eps_llrs_are_exact_on_a_flat_channel(rng):
+    c, y = of.Constellation.named("16qam"), ref.normal(rng, 6, 5)
+    found = of.EP().detect(y, of.IdealChannel(of.Grid(6, 5), of.Paths(1, 0, 0)), 0.02, c)
+    ref.assert_close(found.llr, ref.llr(c.points, y.ravel(), 0.02), slack=1e3)

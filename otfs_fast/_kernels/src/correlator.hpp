@@ -6,9 +6,19 @@
 
 namespace {
 
+// `count` columns from `first`, of a share from `begin` to `end`. Vector i of delay d is
+// values[i * pitch + rows[d]].
+template <class T> struct Columns {
+    const Vec<T> *values;
+    Index pitch;
+    const int32_t *rows;
+    Index first, count, begin, end;
+};
+
 // A sink takes vectors of interleaved complex outputs, of which `count` are in the window:
 //   dopplers(delay, doppler index, values, count)   consecutive Dopplers of one delay
 //   delays(delay, doppler index, values, count)     consecutive delays of one Doppler
+// It is first offered a whole batch, by take_columns, and may decline.
 template <class T> class Correlator {
     using V = Vec<T>;
     using C = CVec<T>;
@@ -79,6 +89,7 @@ template <class T> class Correlator {
                 constexpr int LEAF = VECTOR_BYTES == 64 ? 16 : 8;
                 size >= LEAF ? transform<LEAF>(work + i * pitch, 0, size) : transform<4>(work + i * pitch, 0, size);
             }
+            if (sink.take_columns({work, pitch, search.outputs, first, smaller(count * HALF, end - first), begin, end})) continue;
             for (Index delay = 0; delay < search.delays; delay++) {
                 const V *row = work + search.outputs[delay];
                 for (Index i = 0; i < count; i++) sink.dopplers(delay, first + i * HALF, row[i * pitch], end - first - i * HALF);
@@ -133,8 +144,8 @@ template <class T> class Correlator {
     Correlator(Worker &worker, const Search &search)
         : worker(worker), search(search), period(search.period), size(period + 1), pilot((const Cx<T> *)search.pilot) {
         if (search.route == ROUTE_HADAMARD) {
-            constexpr Index CACHE_BYTES = 512 * 1024;
-            batch = clamp<Index>(CACHE_BYTES / (size * VECTOR_BYTES), 2, 16);
+            constexpr Index CACHE_BYTES = 256 * 1024;
+            batch = clamp<Index>(CACHE_BYTES / (size * VECTOR_BYTES), 4, 16);
             batch = smaller(batch, ceil_div(search.dopplers, HALF));
             work = allocate<V>(worker, batch * (size + 1)), lane_phases = allocate<V>(worker, size);
             sorted = allocate<C>(worker, ceil_div(size, W)), turned = allocate<C>(worker, ceil_div(size, W));

@@ -82,6 +82,7 @@ typedef struct {
     int64_t iterations;
     double damping, tolerance;
     const void *prior;
+    void *first_precisions; /* those of the first iteration */
 } EpJob;
 OTFS_DECLARE(ep_ideal)
 OTFS_DECLARE(ep_banded)

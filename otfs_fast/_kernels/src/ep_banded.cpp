@@ -162,7 +162,6 @@ template <class T, class L> class BandedEp {
     void finish(Index frame, const Beliefs<T> &belief) const {
         const Index cells = job.problem.cells;
         Cx<T> *estimates = (Cx<T> *)job.problem.estimates + frame * cells;
-        T *precisions = (T *)job.problem.precisions + frame * (job.domain == DOMAIN_OTFS ? M : cells);
         if (job.domain == DOMAIN_OTFS) {
             C tile[W];
             for (Index s = 0; s < strips; s++)
@@ -173,7 +172,12 @@ template <class T, class L> class BandedEp {
         } else {
             belief.estimate.write(estimates, layout.columns);
         }
+        write_precisions(job.problem.precisions, frame, belief);
+    }
+
+    void write_precisions(void *target, Index frame, const Beliefs<T> &belief) const {
         const Index rows = job.domain == DOMAIN_OFDM ? M : 1;
+        T *precisions = (T *)target + frame * rows * layout.columns;
         for (Index s = 0; s < strips; s++)
             for (Index row = 0; row < rows; row++)
                 store_some(precisions + row * layout.columns + s * W, belief.precision[s * rows + row], layout.columns - s * W);
@@ -226,6 +230,7 @@ template <class T, class L> class BandedEp {
             for (int member = 0; member < members; member++) {
                 if (!(active >> member & 1)) continue;
                 conclude(frame, member);
+                if (iteration == 1) write_precisions(job.first_precisions, frame + member, beliefs[member]);
                 if (iteration < job.iterations && beliefs[member].update()) continue;
                 finish(frame + member, beliefs[member]);
                 active ^= 1u << member;

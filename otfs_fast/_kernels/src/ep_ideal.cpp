@@ -106,6 +106,7 @@ template <class T> class IdealEp {
         for (Index iteration = 1;; iteration++) {
             checkpoint(worker);
             equalize(frame, iteration == 1 && starts_at_zero);
+            if (iteration == 1) ((T *)job.first_precisions)[frame] = beliefs.precision[0][0];
             if (iteration == job.iterations || !beliefs.update()) break;
         }
         beliefs.estimate.write((Cx<T> *)job.problem.estimates + frame * M * N, N);

@@ -71,10 +71,13 @@ template <class T, bool Real> class GramStencil {
     int32_t *row_offsets, *shifts;  // per target: where it is, relative to the changed vector
     Cell *table;                    // chunk, lane, target
     Cell causal[W];                 // the effect on later lanes of the same vector
+    // At least `reach` rows from both edges, the first chunk's targets are at fixed byte offsets.
+    Index reach, *inner_offsets;
 
     GramStencil(Worker &worker, Index M, Index N)
         : worker(worker), M(M), N(N), strips(ceil_div(N, W)), lowest_shift(N % W ? 1 - strips : 0),
-          band(allocate<C>(worker, strips * W)), re(allocate<T>(worker, N + 3 * W)), im(allocate<T>(worker, N + 3 * W)) {}
+          band(allocate<C>(worker, strips * W)), re(allocate<T>(worker, N + 3 * W)), im(allocate<T>(worker, N + 3 * W)),
+          inner_offsets(allocate<Index>(worker, strips * CHUNK)) {}
 
     bool wraps() const { return N % W == 0; }
 
@@ -115,6 +118,17 @@ template <class T, bool Real> class GramStencil {
         }
         // Padding points far outside the row, which sends it to the spare cell.
         for (Index t = targets; t < round_up(targets + 1, CHUNK); t++) row_offsets[t] = 0, shifts[t] = -2 * strips;
+
+        reach = wraps() ? 0 : M;
+        for (Index t = 0; t < CHUNK; t++) {
+            const Index down = row_offsets[t] / strips, rows = 2 * down > M ? down - M : down;
+            reach = larger(reach, larger(rows, -rows));
+            for (Index s = 0; s < strips; s++) {
+                const Index across = t < targets ? (s + shifts[t]) % strips - s : 0;
+                inner_offsets[s * CHUNK + t] = (rows * strips + across) * Index(sizeof(Cell));
+            }
+            for (int k = 0; t >= targets && k < W; k++) table[k * CHUNK + t] = Cell{};
+        }
     }
 };
 
@@ -139,6 +153,7 @@ template <class T, bool Real, bool Antipodal> class Sampler {
     C *bands[3];
     State now, best;
     unsigned *data_lanes;
+    Cx<T> *start;
 
     static INLINE auto lanes_in(unsigned bits) {
         const Ints<V> bit = Ints<V>{} + 1 << __builtin_convertvector(lane_numbers<T>(), Ints<V>);
@@ -196,23 +211,36 @@ template <class T, bool Real, bool Antipodal> class Sampler {
         if (!changed) return V{};
 
         Cell sums[CHUNK] = {};
-        int lanes[W], count = 0;
+        Index lanes[W], count = 0;
         Cx<T> taken[W];
         const Cell *table = stencil.table;
         do {
-            const int k = lanes[count] = __builtin_ctz(changed);
-            const Cx<T> step = taken[count++] = {lane(steps.re, k), Real ? T(0) : lane(steps.im, k)};
-            pending &= -(changed & -changed) << 1;
+            const Index k = lanes[count] = __builtin_ctzll(changed);
+            const Cx<T> step = {lane(steps.re, k), Real ? T(0) : lane(steps.im, k)};
+            if constexpr (!Real) taken[count] = step;
+            count++;
+            pending &= ~(changed ^ (changed - 1));
             u.subtract(stencil.causal[k], step);
-            UNROLLED for (int t = 0; t < CHUNK; t++) sums[t].subtract(table[k * CHUNK + t], step);
             changed = changes() & pending;
+            const Cell *entries = table + k * CHUNK;
+            UNROLLED for (int t = 0; t < CHUNK; t++) sums[t].subtract(entries[t], step);
         } while (changed);
-        add_chunk(sums, 0, row, s);
+        if (row >= stencil.reach && row < M - stencil.reach) {
+            const Index *offsets = stencil.inner_offsets + s * CHUNK;
+            char *here = (char *)(now.field + at);
+            UNROLLED for (int t = 0; t < CHUNK; t++) {
+                Cell &target = *(Cell *)(here + offsets[t]);
+                target.set(target.get() + sums[t].get());
+            }
+        } else {
+            add_chunk(sums, 0, row, s);
+        }
         for (Index first = CHUNK; first < stencil.targets; first += CHUNK) {
             Cell more[CHUNK] = {};
             for (int i = 0; i < count; i++) {
                 const Cell *entries = table + first * W + lanes[i] * CHUNK;
-                UNROLLED for (int t = 0; t < CHUNK; t++) more[t].subtract(entries[t], taken[i]);
+                const Cx<T> step = Real ? Cx<T>{lane(steps.re, lanes[i]), 0} : taken[i];
+                UNROLLED for (int t = 0; t < CHUNK; t++) more[t].subtract(entries[t], step);
             }
             add_chunk(more, first, row, s);
         }
@@ -225,7 +253,8 @@ template <class T, bool Real, bool Antipodal> class Sampler {
         return dot(drawn - x, (drawn + x) * diagonal - u.get() * T(2));
     }
 
-    double sweep(double variance) {
+    // `soon` is a frame of memory to fetch meanwhile: the sweep itself leaves the bus idle.
+    double sweep(double variance, const Cx<T> *soon) {
         const T spread = T(variance / (4 * symbols.amplitude));
         Draw draw = {{}, {}, 0, T(1 / variance), stencil.diagonal};
         double change = 0;
@@ -234,6 +263,8 @@ template <class T, bool Real, bool Antipodal> class Sampler {
             for (Index s = 0; s < strips; s++) {
                 if (stencil.targets > 8 * CHUNK) checkpoint(worker);
                 const Index cell = row * N + s * W, end = smaller(cell + W, (row + 1) * N);
+                prefetch(soon + cell);
+                if (VECTOR_BYTES == 64) prefetch(soon + end - 1 - (end - cell - 1) / 2);
                 auto chances = [&](int factor) {
                     auto words = load_words<T>(chance.words(factor) + cell);
                     return Antipodal ? logistic<T>(words) * spread : uniform<T>(words);
@@ -261,7 +292,6 @@ template <class T, bool Real, bool Antipodal> class Sampler {
 
     // Sets up x and its field, and returns its cost.
     double begin(Index frame) {
-        Cx<T> *start = (Cx<T> *)job.problem.estimates + frame * M * N;  // free until the end
         chance.start(frame, start);
         sent.read(start, N);
         unpack(sent, now.x);
@@ -315,7 +345,8 @@ template <class T, bool Real, bool Antipodal> class Sampler {
         : job(job), worker(worker), symbols(symbols), M(job.ideal.M), N(job.ideal.N), strips(ceil_div(N, W)),
           vectors(M * strips), received(worker, M, N), sent(worker, M, N), transform(worker, M, N),
           response(worker, job.ideal.paths, N, job.ideal.span, transform.along_doppler), stencil(worker, M, N),
-          chance(worker, job, symbols), data_lanes(allocate<unsigned>(worker, vectors)) {
+          chance(worker, job, symbols), data_lanes(allocate<unsigned>(worker, vectors)),
+          start(allocate<Cx<T>>(worker, M * N)) {
         for (C *&band : bands) band = sent.new_band(worker);
         now = {allocate<Cell>(worker, vectors), allocate<Cell>(worker, vectors + 1)};
         best = {allocate<Cell>(worker, vectors), allocate<Cell>(worker, vectors)};
@@ -338,7 +369,9 @@ template <class T, bool Real, bool Antipodal> class Sampler {
                 memcpy(best.field, now.field, vectors * sizeof(Cell));
             }
             chance.begin_sweep(frame, number);
-            cost += sweep(clamp(variance, 1e-20, 1e20));
+            const Cx<T> *output = (const Cx<T> *)job.problem.estimates + frame * M * N;
+            const Cx<T> *input = (const Cx<T> *)job.problem.y + smaller(frame + 1, job.problem.frames - 1) * M * N;
+            cost += sweep(clamp(variance, 1e-20, 1e20), number == 1 ? output : input);
         }
         const bool last_wins = cost <= lowest || job.keep_last;
         finish(frame, last_wins ? now : best);

@@ -1,7 +1,6 @@
 // The iterative rake in the delay-time domain (Thaj and Viterbo, 2020). Delay rows must be
 // decided one after another, so each lane is a frame.
 #include "alphabet.hpp"
-#include "fft.hpp"
 #include "tap_rows.hpp"
 
 namespace {

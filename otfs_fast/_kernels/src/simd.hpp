@@ -69,6 +69,9 @@ INLINE void checkpoint_every(Index period, Index step, Worker &worker) {
     if (step % period == period - 1) checkpoint(worker);
 }
 
+// Brings memory that will be needed soon into the second-level cache.
+INLINE void prefetch(const void *address) { __builtin_prefetch(address, 0, 2); }
+
 constexpr Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }
 constexpr Index round_up(Index a, Index b) { return ceil_div(a, b) * b; }
 constexpr Index wrap(Index a, Index n) { return (a % n + n) % n; }
@@ -86,6 +89,24 @@ template <class V> INLINE V load(const void *source) {
     return v;
 }
 template <class V> INLINE void store(void *target, V v) { memcpy(target, &v, sizeof v); }
+
+// An aligned store that bypasses the cache. Other threads see it after `finish_streaming`.
+INLINE void stream(void *target, Vec<float> v) {
+#if defined(__AVX512F__)
+    _mm512_stream_ps((float *)target, v);
+#elif defined(__AVX2__)
+    _mm256_stream_ps((float *)target, v);
+#elif defined(__SSE2__)
+    _mm_stream_ps((float *)target, v);
+#else
+    store(target, v);
+#endif
+}
+INLINE void finish_streaming() {
+#if defined(__SSE2__)
+    _mm_sfence();
+#endif
+}
 
 // These two touch only the first `count` elements in memory; missing lanes read as zero.
 template <class V, class T> INLINE V load_some(const T *source, Index count) {

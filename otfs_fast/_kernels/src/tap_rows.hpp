@@ -4,6 +4,7 @@
 
 #include "detectors.h"
 #include "interpolator.hpp"
+#include "plane.hpp"
 
 namespace {
 
@@ -14,6 +15,7 @@ template <class T> class TapRows {
     struct Term {
         V weight;
         Index tap;
+        bool is_first;  // for its tap: it assigns, so rows need no clearing
     };
     Worker &worker;
     const BandedModel &model;
@@ -25,9 +27,24 @@ template <class T> class TapRows {
     V *weights;
     Term *terms;
     Index *term_ends;
+    bool *is_reached, has_gaps;
     int lanes;
     Index offsets[W];
     const Cx<T> *streams[W];
+
+    C window[W];  // the next W received samples of each lane
+    Index window_start;
+
+    void fetch_samples(Index time) {
+        C tile[W] = {};
+        for (int i = 0; i < lanes; i++) {
+            const Index at = offsets[i] + time;
+            if (at >= 0) tile[i] = load_complex(streams[i] + at, problem.observed - at);
+            for (Index j = -at; at < 0 && j < smaller<Index>(W, problem.observed - at); j++) set_lane(tile[i], j, streams[i][at + j]);
+        }
+        Plane<T>::transpose_tile(tile, window);
+        window_start = time;
+    }
 
     Index first_tap_from(Index delay) const {
         Index low = 0, high = model.taps;
@@ -53,18 +70,19 @@ template <class T> class TapRows {
         coarse = allocate<C>(worker, coarse_count * P), fine = allocate<C>(worker, P << fine_bits);
         weights = allocate<V>(worker, model.taps);
         terms = allocate<Term>(worker, P * smaller<Index>(model.taps, W * 2 * HALF_TAPS));
-        term_ends = allocate<Index>(worker, P);
+        term_ends = allocate<Index>(worker, P), is_reached = allocate<bool>(worker, model.taps);
     }
 
     // Lane i is frame `frame + i * frame_step`, starting at slot `slot + i * slot_step`.
     void select(int count, Index frame, Index frame_step, Index slot, Index slot_step) {
         const Index P = model.paths.count;
-        lanes = count;
+        lanes = count, window_start = earliest - W;
         for (int i = 0; i < count; i++) {
             offsets[i] = (slot + i * slot_step) * model.slot_period;
             streams[i] = (const Cx<T> *)problem.y + (frame + i * frame_step) * problem.observed;
         }
         Index used = 0;
+        memset(is_reached, 0, model.taps);
         for (Index p = 0; p < P; p++) {
             checkpoint_every(64, p, worker);
             Wide<T> dopplers = {}, origins = {};
@@ -83,41 +101,39 @@ template <class T> class TapRows {
                     weights[j] += sharing * T(filter.weights[model.tap_delays[j] - filter.first]);
             }
             for (Index j = 0; j < model.taps; j++)
-                if (lanes_above(magnitude(weights[j]), V{})) terms[used++] = {weights[j], j};
+                if (lanes_above(magnitude(weights[j]), V{})) terms[used++] = {weights[j], j, !is_reached[j]}, is_reached[j] = true;
             term_ends[p] = used;
             for (Index i = 0; i < Index(1) << fine_bits; i++) fine[i * P + p] = wide_phasor<T>(dopplers * double(i));
             for (Index i = 0; i < coarse_count; i++)
                 coarse[i * P + p] = wide_phasor<T>(dopplers * (origins + double(i << fine_bits))) * gains;
         }
+        has_gaps = memchr(is_reached, 0, model.taps) != nullptr;
     }
 
     const int32_t *columns(Index row) const { return model.columns + row * width; }
 
     // Fills `entries` and returns the row's received sample.
-    INLINE C read(Index row, C *__restrict entries) const {
+    INLINE C read(Index row, C *__restrict entries) {
         const Index P = model.paths.count;
-        for (Index j = 0; j < width; j++) entries[j] = C{};
+        if (has_gaps) memset(entries, 0, width * sizeof(C));
         for (Index fold = 0; fold < model.folds; fold++) {
             const Index time = model.times[row * model.folds + fold] - earliest;
             const C *slow = coarse + (time >> fine_bits) * P, *fast = fine + (time & ((1 << fine_bits) - 1)) * P;
             C *taps = entries + fold * model.taps;
             for (Index p = 0, term = 0; p < P; p++) {
                 const C gain = slow[p] * fast[p];
-                for (; term < term_ends[p]; term++) taps[terms[term].tap] += gain * terms[term].weight;
+                for (const Index end = term_ends[p]; term < end; term++) {
+                    const Term &part = terms[term];
+                    taps[part.tap] = part.is_first ? gain * part.weight : taps[part.tap] + gain * part.weight;
+                }
             }
         }
         const Index time = model.times[row * model.folds];
-        Cx<T> samples[W] = {};
-        if (time >= 0) {
-            for (int i = 0; i < lanes; i++) samples[i] = streams[i][offsets[i] + time];
-            return load_complex(samples, W);
-        }
+        if (time < window_start || time >= window_start + W) fetch_samples(time);
         // What the first slot sends ahead of time zero is never received.
-        for (int i = 0; i < lanes; i++) {
-            if (offsets[i] + time >= 0) samples[i] = streams[i][offsets[i] + time];
-            else for (Index j = 0; j < width; j++) set_lane(entries[j], i, {});
-        }
-        return load_complex(samples, W);
+        for (Index j = 0; offsets[0] + time < 0 && j < width; j++)
+            for (int i = 0; i < lanes && offsets[i] + time < 0; i++) set_lane(entries[j], i, {});
+        return window[time - window_start];
     }
 };
 

@@ -33,6 +33,7 @@ template <class T> struct PeakSink {
         for (Index i = 0; i < smaller<Index>(valid, LANES<T> / 2); i++)
             offer({powers[2 * i], {values[2 * i], values[2 * i + 1]}, delay + (along_delay ? i : 0), index + (along_delay ? 0 : i)});
     }
+    INLINE bool take_columns(const Columns<T> &) const { return false; }
     INLINE void dopplers(Index delay, Index index, Vec<T> values, Index valid) { take(delay, index, values, valid, false); }
     INLINE void delays(Index delay, Index index, Vec<T> values, Index valid) { take(delay, index, values, valid, true); }
 };

@@ -1,0 +1,57 @@
+import baselines
+import numpy as np
+import pytest
+from cases import Case
+
+import otfs_fast as of
+
+GROUP = "Gibbs on paper-detection at 13 dB, per frame"
+
+
+@pytest.fixture(scope="module")
+def case():
+    return Case("paper-detection", 13, 128)
+
+
+@pytest.fixture(scope="module")
+def matrices(case):
+    channels = (case.link.channel(case.paths[i]) for i in range(case.frames))
+    return [H.to_sparse().tocsc().astype(np.complex64) for H in channels]
+
+
+def test_structured(measure, case):
+    measure(GROUP, "otfs-fast, from Paths", case.detect, case.frames, case.ber)
+
+
+def test_general(measure, case, matrices):
+    def job():
+        options = case.noise_var, case.link.constellation
+        return [
+            of.Gibbs().detect(y.ravel(), H, *options, rng=i, threads=1).bits
+            for i, (y, H) in enumerate(zip(case.y, matrices, strict=True))
+        ]
+
+    measure(GROUP, "otfs-fast, on a CSC matrix", job, case.frames, case.ber)
+
+
+# numba tests each signed index for wrap-around; a user who knows that passes unsigned ones.
+@pytest.mark.parametrize("index", ["uint32", "int32"])
+def test_numba(measure, case, matrices, index):
+    arrays = [(H.indptr.astype(index), H.indices.astype(index), H.data) for H in matrices]
+
+    def job():
+        return [
+            baselines.gibbs_numba(y.ravel(), *H, case.noise_var, 3, i)
+            for i, (y, H) in enumerate(zip(case.y, arrays, strict=True))
+        ]
+
+    job()
+    measure(GROUP, f"numba on a CSC matrix, {index} indices", job, case.frames, case.ber)
+
+
+def test_numpy(measure, case, matrices):
+    def job():
+        rng, pairs = np.random.default_rng(1), zip(case.y, matrices, strict=True)
+        return [baselines.gibbs_numpy(y.ravel(), H, case.noise_var, 3, rng) for y, H in pairs]
+
+    measure(GROUP, "NumPy loop on a CSC matrix", job, case.frames, case.ber, rounds=1)

@@ -1,0 +1,161 @@
+"""`otfs-fast ber` and `otfs-fast scenario`."""
+
+import re
+import sys
+from argparse import SUPPRESS, BooleanOptionalAction, Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from .. import plot
+from ..io.results import simulate_to_file, to_json
+from ..io.scenario import (
+    CURVE_SETTINGS,
+    SETTINGS,
+    overridden,
+    read_settings,
+    simulation_arguments,
+    template,
+)
+from ..simulation.chain import replay
+from ..simulation.result import Result
+from ..simulation.sweep import simulate
+from .drawing import IMAGE_SUFFIXES, check_output, new_figure, save_figure
+from .files import EXPORTERS
+
+SHORT_FLAGS = {
+    "snr_db": "--snr",
+    "ebn0_db": "--ebn0",
+    "speed_kmh": "--speed",
+    "pilot_snr_db": "--pilot-snr",
+}
+
+
+def add_commands(commands: Any) -> None:
+    parser = commands.add_parser(
+        "ber",
+        help="simulate BER curves",
+        description="Simulate BER curves. Flags override the scenario file and the preset. With no "
+        "stopping rule, a point ends at 1000 frame errors or 20,000 frames.",
+    )
+    parser.add_argument("scenario", nargs="?", type=Path, help="a TOML file; see 'scenario'")
+    link = parser.add_argument_group("the link (values with commas make one curve each)")
+    link.add_argument("--grid", metavar="MxN", help="M and N together, such as 128x32")
+    run = parser.add_argument_group("the run")
+    for key, (kind, meaning) in SETTINGS.items():
+        flags = filter(None, [SHORT_FLAGS.get(key), f"--{key.replace('_', '-')}"])
+        shape = {"action": BooleanOptionalAction} if kind is bool else {"metavar": "X"}
+        (link if key in CURVE_SETTINGS else run).add_argument(
+            *flags, dest=key, default=SUPPRESS, help=meaning.replace("%", "%%"), **shape
+        )
+    run.add_argument("--threads", type=int, metavar="T", help="by default all that are allowed")
+    run.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    output = parser.add_argument_group("output")
+    output.add_argument("--json", action="store_true", help="print JSON instead of a table")
+    output.add_argument(
+        "--out",
+        type=Path,
+        metavar="FILE",
+        help="keep the result here, and resume from it; a .csv or .mat gets a .json beside it",
+    )
+    output.add_argument(
+        "--plot", type=Path, metavar="FILE", help="draw the curves: .png, .pdf, .svg"
+    )
+    parser.set_defaults(run=_run)
+    parser = commands.add_parser("scenario", help="print a commented scenario file to start from")
+    parser.set_defaults(run=lambda _: print(template(), end=""))
+
+
+def _parsed(key: str, text: Any) -> Any:
+    kind = SETTINGS[key][0]
+    if kind in (bool, list) or key in ("label", "tap_table"):
+        return text
+    try:
+        values = [
+            part if kind is str else int(part) if part.isdigit() else float(part)
+            for part in map(str.strip, text.split(","))
+        ]
+    except ValueError:
+        raise ValueError(f"--{key.replace('_', '-')} must be a number, got {text!r}") from None
+    return values if len(values) > 1 else values[0]
+
+
+def _simulation(arguments: Namespace) -> dict[str, Any]:
+    flags = {key: _parsed(key, text) for key, text in vars(arguments).items() if key in SETTINGS}
+    if arguments.grid is not None:
+        if not (sides := re.fullmatch(r"(\d+)\s*[xX]\s*(\d+)", arguments.grid)):
+            raise ValueError(f"--grid must be like 128x32, got {arguments.grid!r}")
+        flags |= {"M": int(sides[1]), "N": int(sides[2])}
+    if arguments.scenario is None and not flags.keys() & CURVE_SETTINGS.keys():
+        raise ValueError("give a scenario file, or a link: try --preset paper-detection")
+    stored = {} if arguments.scenario is None else read_settings(arguments.scenario)
+    # A flag such as --detector may leave some of the file's settings with nothing to do.
+    optional = stored.keys() - flags.keys() if flags.keys() & CURVE_SETTINGS.keys() else set()
+    return simulation_arguments(overridden(stored, flags), optional)
+
+
+@contextmanager
+def _cluster(address: str | None) -> Iterator[dict[str, Any]]:
+    if address is None:
+        yield {}
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ImportError("--scheduler needs Dask: install the 'dask' extra") from None
+    with Client(address, timeout=10, set_as_default=False) as client:
+        if not client.nthreads():
+            print("otfs-fast: waiting for the scheduler to have a worker", file=sys.stderr)
+            client.wait_for_workers(1)
+        yield {"executor": client}
+
+
+def _result_file(out: Path | None) -> Path | None:
+    if out is None or out.suffix.lower() not in EXPORTERS:
+        return out
+    kept = out.with_suffix(".json")
+    if out.exists() and not kept.exists():
+        raise ValueError(f"{out} exists, and no {kept.name} shows it to be of this scenario")
+    return kept
+
+
+class _Log:
+    """Holds the latest result. Where a bar would litter a log file, it prints finished points."""
+
+    def __init__(self) -> None:
+        self.result: Result | None = None
+
+    def __call__(self, result: Result) -> None:
+        before, self.result = self.result, result
+        if before is not None and not sys.stderr.isatty():
+            for point in set(result.points) - set(before.points):
+                if point.stopped_by:
+                    where = f"{point.label!r} " * bool(point.label) + f"{point.snr_db:g} dB"
+                    print(
+                        f"{where}: {point.frames} frames in {point.seconds:.1f} s", file=sys.stderr
+                    )
+
+
+def _run(arguments: Namespace) -> None:
+    options, kept, log = _simulation(arguments), _result_file(arguments.out), _Log()
+    if arguments.plot is not None:
+        check_output("--plot", arguments.plot, IMAGE_SUFFIXES)
+        figure = new_figure()
+    for link in options["link"].values():  # blocks that do not suit each other fail here, at once
+        replay(link, 20.0, seed=options["seed"], frame=0, importance=options["importance"])
+    run = simulate if kept is None else partial(simulate_to_file, kept)
+    try:
+        with _cluster(arguments.scheduler) as cluster:
+            progress = sys.stderr.isatty()
+            run(**options, **cluster, threads=arguments.threads, progress=progress, on_update=log)
+    finally:  # what is done is shown after Ctrl-C or a full disk too
+        if log.result is not None and log.result.points:
+            print(to_json(log.result).rstrip() if arguments.json else log.result, flush=True)
+    assert log.result is not None
+    if kept != arguments.out:
+        EXPORTERS[arguments.out.suffix.lower()](log.result, arguments.out)
+    if arguments.plot is not None:
+        plot.ber(log.result, figure.add_subplot(), ebn0="ebn0_db" in options)
+        save_figure(figure, arguments.plot)

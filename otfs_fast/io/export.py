@@ -1,0 +1,59 @@
+"""Results for other programs: CSV and MATLAB files."""
+
+import csv
+import io
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import _checks as check
+from ..simulation.result import Result
+from .files import PathLike, replacing
+from .results import POINT_FIELDS
+
+
+def _as_text(cell: Any) -> Any:
+    """A leading apostrophe keeps a spreadsheet from running text as a formula."""
+    is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{cell}" if is_formula else cell
+
+
+def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
+    buffer = io.StringIO()
+    csv.writer(buffer).writerows([header, *(map(_as_text, row) for row in rows)])
+    text = buffer.getvalue()
+    with replacing(path) as file:
+        # Excel needs the byte-order mark to see UTF-8; plain ASCII is better without it.
+        file.write(text.encode("ascii" if text.isascii() else "utf-8-sig", "replace"))
+
+
+def write_mat(path: PathLike, variables: Mapping[str, Any]) -> None:
+    import scipy.io  # slow to import
+
+    with replacing(path) as file:
+        scipy.io.savemat(file, variables, oned_as="column")
+
+
+def export_csv(result: Result, path: PathLike) -> None:
+    """One row a point, with the fields of `Point` as columns."""
+    points = check.instance("result", result, Result).points
+    write_csv(path, POINT_FIELDS, ([getattr(p, name) for name in POINT_FIELDS] for p in points))
+
+
+def export_mat(result: Result, path: PathLike) -> None:
+    """A MATLAB file: a column for each field of `Point`, the seed, and the scenarios as JSON."""
+    points = check.instance("result", result, Result).points
+    variables: dict[str, Any] = {}
+    for name in POINT_FIELDS:
+        values, is_text = (
+            [getattr(point, name) for point in points],
+            name in ("label", "stopped_by"),
+        )
+        variables[name] = (
+            np.array([v or "" for v in values], object) if is_text else np.array(values, float)
+        )
+    variables["seed"], variables["importance"] = str(result.seed), result.importance
+    variables["library_version"] = result.library_version
+    write_mat(path, {**variables, "scenarios": json.dumps(dict(result.scenarios))})

@@ -1,0 +1,149 @@
+"""Result files: versioned JSON that a run keeps up to date, and resumes from."""
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import fields
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from .. import _checks as check
+from ..simulation.chain import MAX_FRAMES, MAX_SEED
+from ..simulation.link import Link
+from ..simulation.result import Point, Result, make_point, tally_of
+from ..simulation.statistics import STOP_REASONS, Tally
+from ..simulation.sweep import carried_over, simulate
+from .files import PathLike, as_path, locked, read_text, replacing
+
+FORMAT, VERSION = "otfs-fast-result", 1
+MAX_RESULT_BYTES = 2**28
+POINT_FIELDS = tuple(field.name for field in fields(Point) if not field.name.startswith("_"))
+_SUMS = tuple(name for name in Tally._fields if name not in POINT_FIELDS)
+
+
+def to_json(result: Result) -> str:
+    points = [
+        {
+            **{name: getattr(point, name) for name in POINT_FIELDS},
+            "sums": {name: getattr(tally_of(point), name) for name in _SUMS},
+        }
+        for point in result.points
+    ]
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "library_version": result.library_version,
+        "seed": result.seed,
+        "importance": result.importance,
+        "points": points,
+        "curves": [{"label": label, "link": link} for label, link in result.scenarios.items()],
+    }
+    return json.dumps(document, indent=1, allow_nan=False) + "\n"
+
+
+def _point(entry: Mapping[str, Any], importance: bool, labels: Mapping[str, Any]) -> Point:
+    frames = check.integer("frames", entry["frames"], 1, MAX_FRAMES)
+    bits = check.integer("bits", entry["bits"], frames, 2**90)
+    limits = {
+        "frame_errors": frames,
+        "bit_errors": bits,
+        "worst_frame": frames,
+        "worst_errors": bits,
+    }
+    tally = Tally(
+        frames=frames,
+        **{name: check.integer(name, entry[name], 0, limit) for name, limit in limits.items()},
+        **{name: check.number(name, entry["sums"][name], 0, 1e100) for name in _SUMS},  # type: ignore[arg-type]
+    )
+    is_plain = (tally.error_sum, tally.failure_sum) == (tally.bit_errors, tally.frame_errors)
+    if bits % frames or not (importance or is_plain) or entry["label"] not in labels:
+        raise ValueError(f"the counts at {entry['snr_db']} dB contradict each other")
+    reason = entry["stopped_by"]
+    return make_point(
+        entry["label"],
+        check.number("snr_db", entry["snr_db"]),
+        check.number("ebn0_db", entry["ebn0_db"]),
+        tally,
+        bits // frames,
+        importance,
+        None if reason is None else check.choice("stopped_by", reason, STOP_REASONS),
+        check.number("seconds", entry["seconds"], 0),
+    )
+
+
+def _from_json(text: str) -> Result:
+    document = json.loads(text)
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise ValueError(f'it has no "format": "{FORMAT}"')
+    if check.integer("version", document["version"], 1) > VERSION:
+        raise ValueError(
+            f"its format {document['version']} is newer than {VERSION}; upgrade otfs-fast"
+        )
+    scenarios = {check.instance("label", c["label"], str): c["link"] for c in document["curves"]}
+    importance = check.flag("importance", document["importance"])
+    return Result(
+        tuple(_point(entry, importance, scenarios) for entry in document["points"]),
+        scenarios,
+        check.integer("seed", document["seed"], 0, MAX_SEED),
+        importance,
+        check.instance("library_version", document["library_version"], str),
+    )
+
+
+def load_result(path: PathLike) -> Result:
+    """Read a result file."""
+    text = read_text(path, MAX_RESULT_BYTES)
+    try:
+        return _from_json(text)
+    except (KeyError, TypeError, ValueError, ArithmeticError, RecursionError) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else error
+        raise ValueError(f"{path}: not a readable otfs-fast result: {cause}") from None
+
+
+def _existing(path: PathLike) -> Result | None:
+    file = as_path(path)
+    if file.exists() and not file.is_file():
+        raise ValueError(f"{path}: expected a result file, got a folder or a device")
+    return load_result(file) if file.exists() and file.stat().st_size else None
+
+
+def _write(result: Result, path: PathLike) -> None:
+    with replacing(path) as file:
+        file.write(to_json(result).encode())
+
+
+def save_result(result: Result, path: PathLike) -> None:
+    """Write a result file. One that is there is replaced only if `result` extends it."""
+    frames = {
+        (p.label, p.snr_db): p.frames for p in check.instance("result", result, Result).points
+    }
+    with locked(path):
+        earlier = _existing(path)
+        for point in carried_over(earlier, result) if earlier else ():
+            if point.frames > frames.get((point.label, point.snr_db), 0):
+                raise ValueError(f"{path} has more frames at {point.snr_db:g} dB; use another name")
+        _write(result, path)
+
+
+def simulate_to_file(
+    path: PathLike,
+    link: Link | Mapping[str, Link],
+    snr_db: ArrayLike | None = None,
+    *,
+    on_update: Callable[[Result], None] | None = None,
+    **options: Any,
+) -> Result:
+    """`simulate`, with the result kept in a file: run it again to resume or extend it.
+
+    The file is replaced whole about once a second, and when the run ends or is interrupted. A file
+    of another scenario or seed, or one that another run is writing, is refused and left as it is.
+    The result holds all the file's points, and no point loses frames.
+    """
+
+    def keep(result: Result) -> None:
+        _write(result, path)
+        if on_update is not None:
+            on_update(result)
+
+    with locked(path):
+        return simulate(link, snr_db, resume=_existing(path), on_update=keep, **options)

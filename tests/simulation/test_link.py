@@ -1,0 +1,234 @@
+"""Whole links against closed forms, and users' own blocks in them."""
+
+import pickle
+
+import numpy as np
+import pytest
+import reference as ref
+from scipy import optimize, stats
+
+import otfs_fast as of
+
+
+def assert_near(point, expected, sigmas=4.5):
+    """Within `sigmas` standard errors; the 95% interval's lower half is 1.96 of them."""
+    assert point.bit_errors > 200
+    assert abs(point.ber - expected) < sigmas * (point.ber - point.ber_low) / 1.96
+
+
+def test_closed_forms_equal_the_textbook_ones():
+    snr_db = np.array([-10.0, 0, 8, 16])
+    snr, Q = 10 ** (snr_db / 10), stats.norm.sf
+    np.testing.assert_allclose(of.ber_awgn(snr_db, "bpsk"), Q(np.sqrt(2 * snr)), rtol=1e-9)
+    d = np.sqrt(snr / 5)
+    np.testing.assert_allclose(
+        of.ber_awgn(snr_db, "16qam"), (3 * Q(d) + 2 * Q(3 * d) - Q(5 * d)) / 4, rtol=1e-9
+    )
+    p = (1 - np.sqrt(snr / (1 + snr))) / 2
+    np.testing.assert_allclose(of.ber_rayleigh(snr_db, "bpsk"), p, rtol=1e-9)
+    p = (1 - np.sqrt(snr / (5 + snr))) / 2
+    np.testing.assert_allclose(
+        of.matched_filter_bound(snr_db, [1] * 5, "bpsk"), stats.binom.sf(4, 9, p), rtol=1e-9
+    )
+
+
+@pytest.mark.parametrize("axis", ["snr_db", "ebn0_db"])
+@pytest.mark.parametrize("name", ref.NAMES)
+def test_awgn_ber_matches_theory(simd, name, axis):
+    grid, width = of.Grid(32, 16), of.Constellation.named(name).bits_per_symbol
+    link = of.Link(grid, None, name, of.LMMSE(), waveform=of.OTFS(grid, "cp", 8))
+    for level in (0, 3 + 2 * width - (axis == "ebn0_db") * width):
+        point = of.simulate(link, **{axis: level}, frames=300).points[0]
+        snr_db = level + (axis == "ebn0_db") * 10 * np.log10(width * 32 / 40)
+        assert getattr(point, axis) == pytest.approx(level)
+        assert_near(point, of.ber_awgn(snr_db, name))
+
+
+@pytest.mark.parametrize("name", ["bpsk", "8psk", "16qam"])
+def test_static_ofdm_matches_the_rayleigh_curve(name):
+    link = of.preset(
+        "paper-detection", M=32, N=2, waveform="ofdm", max_doppler=0, constellation=name
+    )
+    assert_near(of.simulate(link, 15, frames=20_000).points[0], of.ber_rayleigh(15, name))
+
+
+def test_flat_rician_fading_matches_its_curve():
+    fading = of.Fading([0], k_factors=[4])
+    point = of.simulate(of.Link(of.Grid(8, 4), fading), 10, frames=50_000).points[0]
+    assert_near(point, of.matched_filter_bound(10, fading))
+
+
+def test_ofdm_has_an_error_floor_at_high_doppler():
+    result = of.simulate(of.preset("paper-detection", waveform="ofdm"), [30, 60], frames=200)
+    assert result.ber[1] > 0.9 * result.ber[0] > 0.02
+
+
+@pytest.mark.parametrize("doppler", [444.44, 1851])
+def test_the_papers_ber(doppler):
+    point = of.simulate(of.preset("paper-detection", max_doppler=doppler), 13, frames=4000).points[
+        0
+    ]
+    assert 1e-3 / 1.5 < point.ber < 1.5e-3
+
+
+def gap_db(link, ber, allowed, frames):
+    """How much more SNR than the bound the link needs, measured `allowed` above the bound's."""
+
+    def snr_for(rate):
+        return optimize.brentq(
+            lambda s: of.matched_filter_bound(s, link.fading, link.constellation) - rate, -10, 40
+        )
+
+    point = of.simulate(link, snr_for(ber) + allowed, frames=frames, importance=True).points[0]
+    return point.snr_db - snr_for(point.ber)
+
+
+@pytest.mark.parametrize("doppler", [100, 444.44, 1851])
+def test_ep_is_near_the_bound_and_has_no_floor(doppler):
+    link = of.preset("paper-detection", detector="ep", max_doppler=doppler)
+    assert 0 < gap_db(link, 1e-3, 0.7, 2000) < 0.7
+    assert 0 < gap_db(link, 1e-4, 0.7, 2000) < 0.7
+    assert of.simulate(link, 25, frames=2000).points[0].bit_errors == 0
+
+
+@pytest.mark.parametrize(("name", "allowed"), [("qpsk", 1.0), ("16qam", 1.5)])
+def test_ep_is_near_the_bound_with_zero_padding(name, allowed):
+    link = of.preset("paper-detection", detector="ep", prefix="zp", constellation=name)
+    assert 0 < gap_db(link, 1e-3, allowed, 1000) < allowed
+
+
+@pytest.mark.parametrize(
+    ("prefix", "estimator", "allowed"), [("zp", "pn", 1.5), ("rcp", "embedded", 1.0)]
+)
+def test_estimated_channels_cost_little(prefix, estimator, allowed):
+    known, estimated = (
+        of.preset("paper-detection", detector="ep", prefix=prefix, estimator=e)
+        for e in ("none", estimator)
+    )
+    assert 0 < gap_db(estimated, 1e-3, 0.3 + allowed, 600) - gap_db(known, 1e-3, 0.3, 600) < allowed
+
+
+@pytest.mark.parametrize(
+    ("settings", "snr_db"),
+    [
+        ({}, 5),
+        ({"constellation": "16qam"}, 14),
+        ({"constellation": "qpsk", "prefix": "zp"}, 8),
+        ({"constellation": "qpsk", "prefix": "zp", "estimator": "pn"}, 8),
+    ],
+    ids=str,
+)
+def test_eps_llrs_are_calibrated(settings, snr_db):
+    link, sizes, wrong = of.preset("paper-detection", detector="ep", **settings), [], []
+    for index in range(150):
+        frame = of.replay(link, snr_db, seed=1, frame=index)
+        H = link.channel(frame.estimated_paths or frame.paths)
+        found = link.detector.detect(
+            frame.y, H, frame.noise_var + frame.error_var, link.constellation
+        )
+        sizes.append(abs(found.llr))
+        wrong.append(found.bits != frame.bits)
+    sizes, wrong = np.concatenate(sizes), np.concatenate(wrong)
+    for level in (1, 2, 4, 6):
+        near = abs(sizes - level) < 0.5
+        expected = np.sum(1 / (1 + np.exp(sizes[near])))
+        # Chance, and a fifth more because the claim is "about".
+        assert abs(wrong[near].sum() - expected) < 4 * np.sqrt(expected) + 0.2 * expected
+
+
+class DenseLmmse:
+    def detect(self, y, H, noise_var, constellation):
+        A = H.to_sparse().toarray()
+        x = np.linalg.solve(A.conj().T @ A + noise_var * np.eye(A.shape[1]), A.conj().T @ y.ravel())
+        return of.Detection(x, constellation.demap(x), constellation.llr(x, noise_var))
+
+
+class Guesser:
+    def detect(self, y, H, noise_var, constellation, rng):
+        bits = rng.integers(2, size=2 * y.size)
+        return of.Detection(constellation.map(bits), bits, 1.0 - 2 * bits)
+
+
+class Flat:
+    def draw(self, n_frames, *, rng=None):
+        return of.Paths(ref.normal(rng, n_frames, 1), 0, 0)
+
+    def spread(self, sample_rate):
+        return of.Spread(0, 0)
+
+
+class Averager:
+    def pilot(self, carrier, spread):
+        return of.Pilot(preamble=np.ones(500))
+
+    def estimate(self, received, carrier, spread, noise_var):
+        return of.ChannelEstimate(of.Paths(received.mean(axis=-1, keepdims=True), 0, 0))
+
+
+class SingleCarrier:
+    grid = of.Grid(4, 4)
+
+    def modulate(self, x, *, threads=None):
+        return 2 * np.reshape(x, (*np.shape(x)[:-2], 16))
+
+    def demodulate(self, samples, *, threads=None):
+        return np.reshape(samples, (*np.shape(samples)[:-1], 4, 4))
+
+
+@pytest.mark.parametrize("estimator", ["none", "pn"])
+def test_a_users_detector_sees_the_same_frames(estimator):
+    ours = of.preset(
+        "eva-500kmh", M=8, N=4, detector="lmmse", estimator=estimator, precision="double"
+    )
+    theirs = of.Link(
+        ours.grid,
+        ours.fading,
+        "qpsk",
+        DenseLmmse(),
+        waveform=ours.waveform,
+        estimator=ours.estimator,
+        precision="double",
+    )
+    assert of.simulate(theirs, 5, frames=40).points == of.simulate(ours, 5, frames=40).points
+
+
+def test_users_blocks_drop_into_a_link():
+    grid = SingleCarrier.grid
+    link = of.Link(grid, Flat(), waveform=SingleCarrier(), estimator=Averager())
+    assert link.overhead == pytest.approx(4 + 500 / 16)
+    assert_near(
+        of.simulate(link, 0, frames=800, threads=1).points[0], of.ber_rayleigh(10 * np.log10(4))
+    )
+    link = of.Link(grid, Flat(), detector=Guesser())
+    one, two = (of.simulate(link, 0, frames=100, threads=n) for n in (1, 2))
+    assert one == two
+    assert_near(one.points[0], 0.5)
+
+
+@pytest.mark.parametrize("name", ["paper-detection", "paper-estimation", "eva-500kmh"])
+def test_presets_pickle_and_print(name):
+    link = of.preset(name)
+    assert pickle.loads(pickle.dumps(link)) == link
+    assert repr(link).startswith("Link(grid=Grid(M=")
+
+
+def test_bad_links_are_refused():
+    grid = of.Grid(4, 4)
+    for call, message in [
+        (lambda: of.Link(grid, detector=of.EP), "detector must be a detector object"),
+        (lambda: of.Link(grid, "EVA"), "fading must be a fading object"),
+        (lambda: of.Link(grid, waveform=of.OTFS(of.Grid(4, 2))), "waveform must be on the grid"),
+        (lambda: of.Link(grid, pilot_snr_db=3), "pilot_snr_db needs a PNPilot"),
+        (
+            lambda: of.Link(grid, waveform=of.OFDM(grid), estimator=of.EmbeddedPilot()),
+            "use PNPilot",
+        ),
+        (lambda: of.preset("paper-detection", max_dopler=3), "did you mean 'max_doppler'"),
+        (lambda: of.preset("eva-500kmh", sweeps=3), "sweeps has no effect"),
+        (lambda: of.simulate(of.Link(grid), [np.nan]), "snr_db must be finite"),
+        (lambda: of.simulate(of.Link(grid), 3, frames=0), "frames must be from 1"),
+        (lambda: of.simulate(of.Link(grid), 3, importance=True), "needs a Fading"),
+        (lambda: of.simulate(of.Link(grid), 3, ebn0_db=3), "got both"),
+    ]:
+        with pytest.raises((ValueError, TypeError), match=message):
+            call()

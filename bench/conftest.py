@@ -1,4 +1,4 @@
-"""Ends a benchmark run with a table of ratios. Each group's first entry is the one compared with."""
+"""Ends a benchmark run with a table of ratios. Each is to its group's first entry."""
 
 import numpy as np
 import pytest

@@ -13,7 +13,7 @@ for y, gains in zip(stored["y"], stored["gains"], strict=True):
     frame.setPulse2Recta()
     frame.setContent(y.T.astype(complex))  # it puts Doppler first
     detector, bins = OTFSDetector(stored["points"]), np.arange(gains.size)
-    detector.useMPBase()
+    detector.useMPBase(n_ite=20)
     symbols = detector.detect(frame, gains, bins, bins, stored["noise_var"])
     found.append(np.reshape(symbols, y.T.shape).T)
 np.save(folder / "out.npy", found)

@@ -43,10 +43,12 @@ def test_message_passing(measure, tmp_path, side):
     fading = of.Fading(
         np.arange(4) / grid.sample_rate, dopplers=np.arange(4) * grid.doppler_resolution
     )
-    case = Case("eva-500kmh", 13, 8, M=32, profile=fading, prefix="rcp", detector="mp")
+    case = Case("eva-500kmh", 13, 6, M=32, profile=fading, prefix="rcp", detector="mp")
     group = "Message passing, 32 x 32, QPSK at 13 dB, per frame"
     if side == "otfs-fast":
-        return measure(group, side, case.detect, case.frames, case.ber)
+        # The same stopping rule on both sides: all symbols confident, or 20 iterations.
+        detector = of.MessagePassing(iterations=20, patience=20)
+        return measure(group, side, lambda: case.detect(detector), case.frames, case.ber)
     if not (python := os.environ.get("OTFS_FAST_PEER_PYTHON")):
         pytest.skip("set OTFS_FAST_PEER_PYTHON; see docs/performance.md")
     gains = case.paths.after(case.link.waveform.prefix_length / grid.sample_rate).gains

@@ -3,7 +3,7 @@ from cases import Case, point_ber
 
 import otfs_fast as of
 
-FRAMES = {"paper-detection": 4096, "paper-estimation": 2048, "eva-500kmh": 1024}
+FRAMES = {"paper-detection": 8192, "paper-estimation": 8192, "eva-500kmh": 4096}
 
 
 def run(link, frames, threads=1):
@@ -21,7 +21,7 @@ def test_whole_link(measure, preset, part):
         measure(group, "link, latency of one frame", lambda: of.replay(link, 13, seed=0, frame=0))
     else:
         job = run(link, frames, 1 if part == "one thread" else 2)
-        measure(group, f"link, {part}", job, frames, point_ber)
+        measure(group, f"link, {part}", job, frames, point_ber, rounds=3)
 
 
 @pytest.mark.parametrize(

@@ -64,22 +64,22 @@ class Workers:
     def tallies(self, trial: Trial, tally: Tally, stop: Stop) -> Generator[Tally, None, None]:
         """Ever longer tallies, until a rule on the counts fires."""
         batch = self._batch(trial)
-        size, submitted = min(batch, 16), tally.frames
+        least = min(batch, 16)  # some kernels give each SIMD lane a frame
+        size, submitted = least, tally.frames
         pending: deque[Future[Any]] = deque()
         try:
             while tally.reason_to_stop(stop) is None:
                 goal = _expected_frames(tally, stop)
                 while len(pending) < self.in_flight and (submitted < goal or not pending):
                     # Tasks shrink towards the end, so that the workers finish together.
-                    share = max((goal - submitted) // self.in_flight, min(batch, 16))
+                    share = max((goal - submitted) // self.in_flight, least)
                     count = min(size, share, stop.frames - submitted)
                     pending.append(self.executor.submit(timed_task, trial, submitted, count, batch))
                     submitted += count
                 errors, weights, seconds = pending.popleft().result()
                 fitting = int(errors.size * self.task_seconds / max(seconds, 1e-6))
-                size = min(
-                    max(fitting - fitting % batch, min(batch, 16)), 8 * size, MAX_TASK_FRAMES
-                )
+                fitting -= fitting % (batch if fitting > batch else least)
+                size = min(max(fitting, least), 8 * size, MAX_TASK_FRAMES)
                 tally = tally.extended(errors, weights, stop)
                 yield tally
         finally:

@@ -23,16 +23,20 @@ template <class T> struct Symbols {
     T amplitude;
 
     Symbols(Worker &worker, const Alphabet &alphabet)
-        : factors(alphabet.factors), size(alphabet.size), bits(alphabet.bits),
-          points(allocate<Cx<T>>(worker, factors * size)), labels(alphabet.labels),
+        : factors(alphabet.factors),
+          size(alphabet.size),
+          bits(alphabet.bits),
+          points(allocate<Cx<T>>(worker, factors * size)),
+          labels(alphabet.labels),
           metrics(allocate<V>(worker, size)) {
         for (int i = 0; i < factors * size; i++) {
             points[i] = cast<T>(((const Cx<double> *)alphabet.points)[i]);
             is_real &= points[i].im == 0;
         }
         amplitude = points[0].re;
-        is_antipodal = size == 2 && amplitude > 0 && points[1].re == -amplitude &&
-                       (factors == 1 ? is_real : points[2].im == amplitude && points[3].im == -amplitude);
+        is_antipodal =
+            size == 2 && amplitude > 0 && points[1].re == -amplitude &&
+            (factors == 1 ? is_real : points[2].im == amplitude && points[3].im == -amplitude);
     }
 
     // Fills `metrics` with one factor's log-probabilities and returns the largest.
@@ -54,7 +58,9 @@ template <class T> struct Symbols {
         if (is_antipodal && !prior) {
             label = linear.re < 0 ? splat<V>(labels[1]) : V{};
             if (factors == 2) label += linear.im < 0 ? splat<V>(labels[3]) : V{};
-            return {linear.re < 0 ? -plus : plus, factors == 1 ? V{} : linear.im < 0 ? -plus : plus};
+            return {linear.re < 0 ? -plus : plus, factors == 1    ? V{}
+                                                  : linear.im < 0 ? -plus
+                                                                  : plus};
         }
         C symbol = {};
         label = V{};
@@ -63,7 +69,8 @@ template <class T> struct Symbols {
             C part = {};
             for (int q = size - 1; q >= 0; q--) {
                 C point = splat<V>(points[factor * size + q]);
-                part = {metrics[q] == best ? point.re : part.re, metrics[q] == best ? point.im : part.im};
+                part = {metrics[q] == best ? point.re : part.re,
+                        metrics[q] == best ? point.im : part.im};
                 part_label = metrics[q] == best ? splat<V>(labels[factor * size + q]) : part_label;
             }
             symbol += part, label += part_label;
@@ -71,7 +78,9 @@ template <class T> struct Symbols {
         return symbol;
     }
 
-    INLINE C nearest(C estimate, V &label) const { return most_likely(estimate, splat<V>(1), nullptr, label); }
+    INLINE C nearest(C estimate, V &label) const {
+        return most_likely(estimate, splat<V>(1), nullptr, label);
+    }
 
     INLINE V antipodal_mean(V llr, Posterior<T> &posterior) const {
         V odds_against = exp_negative(-magnitude(llr)), peak = T(1) / (T(1) + odds_against);
@@ -112,7 +121,8 @@ template <class T> struct Symbols {
         C part = splat<V>(points[factor * size]);
         for (int q = 1; q < size; q++) {
             C point = splat<V>(points[factor * size + q]);
-            part = {metrics[q - 1] < level ? point.re : part.re, metrics[q - 1] < level ? point.im : part.im};
+            part = {metrics[q - 1] < level ? point.re : part.re,
+                    metrics[q - 1] < level ? point.im : part.im};
         }
         return part;
     }

@@ -24,12 +24,15 @@ template <class T> struct KnownCells {
     Plane<T> values, is_data;
 
     KnownCells(Worker &worker, const Problem &problem, const CellLayout &layout)
-        : values(worker, problem.is_data ? layout.rows : 0, layout.columns), is_data(worker, values.rows, layout.columns) {
+        : values(worker, problem.is_data ? layout.rows : 0, layout.columns),
+          is_data(worker, values.rows, layout.columns) {
         for (Index row = 0; row < values.rows; row++)
             for (Index column = 0; column < layout.columns; column++) {
                 const Index cell = row * layout.row_step + column * layout.column_step;
-                if (problem.is_data[cell]) is_data.set(row, column, {1, 0});
-                else values.set(row, column, ((const Cx<T> *)problem.known)[cell]);
+                if (problem.is_data[cell])
+                    is_data.set(row, column, {1, 0});
+                else
+                    values.set(row, column, ((const Cx<T> *)problem.known)[cell]);
             }
     }
 };
@@ -52,7 +55,8 @@ template <class T> class Beliefs {
         const Symbols<T> alphabet = *symbols;
         const Index rows = layout.rows;
         const bool has_known = known->values.rows, per_cell = pooling == Pooling::PRIOR_ONLY;
-        const Posterior<T> blind = Observed ? Posterior<T>{} : alphabet.posterior(C{}, V{}, nullptr);
+        const Posterior<T> blind =
+            Observed ? Posterior<T>{} : alphabet.posterior(C{}, V{}, nullptr);
         double moved = 0, pooled = 0;
         for (Index s = 0; s < posterior.strips; s++) {
             C *means = posterior.strip(s);
@@ -62,7 +66,9 @@ template <class T> class Beliefs {
                 const V *prior = prior_llr ? prior_llr + (s * rows + row) * alphabet.bits : nullptr;
                 const V weight = Observed ? precision[per_cell ? s * rows + row : s] : V{};
                 Posterior<T> belief = blind;
-                if (Observed || prior) belief = alphabet.posterior(Observed ? estimates[row] * weight : C{}, weight, prior);
+                if (Observed || prior)
+                    belief =
+                        alphabet.posterior(Observed ? estimates[row] * weight : C{}, weight, prior);
                 if (has_known) {
                     const V is_data = known->is_data.strip(s)[row].re;
                     belief.mean = belief.mean * is_data + known->values.strip(s)[row];
@@ -88,20 +94,28 @@ template <class T> class Beliefs {
 
     Beliefs(Worker &worker, const EpJob &job, const Symbols<T> &symbols, const KnownCells<T> &known,
             const CellLayout &layout, Pooling pooling, bool is_real)
-        : job(&job), symbols(&symbols), known(&known), layout(layout), pooling(pooling), dimensions(is_real ? 2 : 1),
-          posterior(worker, layout.rows, layout.columns), mean(worker, layout.rows, layout.columns),
+        : job(&job),
+          symbols(&symbols),
+          known(&known),
+          layout(layout),
+          pooling(pooling),
+          dimensions(is_real ? 2 : 1),
+          posterior(worker, layout.rows, layout.columns),
+          mean(worker, layout.rows, layout.columns),
           estimate(worker, layout.rows, layout.columns) {
         const Index strips = mean.strips;
         prior_llr = job.prior ? allocate<V>(worker, strips * layout.rows * symbols.bits) : nullptr;
         spread = allocate<V>(worker, strips), variance = allocate<V>(worker, strips);
-        precision = allocate<V>(worker, strips * (pooling == Pooling::PRIOR_ONLY ? layout.rows : 1));
+        precision =
+            allocate<V>(worker, strips * (pooling == Pooling::PRIOR_ONLY ? layout.rows : 1));
     }
 
     void begin(Index frame) const {
         const int bits = symbols->bits;
         for (Index row = 0; prior_llr && row < layout.rows; row++)
             for (Index column = 0; column < layout.columns; column++) {
-                const Index cell = frame * job->problem.cells + row * layout.row_step + column * layout.column_step;
+                const Index cell = frame * job->problem.cells + row * layout.row_step +
+                                   column * layout.column_step;
                 for (int bit = 0; bit < bits; bit++)
                     lane(prior_llr[(column / W * layout.rows + row) * bits + bit], column % W) =
                         ((const T *)job->prior)[cell * bits + bit];
@@ -119,7 +133,8 @@ template <class T> class Beliefs {
         for (Index s = 0; s < mean.strips; s++) {
             // The share of the posterior that the estimate itself explains is taken back out.
             const V share = pooling == Pooling::PRIOR_ONLY ? V{} : spread[s] * precision[s];
-            const auto is_proper = share < T(0.99);  // else the variance would be negative, or nearly
+            const auto is_proper =
+                share < T(0.99);  // else the variance would be negative, or nearly
             const V step = is_proper ? splat<V>(job->damping) : V{}, keep = T(1) - step;
             const V gain = is_proper ? step / (T(1) - share) : V{}, loss = gain * share;
             C *means = mean.strip(s);

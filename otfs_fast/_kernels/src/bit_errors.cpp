@@ -4,7 +4,8 @@
 static void run_bit_errors(const BitErrorsJob &job, Worker &worker) {
     constexpr Index BLOCK = 2048;  // its count fits 16 bits
     FOR_EACH_TASK(frame, worker) {
-        const uint16_t *sent = job.sent + frame * job.length, *found = job.found + frame * job.length;
+        const uint16_t *sent = job.sent + frame * job.length,
+                       *found = job.found + frame * job.length;
         int64_t total = 0;
         for (Index begin = 0; begin < job.length; begin += BLOCK) {
             uint16_t count = 0;

@@ -29,7 +29,8 @@ template <class T> void run_demap(const DemapJob &job, Worker &worker) {
         const Index end = smaller<Index>((chunk + 1) * SIGNAL_CHUNK, job.length);
         for (Index i = chunk * SIGNAL_CHUNK; i < end; i += LANES<T>) {
             const Index count = smaller<Index>(LANES<T>, end - i);
-            V precision = job.precisions ? load_some<V>((const T *)job.precisions + i, count) : splat<V>(1);
+            V precision =
+                job.precisions ? load_some<V>((const T *)job.precisions + i, count) : splat<V>(1);
             CVec<T> linear = load_complex((const Cx<T> *)job.estimates + i, count) * precision;
             for (Index j = 0; prior && j < count * bits; j++)
                 lane(prior[j % bits], j / bits) = ((const T *)job.prior)[i * bits + j];

@@ -24,8 +24,10 @@ template <class V> INLINE V magnitude(V x) { return V(Ints<V>(x) & ~Ints<V>(-V{}
 template <class V> INLINE V square_root(V x) {
     V root = {};
     UNROLLED for (int i = 0; i < WIDTH<V>; i++) {
-        if constexpr (IS_SINGLE<V>) root[i] = __builtin_sqrtf(x[i]);
-        else root[i] = __builtin_sqrt(x[i]);
+        if constexpr (IS_SINGLE<V>)
+            root[i] = __builtin_sqrtf(x[i]);
+        else
+            root[i] = __builtin_sqrt(x[i]);
     }
     return root;
 }
@@ -38,7 +40,8 @@ template <class V> INLINE V exp_negative(V x) {
     V rest = x - power * T(0.693359375) - power * T(-2.1219444005469058277e-4);
     constexpr int DEGREE = IS_SINGLE<V> ? 6 : 12;
     V series = splat<V>(FACTORIALS.inverse[DEGREE]);
-    UNROLLED for (int i = DEGREE - 1; i >= 0; i--) series = series * rest + T(FACTORIALS.inverse[i]);
+    UNROLLED for (int i = DEGREE - 1; i >= 0; i--)
+        series = series * rest + T(FACTORIALS.inverse[i]);
     return V(Ints<V>(series) + (Ints<V>(shifted) << MANTISSA_BITS<V>));
 }
 
@@ -52,7 +55,8 @@ template <class V> INLINE V log_ratio(V a, V b) {
     V s = (a - b) / (a + b), s2 = s * s;
     constexpr int TERMS = IS_SINGLE<V> ? 5 : 12;
     V series = splat<V>(2.0 / (2 * TERMS - 1));
-    UNROLLED for (int i = TERMS - 2; i >= 0; i--) series = series * s2 + T(2.0 / (2 * i + 1));
+    UNROLLED for (int i = TERMS - 2; i >= 0; i--)
+        series = series * s2 + T(2.0 / (2 * i + 1));
     return __builtin_convertvector(scaled_power, V) * T(LN2 / UNIT) + s * series;
 }
 
@@ -60,9 +64,10 @@ template <class V> INLINE V log_ratio(V a, V b) {
 template <class V> INLINE Cx<V> phasor(V turns) {
     using T = Element<V>;
     V shifted = turns * T(4) + ROUNDER<T>;
-    V angle = (turns - (shifted - ROUNDER<T>) * T(0.25)) * T(2 * PI), square = -angle * angle;
+    V angle = (turns - (shifted - ROUNDER<T>)*T(0.25)) * T(2 * PI), square = -angle * angle;
     constexpr int TERMS = IS_SINGLE<V> ? 4 : 8;
-    V sine = splat<V>(FACTORIALS.inverse[2 * TERMS + 1]), cosine = splat<V>(FACTORIALS.inverse[2 * TERMS]);
+    V sine = splat<V>(FACTORIALS.inverse[2 * TERMS + 1]),
+      cosine = splat<V>(FACTORIALS.inverse[2 * TERMS]);
     UNROLLED for (int i = TERMS - 1; i >= 0; i--) {
         sine = sine * square + T(FACTORIALS.inverse[2 * i + 1]);
         cosine = cosine * square + T(FACTORIALS.inverse[2 * i]);
@@ -77,7 +82,7 @@ template <class V> INLINE Cx<V> phasor(V turns) {
 template <class T> using Wide = Like<double, T>;
 
 template <class T> INLINE CVec<T> wide_phasor(const Wide<T> &turns) {
-    Wide<T> fraction = turns - ((turns + ROUNDER<double>) - ROUNDER<double>);
+    Wide<T> fraction = turns - ((turns + ROUNDER<double>)-ROUNDER<double>);
     return phasor(__builtin_convertvector(fraction, Vec<T>));
 }
 

@@ -40,21 +40,27 @@ template <class T, class L> class BandedEp {
     C *outgoing, *incoming, *wide_entries;
 
     Index position(Index row, Index column) const {
-        return job.domain == DOMAIN_OTFS ? row * M + column : job.domain == DOMAIN_OFDM ? column * M + row : job.positions[column];
+        return job.domain == DOMAIN_OTFS   ? row * M + column
+               : job.domain == DOMAIN_OFDM ? column * M + row
+                                           : job.positions[column];
     }
 
     // These two move one strip of a frame's time-domain values to and from the systems.
     void put(Cx<L> *target, int member, Index s, const C *strip) const {
-        if (by_slot && job.domain == DOMAIN_OFDM) return (void)memcpy(target + s * pitch, strip, size * sizeof(C));
-        for (Index g = 0; by_slot && g < systems; g++) Plane<T>::transpose_tile(strip + g * W, (C *)target + g * pitch + s * W);
+        if (by_slot && job.domain == DOMAIN_OFDM)
+            return (void)memcpy(target + s * pitch, strip, size * sizeof(C));
+        for (Index g = 0; by_slot && g < systems; g++)
+            Plane<T>::transpose_tile(strip + g * W, (C *)target + g * pitch + s * W);
         for (Index row = 0; !by_slot && row < layout.rows; row++)
             for (Index i = 0; i < smaller<Index>(W, layout.columns - s * W); i++)
                 set_lane(target[position(row, s * W + i)], member, get_lane(strip[row], i));
     }
 
     void get(const Cx<L> *source, int member, Index s, C *strip) const {
-        if (by_slot && job.domain == DOMAIN_OFDM) return (void)memcpy(strip, source + s * pitch, size * sizeof(C));
-        for (Index g = 0; by_slot && g < systems; g++) Plane<T>::transpose_tile((const C *)source + g * pitch + s * W, strip + g * W);
+        if (by_slot && job.domain == DOMAIN_OFDM)
+            return (void)memcpy(strip, source + s * pitch, size * sizeof(C));
+        for (Index g = 0; by_slot && g < systems; g++)
+            Plane<T>::transpose_tile((const C *)source + g * pitch + s * W, strip + g * W);
         for (Index row = 0; !by_slot && row < layout.rows; row++)
             for (Index i = 0; i < smaller<Index>(W, layout.columns - s * W); i++)
                 set_lane(strip[row], i, get_lane(source[position(row, s * W + i)], member));
@@ -64,14 +70,17 @@ template <class T, class L> class BandedEp {
 
     void observe_waveform(Index frame, int members) {
         for (Index g = 0; g < systems; g++) {
-            if (by_slot) taps->select(smaller<Index>(W, N - g * W), frame, 0, g * W, 1);
-            else taps->select(members, frame, 1, 0, 0);
+            if (by_slot)
+                taps->select(smaller<Index>(W, N - g * W), frame, 0, g * W, 1);
+            else
+                taps->select(members, frame, 1, 0, 0);
             for (Index row = 0; row < job.banded.rows; row++) {
                 checkpoint_every(256, row, worker);
                 const C sample = taps->read(row, wide_entries);
-                for (Index j = 0; WIDTH<L> == 1 && j < taps->width; j++) row_entries[j] = narrow(wide_entries[j]);
-                envelope.accumulate(gram + g * envelope.entries, matched + g * pitch, taps->columns(row), row_entries,
-                                    taps->width, narrow(sample));
+                for (Index j = 0; WIDTH<L> == 1 && j < taps->width; j++)
+                    row_entries[j] = narrow(wide_entries[j]);
+                envelope.accumulate(gram + g * envelope.entries, matched + g * pitch,
+                                    taps->columns(row), row_entries, taps->width, narrow(sample));
             }
         }
     }
@@ -82,7 +91,8 @@ template <class T, class L> class BandedEp {
             const Cx<T> *y = (const Cx<T> *)job.problem.y + frame * job.problem.observed;
             for (Index row = 0; row < job.problem.observed; row++) {
                 checkpoint(worker);
-                envelope.accumulate(gram, matched, H.indices + H.starts[row], (const Cx<T> *)H.values + H.starts[row],
+                envelope.accumulate(gram, matched, H.indices + H.starts[row],
+                                    (const Cx<T> *)H.values + H.starts[row],
                                     H.starts[row + 1] - H.starts[row], y[row]);
             }
             for (Index i = 0; is_real && i < envelope.entries; i++) gram[i].im = 0;
@@ -93,7 +103,8 @@ template <class T, class L> class BandedEp {
     // Noise over prior variance, kept where the normal equations hold their precision.
     V ridge_for(Index frame, V variance) const {
         const double level = larger(job.problem.power[frame], 1e-12);
-        return clamp(T(job.problem.noise_var[frame]) / variance, splat<V>(level * by_precision<T>(1e-5, 1e-13)),
+        return clamp(T(job.problem.noise_var[frame]) / variance,
+                     splat<V>(level * by_precision<T>(1e-5, 1e-13)),
                      splat<V>(level * by_precision<T>(1e3, 1e7)));
     }
 
@@ -102,7 +113,8 @@ template <class T, class L> class BandedEp {
         for (Index s = 0; s < strips; s++) {
             const V weight = ridge_for(frame + member, belief.variance[s]);
             fft.template run<INVERSE>(outgoing, belief.mean.strip(s));
-            for (Index row = 0; row < layout.rows; row++) outgoing[row] = outgoing[row] * (weight * unitary);
+            for (Index row = 0; row < layout.rows; row++)
+                outgoing[row] = outgoing[row] * (weight * unitary);
             put(unknowns, member, s, outgoing);
             for (Index row = 0; row < layout.rows; row++) outgoing[row] = {weight, V{}};
             put(ridge, member, s, outgoing);
@@ -114,16 +126,19 @@ template <class T, class L> class BandedEp {
         const Index spacing = smaller(M, PROBE_SPACING);
         for (Index comb = 0; comb < spacing; comb++) {
             checkpoint(worker);
-            for (Index m = 0; m < M; m++) outgoing[m] = {splat<V>(m % spacing == comb ? 1.0 / M : 0), V{}};
+            for (Index m = 0; m < M; m++)
+                outgoing[m] = {splat<V>(m % spacing == comb ? 1.0 / M : 0), V{}};
             fft.template run<INVERSE>(outgoing);
             for (int member = 0; member < members; member++)
                 for (Index s = 0; s < strips; s++) put(ridge, member, s, outgoing);
-            for (Index g = 0; g < systems; g++) envelope.solve(factor + g * envelope.entries, ridge + g * pitch);
+            for (Index g = 0; g < systems; g++)
+                envelope.solve(factor + g * envelope.entries, ridge + g * pitch);
             for (int member = 0; member < members; member++)
                 for (Index s = 0; active >> member & 1 && s < strips; s++) {
                     get(ridge, member, s, incoming);
                     fft.template run<FORWARD>(incoming);
-                    for (Index m = comb; m < M; m += spacing) beliefs[member].precision[s * M + m] = incoming[m].re;
+                    for (Index m = comb; m < M; m += spacing)
+                        beliefs[member].precision[s * M + m] = incoming[m].re;
                 }
         }
     }
@@ -135,11 +150,13 @@ template <class T, class L> class BandedEp {
         const T level = T(larger(job.problem.power[frame + member], 1e-12));
         for (Index s = 0; s < strips; s++) {
             const V weight = ridge_for(frame + member, belief.variance[s]);
-            const V noise_var = larger(splat<V>(job.problem.noise_var[frame + member]), weight * belief.variance[s]);
+            const V noise_var = larger(splat<V>(job.problem.noise_var[frame + member]),
+                                       weight * belief.variance[s]);
             V inverse_gain = {};
             auto calibrate = [&](V diagonal, V &precision) {
                 diagonal = larger(diagonal, T(1e-3) / (weight + level * T(size)));
-                const V gain = larger(T(1) - weight * diagonal, splat<V>(by_precision<T>(1e-5, 1e-12)));
+                const V gain =
+                    larger(T(1) - weight * diagonal, splat<V>(by_precision<T>(1e-5, 1e-12)));
                 precision = gain / (noise_var * diagonal), inverse_gain = T(1) / gain;
             };
             if (!per_cell) {
@@ -153,7 +170,8 @@ template <class T, class L> class BandedEp {
             const C *means = belief.mean.strip(s);
             C *estimates = belief.estimate.strip(s);
             for (Index row = 0; row < layout.rows; row++) {
-                if (per_cell) calibrate(belief.precision[s * M + row], belief.precision[s * M + row]);
+                if (per_cell)
+                    calibrate(belief.precision[s * M + row], belief.precision[s * M + row]);
                 estimates[row] = means[row] + (incoming[row] * unitary - means[row]) * inverse_gain;
             }
         }
@@ -167,7 +185,8 @@ template <class T, class L> class BandedEp {
             for (Index s = 0; s < strips; s++)
                 for (Index k = 0; k < N; k += W) {
                     Plane<T>::transpose_tile(belief.estimate.strip(s) + k, tile);
-                    for (Index i = 0; i < smaller<Index>(W, M - s * W); i++) store_complex(estimates + (s * W + i) * N + k, tile[i], N - k);
+                    for (Index i = 0; i < smaller<Index>(W, M - s * W); i++)
+                        store_complex(estimates + (s * W + i) * N + k, tile[i], N - k);
                 }
         } else {
             belief.estimate.write(estimates, layout.columns);
@@ -180,28 +199,45 @@ template <class T, class L> class BandedEp {
         T *precisions = (T *)target + frame * rows * layout.columns;
         for (Index s = 0; s < strips; s++)
             for (Index row = 0; row < rows; row++)
-                store_some(precisions + row * layout.columns + s * W, belief.precision[s * rows + row], layout.columns - s * W);
+                store_some(precisions + row * layout.columns + s * W,
+                           belief.precision[s * rows + row], layout.columns - s * W);
     }
 
   public:
     const int group;  // frames in one task
 
     BandedEp(const EpJob &job, Worker &worker)
-        : job(job), worker(worker), M(job.banded.M), N(job.banded.N), layout(layout_for(job)),
-          symbols(worker, job.problem.alphabet), known(worker, job.problem, layout), by_slot(job.lanes == LANES_ARE_SLOTS),
-          is_real(symbols.is_real && job.domain == DOMAIN_PLAIN), size(by_slot ? M : job.problem.cells),
-          pitch(round_up(size, W)), systems(by_slot ? ceil_div(N, W) : 1), strips(ceil_div(layout.columns, W)),
-          envelope(worker, size, job.envelope), fft(worker, layout.rows), unitary(T(1 / sqrt(double(layout.rows)))),
+        : job(job),
+          worker(worker),
+          M(job.banded.M),
+          N(job.banded.N),
+          layout(layout_for(job)),
+          symbols(worker, job.problem.alphabet),
+          known(worker, job.problem, layout),
+          by_slot(job.lanes == LANES_ARE_SLOTS),
+          is_real(symbols.is_real && job.domain == DOMAIN_PLAIN),
+          size(by_slot ? M : job.problem.cells),
+          pitch(round_up(size, W)),
+          systems(by_slot ? ceil_div(N, W) : 1),
+          strips(ceil_div(layout.columns, W)),
+          envelope(worker, size, job.envelope),
+          fft(worker, layout.rows),
+          unitary(T(1 / sqrt(double(layout.rows)))),
           group(job.lanes == LANES_ARE_FRAMES ? W : 1) {
         const Index members = smaller<Index>(group, job.problem.frames);
-        const Pooling pooling = job.domain == DOMAIN_OFDM ? Pooling::PRIOR_ONLY : Pooling::PER_COLUMN;
+        const Pooling pooling =
+            job.domain == DOMAIN_OFDM ? Pooling::PRIOR_ONLY : Pooling::PER_COLUMN;
         beliefs = allocate<Beliefs<T>>(worker, members);
-        for (Index i = 0; i < members; i++) beliefs[i] = Beliefs<T>(worker, job, symbols, known, layout, pooling, is_real);
+        for (Index i = 0; i < members; i++)
+            beliefs[i] = Beliefs<T>(worker, job, symbols, known, layout, pooling, is_real);
         gram = allocate<Cx<L>>(worker, systems * envelope.entries);
-        factor = allocate<Cx<L>>(worker, (job.domain == DOMAIN_OFDM ? systems : 1) * envelope.entries);
-        matched = allocate<Cx<L>>(worker, systems * pitch), ridge = allocate<Cx<L>>(worker, systems * pitch);
+        factor =
+            allocate<Cx<L>>(worker, (job.domain == DOMAIN_OFDM ? systems : 1) * envelope.entries);
+        matched = allocate<Cx<L>>(worker, systems * pitch),
+        ridge = allocate<Cx<L>>(worker, systems * pitch);
         unknowns = allocate<Cx<L>>(worker, systems * pitch);
-        outgoing = allocate<C>(worker, round_up(layout.rows, W)), incoming = allocate<C>(worker, round_up(layout.rows, W));
+        outgoing = allocate<C>(worker, round_up(layout.rows, W)),
+        incoming = allocate<C>(worker, round_up(layout.rows, W));
         if (job.domain == DOMAIN_PLAIN) return;
         taps = new (allocate<TapRows<T>>(worker, 1)) TapRows<T>(worker, job.banded, job.problem);
         wide_entries = allocate<C>(worker, taps->width);
@@ -220,7 +256,8 @@ template <class T, class L> class BandedEp {
             for (int member = 0; member < members; member++)
                 if (active >> member & 1) pose(frame, member);
             for (Index g = 0; g < systems; g++) {
-                Cx<L> *x = unknowns + g * pitch, *own_factor = factor + (job.domain == DOMAIN_OFDM ? g * envelope.entries : 0);
+                Cx<L> *x = unknowns + g * pitch,
+                      *own_factor = factor + (job.domain == DOMAIN_OFDM ? g * envelope.entries : 0);
                 for (Index i = 0; i < size; i++) x[i] += matched[g * pitch + i];
                 envelope.factorize(gram + g * envelope.entries, ridge + g * pitch, own_factor);
                 envelope.solve(own_factor, x);
@@ -230,7 +267,8 @@ template <class T, class L> class BandedEp {
             for (int member = 0; member < members; member++) {
                 if (!(active >> member & 1)) continue;
                 conclude(frame, member);
-                if (iteration == 1) write_precisions(job.first_precisions, frame + member, beliefs[member]);
+                if (iteration == 1)
+                    write_precisions(job.first_precisions, frame + member, beliefs[member]);
                 if (iteration < job.iterations && beliefs[member].update()) continue;
                 finish(frame + member, beliefs[member]);
                 active ^= 1u << member;

@@ -11,14 +11,17 @@ constexpr int FORWARD = -1, INVERSE = 1, MAX_RADIX = 31;
 template <int Sign, class V> INLINE Cx<V> times_j(Cx<V> a) {
     return Sign > 0 ? Cx<V>{-a.im, a.re} : Cx<V>{a.im, -a.re};
 }
-template <int Sign, class V> INLINE Cx<V> signed_root(Cx<V> root) { return Sign > 0 ? root : conj(root); }
+template <int Sign, class V> INLINE Cx<V> signed_root(Cx<V> root) {
+    return Sign > 0 ? root : conj(root);
+}
 
 template <int Sign, int Radix, class V> INLINE void butterfly(Cx<V> *x) {
     if constexpr (Radix > 1) {
         constexpr int HALF = Radix / 2;
         constexpr Element<V> DIAGONAL = 0.70710678118654752440;
         Cx<V> even[HALF], odd[HALF];
-        UNROLLED for (int i = 0; i < HALF; i++) even[i] = x[2 * i], odd[i] = x[2 * i + 1];
+        UNROLLED for (int i = 0; i < HALF; i++)
+            even[i] = x[2 * i], odd[i] = x[2 * i + 1];
         butterfly<Sign, HALF>(even);
         butterfly<Sign, HALF>(odd);
         UNROLLED for (int i = 0; i < HALF; i++) {
@@ -47,7 +50,8 @@ template <class T> class Fft {
         }
         for (int k = 1; k <= radix / 2; k++) {
             C cosines = first, sines = {};
-            for (int j = 1, turn = k; j <= radix / 2; j++, turn -= turn + k >= radix ? radix - k : -k) {
+            for (int j = 1, turn = k; j <= radix / 2;
+                 j++, turn -= turn + k >= radix ? radix - k : -k) {
                 cosines += sums[j] * roots[turn * step].re;
                 sines += differences[j] * roots[turn * step].im;
             }
@@ -56,21 +60,26 @@ template <class T> class Fft {
     }
 
     // Radix 0 stands for any odd radix, known only at run time.
-    template <int Sign, int Radix> void pass(const C *in, C *out, Index stride, int any_radix) const {
+    template <int Sign, int Radix>
+    void pass(const C *in, C *out, Index stride, int any_radix) const {
         const int radix = Radix ? Radix : any_radix;
         const Index span = size / radix, groups = span / stride;
         const Cx<T> *table = roots;
         for (Index p = 0; p < groups; p++)
             for (Index q = 0; q < stride; q++) {
                 C x[Radix ? Radix : MAX_RADIX];
-                _Pragma("GCC unroll 8") for (int j = 0; j < radix; j++) x[j] = in[q + stride * p + span * j];
-                if constexpr (Radix && Radix % 2 == 0) butterfly<Sign, Radix>(x);
-                else odd_butterfly<Sign>(x, radix);
+                UNROLLED_BY_8 for (int j = 0; j < radix; j++)
+                    x[j] = in[q + stride * p + span * j];
+                if constexpr (Radix && Radix % 2 == 0)
+                    butterfly<Sign, Radix>(x);
+                else
+                    odd_butterfly<Sign>(x, radix);
                 if (p) {
-                    _Pragma("GCC unroll 8") for (int k = 1; k < radix; k++)
+                    UNROLLED_BY_8 for (int k = 1; k < radix; k++)
                         x[k] = x[k] * signed_root<Sign>(table[p * k * stride]);
                 }
-                _Pragma("GCC unroll 8") for (int k = 0; k < radix; k++) out[q + stride * (radix * p + k)] = x[k];
+                UNROLLED_BY_8 for (int k = 0; k < radix; k++)
+                    out[q + stride * (radix * p + k)] = x[k];
             }
     }
 
@@ -83,7 +92,8 @@ template <class T> class Fft {
         work = allocate<C>(worker, length), filter = allocate<C>(worker, length);
         for (Index i = 0; i < size; i++) {
             chirp[i] = scalar_phasor<T>(double(i * i % (2 * size)) / (2 * size));
-            filter[i] = filter[(length - i) % length] = splat<Vec<T>>(conj(chirp[i]) * (T(1) / length));
+            filter[i] = filter[(length - i) % length] =
+                splat<Vec<T>>(conj(chirp[i]) * (T(1) / length));
         }
         padded->template run<FORWARD>(filter);
     }
@@ -122,12 +132,23 @@ template <class T> class Fft {
         for (int i = 0; i < passes; stride *= radices[i++]) {
             C *out = in == x && i < passes - 1 ? work : x;  // the last pass can work in place
             switch (radices[i]) {
-                case 8: pass<Sign, 8>(in, out, stride, 0); break;
-                case 4: pass<Sign, 4>(in, out, stride, 0); break;
-                case 2: pass<Sign, 2>(in, out, stride, 0); break;
-                case 3: pass<Sign, 3>(in, out, stride, 0); break;
-                case 5: pass<Sign, 5>(in, out, stride, 0); break;
-                default: pass<Sign, 0>(in, out, stride, radices[i]);
+                case 8:
+                    pass<Sign, 8>(in, out, stride, 0);
+                    break;
+                case 4:
+                    pass<Sign, 4>(in, out, stride, 0);
+                    break;
+                case 2:
+                    pass<Sign, 2>(in, out, stride, 0);
+                    break;
+                case 3:
+                    pass<Sign, 3>(in, out, stride, 0);
+                    break;
+                case 5:
+                    pass<Sign, 5>(in, out, stride, 0);
+                    break;
+                default:
+                    pass<Sign, 0>(in, out, stride, radices[i]);
             }
             in = out;
         }

@@ -30,7 +30,11 @@ template <class T> class Chance {
     Cx<T> forced_symbol;
 
     Chance(Worker &worker, const GibbsJob &job, const Symbols<T> &symbols)
-        : worker(worker), job(job), symbols(symbols), cells(job.problem.cells), pitch(round_up(cells, WORD_CHUNK)),
+        : worker(worker),
+          job(job),
+          symbols(symbols),
+          cells(job.problem.cells),
+          pitch(round_up(cells, WORD_CHUNK)),
           buffer(allocate<uint32_t>(worker, 2 * pitch + WORD_CHUNK)) {}
 
     const uint32_t *words(int factor) const { return buffer + factor * pitch; }
@@ -57,13 +61,18 @@ template <class T> class Chance {
         } else if (symbols.is_antipodal) {
             RandomStream(job.streams, task).fill(buffer, 0, ceil_div(cells, 16));
             const Vec<T> plus = splat<Vec<T>>(symbols.amplitude);
-            const auto bit = Like<uint32_t, T>{} + 1u << __builtin_convertvector(lane_numbers<T>(), Like<uint32_t, T>);
+            const auto bit = Like<uint32_t, T>{} + 1u
+                             << __builtin_convertvector(lane_numbers<T>(), Like<uint32_t, T>);
             auto axis = [&](uint32_t word) {
-                return __builtin_convertvector(Like<int32_t, T>(bit & word), Ints<Vec<T>>) != 0 ? -plus : plus;
+                return __builtin_convertvector(Like<int32_t, T>(bit & word), Ints<Vec<T>>) != 0
+                           ? -plus
+                           : plus;
             };
             for (Index i = 0; i < cells; i += LANES<T>) {
                 uint32_t word = buffer[i / 16] >> i % 16;
-                store_complex(x + i, {axis(word), symbols.factors == 2 ? axis(word >> 16) : Vec<T>{}}, cells - i);
+                store_complex(x + i,
+                              {axis(word), symbols.factors == 2 ? axis(word >> 16) : Vec<T>{}},
+                              cells - i);
             }
         } else {
             RandomStream(job.streams, task).fill(buffer, 0, cells);

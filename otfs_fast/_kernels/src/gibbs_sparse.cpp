@@ -27,7 +27,8 @@ template <class T> class Sampler {
         const Index end = H.starts[column + 1];
         for (; at + 4 <= end; at += 4) {
             UNROLLED for (int i = 0; i < 2; i++) {
-                const Pair a = load<Pair>(r + rows[at + 2 * i]), b = load<Pair>(r + rows[at + 2 * i + 1]);
+                const Pair a = load<Pair>(r + rows[at + 2 * i]),
+                           b = load<Pair>(r + rows[at + 2 * i + 1]);
                 Quad gathered;
                 if constexpr (sizeof(T) == 4) {
                     using Halves = typename VectorOf<double, 2>::Type;
@@ -37,7 +38,8 @@ template <class T> class Sampler {
                 }
                 const Quad h = load<Quad>(values + at + 2 * i);
                 straight[i] += h * gathered;
-                if (!Real) crossed[i] += h * Quad{gathered[1], gathered[0], gathered[3], gathered[2]};
+                if (!Real)
+                    crossed[i] += h * Quad{gathered[1], gathered[0], gathered[3], gathered[2]};
             }
         }
         const Quad s = straight[0] + straight[1], c = crossed[0] + crossed[1];
@@ -54,29 +56,37 @@ template <class T> class Sampler {
         const Pair along = {step.re, step.re}, across = {-step.im, step.im};
         Pair energy = {};
         auto each_entry = [&](auto times_step) {
-            _Pragma("GCC unroll 4") for (Index at = H.starts[column], end = H.starts[column + 1]; at < end; at++) {
+            UNROLLED_BY_4 for (Index at = H.starts[column], end = H.starts[column + 1]; at < end;
+                               at++) {
                 const Pair h = load<Pair>(values + at);
                 store(r + rows[at], load<Pair>(r + rows[at]) - times_step(h));
                 energy += h * h;
             }
         };
-        if (step.im == 0) each_entry([&](Pair h) { return h * along; });
-        else each_entry([&](Pair h) { return h * along + Pair{h[1], h[0]} * across; });
+        if (step.im == 0)
+            each_entry([&](Pair h) { return h * along; });
+        else
+            each_entry([&](Pair h) { return h * along + Pair{h[1], h[0]} * across; });
         return energy[0] + energy[1];
     }
 
     double cost() const {
         double total = 0;
-        for (Index i = 0; i < observed; i += LANES<T>) total += sum_lanes(norm(load_complex(residual + i, observed - i)));
+        for (Index i = 0; i < observed; i += LANES<T>)
+            total += sum_lanes(norm(load_complex(residual + i, observed - i)));
         return total;
     }
 
     Cx<T> draw(Index cell, Cx<T> u, T inverse_variance) const {
         const T a = symbols.amplitude;
-        if (symbols.is_antipodal) return {u.re > chances[0][cell] ? a : -a, symbols.is_real ? 0 : u.im > chances[1][cell] ? a : -a};
+        if (symbols.is_antipodal)
+            return {u.re > chances[0][cell] ? a : -a, symbols.is_real           ? 0
+                                                      : u.im > chances[1][cell] ? a
+                                                                                : -a};
         CVec<T> drawn = {};
         for (int factor = 0; factor < symbols.factors; factor++)
-            drawn += symbols.draw(factor, splat<V>(u * inverse_variance), splat<V>(energies[cell] * inverse_variance),
+            drawn += symbols.draw(factor, splat<V>(u * inverse_variance),
+                                  splat<V>(energies[cell] * inverse_variance),
                                   splat<V>(chances[factor][cell]));
         return get_lane(drawn, 0);
     }
@@ -86,14 +96,18 @@ template <class T> class Sampler {
             for (Index i = 0; i < cells; i += LANES<T>) {
                 auto words = load_words<T>(chance.words(factor) + i);
                 store(chances[factor] + i,
-                      symbols.is_antipodal ? logistic<T>(words) * T(variance / (4 * symbols.amplitude)) : uniform<T>(words));
+                      symbols.is_antipodal
+                          ? logistic<T>(words) * T(variance / (4 * symbols.amplitude))
+                          : uniform<T>(words));
             }
         const T inverse_variance = T(1 / variance);
         for (Index cell = 0; cell < cells; cell++) {
             checkpoint_every(1024, cell, worker);
-            Cx<T> drawn = draw(cell, correlate<Real>(cell, residual) + x[cell] * energies[cell], inverse_variance);
+            Cx<T> drawn = draw(cell, correlate<Real>(cell, residual) + x[cell] * energies[cell],
+                               inverse_variance);
             if (cell == chance.forced_cell) drawn = chance.forced_symbol, chance.advance_forced();
-            if (norm(drawn - x[cell]) == 0 || (job.problem.is_data && !job.problem.is_data[cell])) continue;
+            if (norm(drawn - x[cell]) == 0 || (job.problem.is_data && !job.problem.is_data[cell]))
+                continue;
             subtract(cell, drawn - x[cell]);
             x[cell] = drawn;
         }
@@ -104,8 +118,10 @@ template <class T> class Sampler {
         T *precisions = (T *)job.problem.precisions + frame * cells;
         const T inverse_variance = T(1 / job.problem.noise_var[frame]);
         for (Index cell = 0; cell < cells; cell++) {
-            Cx<T> field = symbols.is_real ? correlate<true>(cell, best_residual) : correlate<false>(cell, best_residual);
-            estimates[cell] = best_x[cell] + field * (energies[cell] > T(1e-20) ? 1 / energies[cell] : 0);
+            Cx<T> field = symbols.is_real ? correlate<true>(cell, best_residual)
+                                          : correlate<false>(cell, best_residual);
+            estimates[cell] =
+                best_x[cell] + field * (energies[cell] > T(1e-20) ? 1 / energies[cell] : 0);
             precisions[cell] = energies[cell] * inverse_variance;
         }
         for (Index i = 0; i < cells; i += LANES<T>) {
@@ -117,19 +133,28 @@ template <class T> class Sampler {
 
   public:
     Sampler(const GibbsJob &job, Worker &worker)
-        : job(job), worker(worker), cells(job.problem.cells), observed(job.problem.observed),
-          symbols(worker, job.problem.alphabet), H(worker, job.sparse, cells), chance(worker, job, symbols),
-          x(allocate<Cx<T>>(worker, cells)), residual(allocate<Cx<T>>(worker, observed)),
-          best_x(allocate<Cx<T>>(worker, cells)), best_residual(allocate<Cx<T>>(worker, observed)),
+        : job(job),
+          worker(worker),
+          cells(job.problem.cells),
+          observed(job.problem.observed),
+          symbols(worker, job.problem.alphabet),
+          H(worker, job.sparse, cells),
+          chance(worker, job, symbols),
+          x(allocate<Cx<T>>(worker, cells)),
+          residual(allocate<Cx<T>>(worker, observed)),
+          best_x(allocate<Cx<T>>(worker, cells)),
+          best_residual(allocate<Cx<T>>(worker, observed)),
           energies(allocate<T>(worker, cells)) {
         for (T *&values : chances) values = allocate<T>(worker, cells + LANES<T>);
     }
 
     void run(Index frame) {
-        const double variance = clamp(job.problem.noise_var[frame] * job.temperature * job.temperature, 1e-20, 1e20);
+        const double variance =
+            clamp(job.problem.noise_var[frame] * job.temperature * job.temperature, 1e-20, 1e20);
         H.select(frame);
         chance.start(frame, x);
-        memcpy(residual, (const Cx<T> *)job.problem.y + frame * observed, observed * sizeof *residual);
+        memcpy(residual, (const Cx<T> *)job.problem.y + frame * observed,
+               observed * sizeof *residual);
         for (Index cell = 0; cell < cells; cell++) energies[cell] = subtract(cell, x[cell]);
         double lowest = INFINITY;
         for (Index number = 0; number <= job.sweeps; number++) {

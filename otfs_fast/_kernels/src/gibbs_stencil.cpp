@@ -11,7 +11,9 @@ namespace {
 template <class V, bool Real> struct Value : Cx<V> {
     INLINE Cx<V> get() const { return *this; }
     INLINE void set(Cx<V> value) { this->re = value.re, this->im = value.im; }
-    template <class U> INLINE void subtract(const Value &a, Cx<U> b) { subtract_product(*this, a.get(), b); }
+    template <class U> INLINE void subtract(const Value &a, Cx<U> b) {
+        subtract_product(*this, a.get(), b);
+    }
 };
 template <class V> struct Value<V, true> {
     V re;
@@ -42,9 +44,11 @@ template <class T, bool Real> class GramStencil {
         double low = delays[0], high = delays[0];
         bool whole = true;
         for (Index p = 0; p < count; p++)
-            low = smaller(low, delays[p]), high = larger(high, delays[p]), whole &= delays[p] == floor(delays[p]);
+            low = smaller(low, delays[p]), high = larger(high, delays[p]),
+            whole &= delays[p] == floor(delays[p]);
         int level = 0;
-        while ((Index(1) << level) < M && (!whole || (Index(1) << level) <= 2 * (high - low))) level++;
+        while ((Index(1) << level) < M && (!whole || (Index(1) << level) <= 2 * (high - low)))
+            level++;
         if (!scales[level]) {
             const Index rows = smaller(M, Index(1) << level);
             scales[level] = allocate<Scale>(worker, 1);
@@ -54,9 +58,11 @@ template <class T, bool Real> class GramStencil {
     }
 
     void repeat_row(const Plane<T> &gram, Index row) {
-        for (Index s = 0; s < strips; s++) store(re + s * W, gram.strip(s)[row].re), store(im + s * W, gram.strip(s)[row].im);
+        for (Index s = 0; s < strips; s++)
+            store(re + s * W, gram.strip(s)[row].re), store(im + s * W, gram.strip(s)[row].im);
         if (wraps()) {
-            for (Index i = 0; i < 2 * W; i += W) store(re + N + i, load<V>(re + i)), store(im + N + i, load<V>(im + i));
+            for (Index i = 0; i < 2 * W; i += W)
+                store(re + N + i, load<V>(re + i)), store(im + N + i, load<V>(im + i));
         } else {
             for (Index i = N; i < N + 2 * W; i++) re[i] = re[i - N], im[i] = im[i - N];
         }
@@ -65,7 +71,8 @@ template <class T, bool Real> class GramStencil {
     INLINE C window(Index at) const { return {load<V>(re + at), load<V>(im + at)}; }
 
   public:
-    static constexpr int CHUNK = (VECTOR_BYTES == 64 ? 18 : 9) / (Real ? 1 : 2);  // what fits in registers
+    static constexpr int CHUNK =
+        (VECTOR_BYTES == 64 ? 18 : 9) / (Real ? 1 : 2);  // what fits in registers
     T diagonal;
     Index targets;
     int32_t *row_offsets, *shifts;  // per target: where it is, relative to the changed vector
@@ -75,8 +82,14 @@ template <class T, bool Real> class GramStencil {
     Index reach, *inner_offsets;
 
     GramStencil(Worker &worker, Index M, Index N)
-        : worker(worker), M(M), N(N), strips(ceil_div(N, W)), lowest_shift(N % W ? 1 - strips : 0),
-          band(allocate<C>(worker, strips * W)), re(allocate<T>(worker, N + 3 * W)), im(allocate<T>(worker, N + 3 * W)),
+        : worker(worker),
+          M(M),
+          N(N),
+          strips(ceil_div(N, W)),
+          lowest_shift(N % W ? 1 - strips : 0),
+          band(allocate<C>(worker, strips * W)),
+          re(allocate<T>(worker, N + 3 * W)),
+          im(allocate<T>(worker, N + 3 * W)),
           inner_offsets(allocate<Index>(worker, strips * CHUNK)) {}
 
     bool wraps() const { return N % W == 0; }
@@ -109,15 +122,18 @@ template <class T, bool Real> class GramStencil {
             }
             for (Index shift = lowest_shift; shift < strips; shift++) {
                 const Index base = wrap(shift * W - W, N);
-                if (!lanes_above(larger(norm(window(base + 1)), norm(window(base + W))), floor)) continue;
+                if (!lanes_above(larger(norm(window(base + 1)), norm(window(base + W))), floor))
+                    continue;
                 Cell *entries = table + targets / CHUNK * CHUNK * W + targets % CHUNK;
                 for (int k = 0; k < W; k++) entries[k * CHUNK].set(window(base + W - k));
-                row_offsets[targets] = int32_t((2 * row > gram.rows ? row + M - gram.rows : row) * strips);
+                row_offsets[targets] =
+                    int32_t((2 * row > gram.rows ? row + M - gram.rows : row) * strips);
                 shifts[targets++] = int32_t(shift);
             }
         }
         // Padding points far outside the row, which sends it to the spare cell.
-        for (Index t = targets; t < round_up(targets + 1, CHUNK); t++) row_offsets[t] = 0, shifts[t] = -2 * strips;
+        for (Index t = targets; t < round_up(targets + 1, CHUNK); t++)
+            row_offsets[t] = 0, shifts[t] = -2 * strips;
 
         reach = wraps() ? 0 : M;
         for (Index t = 0; t < CHUNK; t++) {
@@ -169,28 +185,35 @@ template <class T, bool Real, bool Antipodal> class Sampler {
         INLINE C operator()(const Symbols<T> &symbols, C u) const {
             if constexpr (Antipodal) {
                 const V plus = splat<V>(symbols.amplitude);
-                return {u.re > chances.re ? plus : -plus, Real ? V{} : u.im > chances.im ? plus : -plus};
+                return {u.re > chances.re ? plus : -plus, Real                ? V{}
+                                                          : u.im > chances.im ? plus
+                                                                              : -plus};
             }
             const V precision = splat<V>(diagonal * inverse_variance);
             C drawn = symbols.draw(0, u * inverse_variance, precision, chances.re);
-            if (symbols.factors == 2) drawn += symbols.draw(1, u * inverse_variance, precision, chances.im);
-            return {lanes_in(forced_lanes) ? forced.re : drawn.re, lanes_in(forced_lanes) ? forced.im : drawn.im};
+            if (symbols.factors == 2)
+                drawn += symbols.draw(1, u * inverse_variance, precision, chances.im);
+            return {lanes_in(forced_lanes) ? forced.re : drawn.re,
+                    lanes_in(forced_lanes) ? forced.im : drawn.im};
         }
     };
 
     INLINE void add_chunk(const Cell *sums, Index first, Index row, Index s) const {
         using Slots = Like<int32_t, float>;
         int32_t slots[round_up(CHUNK, LANES<float>)];
-        const int32_t count = int32_t(strips), total = int32_t(vectors), period = stencil.wraps() ? count : 0;
+        const int32_t count = int32_t(strips), total = int32_t(vectors),
+                      period = stencil.wraps() ? count : 0;
         UNROLLED for (int t = 0; t < CHUNK; t += LANES<float>) {
             Slots strip = load<Slots>(stencil.shifts + first + t) + int32_t(s);
             strip = strip >= count ? strip - period : strip;
-            Slots slot = load<Slots>(stencil.row_offsets + first + t) + int32_t(row * strips) + strip;
+            Slots slot =
+                load<Slots>(stencil.row_offsets + first + t) + int32_t(row * strips) + strip;
             slot = slot >= total ? slot - total : slot;
             store(slots + t, Words(strip) < uint32_t(count) ? slot : Slots{} + total);
         }
         Cell *field = now.field;
-        UNROLLED for (int t = 0; t < CHUNK; t++) field[slots[t]].set(field[slots[t]].get() + sums[t].get());
+        UNROLLED for (int t = 0; t < CHUNK; t++)
+            field[slots[t]].set(field[slots[t]].get() + sums[t].get());
     }
 
     // Visits the cells of one vector in turn, and returns the change of cost in each.
@@ -223,7 +246,8 @@ template <class T, bool Real, bool Antipodal> class Sampler {
             u.subtract(stencil.causal[k], step);
             changed = changes() & pending;
             const Cell *entries = table + k * CHUNK;
-            UNROLLED for (int t = 0; t < CHUNK; t++) sums[t].subtract(entries[t], step);
+            UNROLLED for (int t = 0; t < CHUNK; t++)
+                sums[t].subtract(entries[t], step);
         } while (changed);
         if (row >= stencil.reach && row < M - stencil.reach) {
             const Index *offsets = stencil.inner_offsets + s * CHUNK;
@@ -240,47 +264,70 @@ template <class T, bool Real, bool Antipodal> class Sampler {
             for (int i = 0; i < count; i++) {
                 const Cell *entries = table + first * W + lanes[i] * CHUNK;
                 const Cx<T> step = Real ? Cx<T>{lane(steps.re, lanes[i]), 0} : taken[i];
-                UNROLLED for (int t = 0; t < CHUNK; t++) more[t].subtract(entries[t], step);
+                UNROLLED for (int t = 0; t < CHUNK; t++)
+                    more[t].subtract(entries[t], step);
             }
             add_chunk(more, first, row, s);
         }
 
         // Each lane of `u` still holds the conditional that it was visited with.
         C drawn = draw(symbols, u.get());
-        drawn = {lanes_in(data_lanes[at]) ? drawn.re : x.re, Real ? V{} : lanes_in(data_lanes[at]) ? drawn.im : x.im};
+        drawn = {lanes_in(data_lanes[at]) ? drawn.re : x.re, Real                       ? V{}
+                                                             : lanes_in(data_lanes[at]) ? drawn.im
+                                                                                        : x.im};
         now.x[at].set(drawn);
         if constexpr (Real) return (x.re - drawn.re) * u.re * T(2);
         return dot(drawn - x, (drawn + x) * diagonal - u.get() * T(2));
     }
 
+    INLINE void draw_for(Index cell, Index end, T spread, Draw &draw) {
+        auto chances = [&](int factor) {
+            auto words = load_words<T>(chance.words(factor) + cell);
+            return Antipodal ? logistic<T>(words) * spread : uniform<T>(words);
+        };
+        draw.chances = {chances(0), Real ? V{} : chances(1)};
+        for (draw.forced_lanes = 0; chance.forced_cell < end; chance.advance_forced()) {
+            const unsigned bit = 1u << (chance.forced_cell - cell);
+            C &target = Antipodal ? draw.chances : draw.forced;
+            const C value = splat<V>(chance.forced_symbol * (Antipodal ? T(-1e30) : T(1)));
+            target = {lanes_in(bit) ? value.re : target.re, lanes_in(bit) ? value.im : target.im};
+            draw.forced_lanes |= bit;
+        }
+    }
+
     // `soon` is a frame of memory to fetch meanwhile: the sweep itself leaves the bus idle.
     double sweep(double variance, const Cx<T> *soon) {
-        const T spread = T(variance / (4 * symbols.amplitude));
-        Draw draw = {{}, {}, 0, T(1 / variance), stencil.diagonal};
+        const T spread = T(variance / (4 * symbols.amplitude)), diagonal = stencil.diagonal;
+        const V doubt = splat<V>(ROUGH_ERROR * variance / 4);
+        const uint32_t *words[2] = {chance.words(0), chance.words(1)};
+        const State state = now;
+        const bool is_slow = stencil.targets > 8 * CHUNK;
+        // Most vectors change nothing, and a rough threshold is enough to see it.
+        auto lanes_that_stay = [&](V x, V field, const uint32_t *chances) {
+            return lanes_above(
+                x * (field + x * diagonal - rough_logistic<T>(load_words<T>(chances)) * spread),
+                doubt);
+        };
+        Draw draw = {{}, {}, 0, T(1 / variance), diagonal};
         double change = 0;
         V changes = {};
-        for (Index row = 0; row < M; row++) {
-            for (Index s = 0; s < strips; s++) {
-                if (stencil.targets > 8 * CHUNK) checkpoint(worker);
-                const Index cell = row * N + s * W, end = smaller(cell + W, (row + 1) * N);
-                prefetch(soon + cell);
-                if (VECTOR_BYTES == 64) prefetch(soon + end - 1 - (end - cell - 1) / 2);
-                auto chances = [&](int factor) {
-                    auto words = load_words<T>(chance.words(factor) + cell);
-                    return Antipodal ? logistic<T>(words) * spread : uniform<T>(words);
-                };
-                draw.chances = {chances(0), Real ? V{} : chances(1)};
-                for (draw.forced_lanes = 0; chance.forced_cell < end; chance.advance_forced()) {
-                    const unsigned bit = 1u << (chance.forced_cell - cell);
-                    C &target = Antipodal ? draw.chances : draw.forced;
-                    const C value = splat<V>(chance.forced_symbol * (Antipodal ? T(-1e30) : T(1)));
-                    target = {lanes_in(bit) ? value.re : target.re, lanes_in(bit) ? value.im : target.im};
-                    draw.forced_lanes |= bit;
+        for (Index row = 0, at = 0; row < M; row++) {
+            const Index row_end = (row + 1) * N;
+            for (Index cell = row * N; cell < row_end; cell += W, at++) {
+                const Index end = smaller(cell + W, row_end);
+                if (soon) prefetch(soon + cell), prefetch(soon + (cell + end) / 2);
+                if (Antipodal && chance.forced_cell >= end) {
+                    const C x = state.x[at].get(), field = state.field[at].get();
+                    unsigned staying = lanes_that_stay(x.re, field.re, words[0] + cell);
+                    if (!Real) staying &= lanes_that_stay(x.im, field.im, words[1] + cell);
+                    if (!(data_lanes[at] & ~staying)) continue;
                 }
-                changes += visit(row, s, draw);
+                if (is_slow) checkpoint(worker);
+                draw_for(cell, end, spread, draw);
+                changes += visit(row, at - row * strips, draw);
             }
-            if (row % 32 == 31) change += sum_lanes(changes), changes = V{};
-            checkpoint_every(256, row, worker);
+            if (row % 32 == 31)
+                change += sum_lanes(changes), changes = V{}, checkpoint_every(8, row / 32, worker);
         }
         return change + sum_lanes(changes);
     }
@@ -335,17 +382,28 @@ template <class T, bool Real, bool Antipodal> class Sampler {
                 V label;
                 slicer.nearest(state.x[at].get(), label);
                 store_labels<T>(labels + row * N + k, label, N - k);
-                store_complex(estimates + row * N + k, state.x[at].get() + state.field[at].get() * inverse, N - k);
+                store_complex(estimates + row * N + k,
+                              state.x[at].get() + state.field[at].get() * inverse, N - k);
             }
         ((T *)job.problem.precisions)[frame] = T(stencil.diagonal / job.problem.noise_var[frame]);
     }
 
   public:
     Sampler(const GibbsJob &job, Worker &worker, const Symbols<T> &symbols)
-        : job(job), worker(worker), symbols(symbols), M(job.ideal.M), N(job.ideal.N), strips(ceil_div(N, W)),
-          vectors(M * strips), received(worker, M, N), sent(worker, M, N), transform(worker, M, N),
-          response(worker, job.ideal.paths, N, job.ideal.span, transform.along_doppler), stencil(worker, M, N),
-          chance(worker, job, symbols), data_lanes(allocate<unsigned>(worker, vectors)),
+        : job(job),
+          worker(worker),
+          symbols(symbols),
+          M(job.ideal.M),
+          N(job.ideal.N),
+          strips(ceil_div(N, W)),
+          vectors(M * strips),
+          received(worker, M, N),
+          sent(worker, M, N),
+          transform(worker, M, N),
+          response(worker, job.ideal.paths, N, job.ideal.span, transform.along_doppler),
+          stencil(worker, M, N),
+          chance(worker, job, symbols),
+          data_lanes(allocate<unsigned>(worker, vectors)),
           start(allocate<Cx<T>>(worker, M * N)) {
         for (C *&band : bands) band = sent.new_band(worker);
         now = {allocate<Cell>(worker, vectors), allocate<Cell>(worker, vectors + 1)};
@@ -370,8 +428,11 @@ template <class T, bool Real, bool Antipodal> class Sampler {
             }
             chance.begin_sweep(frame, number);
             const Cx<T> *output = (const Cx<T> *)job.problem.estimates + frame * M * N;
-            const Cx<T> *input = (const Cx<T> *)job.problem.y + smaller(frame + 1, job.problem.frames - 1) * M * N;
-            cost += sweep(clamp(variance, 1e-20, 1e20), number == 1 ? output : input);
+            const Cx<T> *input =
+                (const Cx<T> *)job.problem.y + smaller(frame + 1, job.problem.frames - 1) * M * N;
+            cost += sweep(clamp(variance, 1e-20, 1e20), number == 1   ? output
+                                                        : number == 2 ? input
+                                                                      : nullptr);
         }
         const bool last_wins = cost <= lowest || job.keep_last;
         finish(frame, last_wins ? now : best);
@@ -379,16 +440,20 @@ template <class T, bool Real, bool Antipodal> class Sampler {
     }
 };
 
-template <class T, bool Real, bool Antipodal> void sample(const GibbsJob &job, Worker &worker, const Symbols<T> &symbols) {
+template <class T, bool Real, bool Antipodal>
+void sample(const GibbsJob &job, Worker &worker, const Symbols<T> &symbols) {
     Sampler<T, Real, Antipodal> sampler(job, worker, symbols);
     FOR_EACH_TASK(frame, worker) sampler.run(frame);
 }
 
 template <class T> void run_gibbs_stencil(const GibbsJob &job, Worker &worker) {
     const Symbols<T> symbols(worker, job.problem.alphabet);
-    if (!symbols.is_antipodal) sample<T, false, false>(job, worker, symbols);
-    else if (symbols.is_real) sample<T, true, true>(job, worker, symbols);
-    else sample<T, false, true>(job, worker, symbols);
+    if (!symbols.is_antipodal)
+        sample<T, false, false>(job, worker, symbols);
+    else if (symbols.is_real)
+        sample<T, true, true>(job, worker, symbols);
+    else
+        sample<T, false, true>(job, worker, symbols);
 }
 
 }  // namespace

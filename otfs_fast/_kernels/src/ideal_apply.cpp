@@ -16,7 +16,8 @@ template <class T> static void run_ideal_apply(const IdealJob &job, Worker &work
             checkpoint_every(16, b, worker);
             transform.get_band(plane, b, band);
             response.band(b, M, gains);
-            for (Index n = 0; n < N; n++) band[n] = band[n] * CVec<T>{gains[n].re * scale, gains[n].im * imaginary_scale};
+            for (Index n = 0; n < N; n++)
+                band[n] = band[n] * CVec<T>{gains[n].re * scale, gains[n].im * imaginary_scale};
             transform.set_band(plane, b, band);
         }
         transform.end(plane);

@@ -9,9 +9,12 @@ namespace {
 template <class T> struct Symplectic {
     Fft<T> along_delay, along_doppler;
 
-    Symplectic(Worker &worker, Index M, Index N) : along_delay(worker, M), along_doppler(worker, N) {}
+    Symplectic(Worker &worker, Index M, Index N)
+        : along_delay(worker, M), along_doppler(worker, N) {}
 
-    void begin(const Plane<T> &plane) const { plane.template transform_strips<FORWARD>(along_delay); }
+    void begin(const Plane<T> &plane) const {
+        plane.template transform_strips<FORWARD>(along_delay);
+    }
     void get_band(const Plane<T> &plane, Index b, CVec<T> *band) const {
         plane.get_band(b, band);
         along_doppler.template run<INVERSE>(band);
@@ -61,14 +64,21 @@ template <class T> class IdealResponse {
 
   public:
     // A negative span keeps all of the leakage; otherwise 2 span + 1 < N.
-    IdealResponse(Worker &worker, const PathSet &paths, Index N, Index span, const Fft<T> &along_doppler)
-        : worker(worker), paths(paths), N(N), span(span), along_doppler(along_doppler),
-          slot_gains(worker, N, paths.count), delays(nullptr) {}
+    IdealResponse(Worker &worker, const PathSet &paths, Index N, Index span,
+                  const Fft<T> &along_doppler)
+        : worker(worker),
+          paths(paths),
+          N(N),
+          span(span),
+          along_doppler(along_doppler),
+          slot_gains(worker, N, paths.count),
+          delays(nullptr) {}
 
     void select(Index frame) {
         delays = paths.delays + frame * paths.count;
         for (Index s = 0; s < slot_gains.strips; s++) {
-            const Index first = frame * paths.count + s * W, count = smaller<Index>(W, paths.count - s * W);
+            const Index first = frame * paths.count + s * W,
+                        count = smaller<Index>(W, paths.count - s * W);
             C *slots = slot_gains.strip(s), gains = {};
             for (Index i = 0; i < count; i++)
                 set_lane(gains, i, cast<T>(((const Cx<double> *)paths.gains)[first + i]));
@@ -99,11 +109,14 @@ template <class T> class IdealResponse {
             constexpr int STEP = BLOCK < W ? BLOCK : W;  // bands are padded to a multiple of W
             for (Index n = 0; n < N; n += STEP) {
                 C sums[STEP];
-                UNROLLED for (int j = 0; j < STEP; j++) sums[j] = s ? out[n + j] : C{};
+                UNROLLED for (int j = 0; j < STEP; j++)
+                    sums[j] = s ? out[n + j] : C{};
                 for (Index i = 0; i < count; i++) {
-                    UNROLLED for (int j = 0; j < STEP; j++) add_product(sums[j], ramps[i], get_lane(gains[n + j], i));
+                    UNROLLED for (int j = 0; j < STEP; j++)
+                        add_product(sums[j], ramps[i], get_lane(gains[n + j], i));
                 }
-                UNROLLED for (int j = 0; j < STEP; j++) out[n + j] = sums[j];
+                UNROLLED for (int j = 0; j < STEP; j++)
+                    out[n + j] = sums[j];
             }
         }
     }

@@ -12,7 +12,8 @@ constexpr double KAISER_BETA = 6.5;
 template <class V> INLINE V bessel_window(V u) {
     constexpr int TERMS = 20;
     V scaled = u * (KAISER_BETA * KAISER_BETA / 4), series = {};
-    UNROLLED for (int k = TERMS; k >= 0; k--) series = series * scaled + FACTORIALS.inverse[k] * FACTORIALS.inverse[k];
+    UNROLLED for (int k = TERMS; k >= 0; k--)
+        series = series * scaled + FACTORIALS.inverse[k] * FACTORIALS.inverse[k];
     return series;
 }
 
@@ -32,7 +33,9 @@ struct DelayFilter {
         static_assert(HALF_TAPS % 2 == 0, "the signs alternate from an odd offset");
         for (int j = 0; j < count; j += LANES<double>) {
             Vec<double> offset = (lane_numbers<double>() + double(j - HALF_TAPS + 1)) - fraction;
-            store(weights + j, signs / offset * bessel_window(1.0 - offset * offset / double(HALF_TAPS * HALF_TAPS)));
+            store(weights + j,
+                  signs / offset *
+                      bessel_window(1.0 - offset * offset / double(HALF_TAPS * HALF_TAPS)));
         }
     }
 };

@@ -19,13 +19,15 @@ template <class T> struct MatrixSink {
         constexpr Index ROWS = 8;  // staged together, so that their stores have landed when read
         Vec<T> staged[ROWS][LINE / VECTOR_BYTES + 16];
         const Index vectors = ceil_div(batch.count, HALF), bytes = batch.count * sizeof *out;
-        const bool is_first = batch.first == batch.begin, is_last = batch.first + batch.count == batch.end;
+        const bool is_first = batch.first == batch.begin,
+                   is_last = batch.first + batch.count == batch.end;
         for (Index top = 0; top < rows; top += ROWS) {
             const Index count = smaller(ROWS, rows - top);
             for (Index r = 0; r < count; r++) {
                 memcpy(staged[r], tails + (top + r) * LINE, LINE);
                 const Vec<T> *values = batch.values + batch.rows[top + r];
-                for (Index i = 0; i < vectors; i++) staged[r][LINE / VECTOR_BYTES + i] = values[i * batch.pitch];
+                for (Index i = 0; i < vectors; i++)
+                    staged[r][LINE / VECTOR_BYTES + i] = values[i * batch.pitch];
             }
             for (Index r = 0; r < count; r++) {
                 const char *source = (const char *)staged[r] + LINE;
@@ -33,7 +35,8 @@ template <class T> struct MatrixSink {
                 Index done = -Index(uintptr_t(target) % LINE);
                 if (is_first && done) memcpy(target, source, smaller(bytes, done += LINE));
                 for (; done + LINE <= bytes; done += LINE) {
-                    UNROLLED for (int i = 0; i < LINE; i += VECTOR_BYTES) stream(target + done + i, load<Vec<float>>(source + done + i));
+                    UNROLLED for (int i = 0; i < LINE; i += VECTOR_BYTES)
+                        stream(target + done + i, load<Vec<float>>(source + done + i));
                 }
                 if (is_last && done < bytes) memcpy(target + done, source + done, bytes - done);
                 if (!is_last) memcpy(tails + (top + r) * LINE, source + bytes - LINE, LINE);
@@ -43,12 +46,15 @@ template <class T> struct MatrixSink {
         return true;
     }
     INLINE void dopplers(Index delay, Index index, Vec<T> values, Index count) const {
-        if (first_doppler + index >= 0 || first_doppler + index + HALF <= 0) return store_some(at(delay, index), values, count);
-        for (Index i = 0; i < smaller(count, HALF); i++) *at(delay, index + i) = {values[2 * i], values[2 * i + 1]};
+        if (first_doppler + index >= 0 || first_doppler + index + HALF <= 0)
+            return store_some(at(delay, index), values, count);
+        for (Index i = 0; i < smaller(count, HALF); i++)
+            *at(delay, index + i) = {values[2 * i], values[2 * i + 1]};
     }
     INLINE void delays(Index delay, Index index, Vec<T> values, Index count) const {
         Cx<T> *target = at(delay, index);
-        for (Index i = 0; i < smaller(count, HALF); i++) memcpy(target + i * columns, (Cx<T> *)&values + i, sizeof *target);
+        for (Index i = 0; i < smaller(count, HALF); i++)
+            memcpy(target + i * columns, (Cx<T> *)&values + i, sizeof *target);
     }
 };
 
@@ -59,8 +65,10 @@ template <class T> void run_matched_filter(const MatchedFilterJob &job, Worker &
     char *tails = is_large ? allocate<char>(worker, search.delays * MatrixSink<T>::LINE) : nullptr;
     FOR_EACH_TASK(task, worker) {
         const Index frame = task / job.parts;
-        const MatrixSink<T> sink = {(Cx<T> *)job.out + frame * search.delays * search.dopplers, search.delays, search.dopplers, search.first_doppler, tails};
-        correlator.scan((const Cx<T> *)job.received + frame * search.length, task % job.parts, job.parts, sink);
+        const MatrixSink<T> sink = {(Cx<T> *)job.out + frame * search.delays * search.dopplers,
+                                    search.delays, search.dopplers, search.first_doppler, tails};
+        correlator.scan((const Cx<T> *)job.received + frame * search.length, task % job.parts,
+                        job.parts, sink);
     }
 }
 

@@ -20,7 +20,9 @@ template <class T> static void run_add_noise(const NoiseJob &job, Worker &worker
                 prefetch(signal + smaller(block + i + BLOCK + LANES<T> / 2, job.length - 1));
                 const uint32_t *pair = words + i / 16 * 32 + i % 16;
                 CVec<T> noise = complex_normal<T>(load_words<T>(pair), load_words<T>(pair + 16));
-                store_complex(out + block + i, load_complex(signal + block + i, count - i) + noise * deviation, count - i);
+                store_complex(out + block + i,
+                              load_complex(signal + block + i, count - i) + noise * deviation,
+                              count - i);
             }
         }
     }

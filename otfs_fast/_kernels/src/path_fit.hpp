@@ -23,16 +23,20 @@ template <class T> class PathFit {
 
     C *atom(Index p) const { return atoms + p * vectors; }
     INLINE C chips(Index v, Index delay) const {
-        return {load<V>(pilot_re + v * W - delay * stride), load<V>(pilot_im + v * W - delay * stride)};
+        return {load<V>(pilot_re + v * W - delay * stride),
+                load<V>(pilot_im + v * W - delay * stride)};
     }
-    INLINE C rotation(Index v, double doppler) const { return wide_phasor<T>(load<Wide<T>>(times + v * W) * doppler); }
+    INLINE C rotation(Index v, double doppler) const {
+        return wide_phasor<T>(load<Wide<T>>(times + v * W) * doppler);
+    }
 
     // a^H b
     Complex inner(const C *a, const C *b) const {
         Complex total = {};
         for (Index first = 0; first < vectors; first += 256) {
             C sum = {};
-            for (Index v = first; v < smaller(first + 256, vectors); v++) add_product(sum, conj(a[v]), b[v]);
+            for (Index v = first; v < smaller(first + 256, vectors); v++)
+                add_product(sum, conj(a[v]), b[v]);
             total += sum_lanes(sum);
         }
         return total;
@@ -42,7 +46,8 @@ template <class T> class PathFit {
         const DelayFilter filter(delay);
         for (Index v = 0; v < vectors; v++) {
             C sum = {};
-            for (int j = 0; j < filter.count; j++) sum += chips(v, filter.first + j) * T(filter.weights[j]);
+            for (int j = 0; j < filter.count; j++)
+                sum += chips(v, filter.first + j) * T(filter.weights[j]);
             shape[v] = sum * mask[v];
         }
     }
@@ -56,7 +61,8 @@ template <class T> class PathFit {
     // Climbs |a(doppler)^H residual|^2 by Newton steps, for the delay that `shape` has.
     double best_doppler(double doppler) const {
         constexpr double LONGEST_STEP = 0.25;
-        const double lowest = job.search.first_doppler - 0.5, highest = lowest + job.search.dopplers;
+        const double lowest = job.search.first_doppler - 0.5,
+                     highest = lowest + job.search.dopplers;
         for (Index v = 0; v < vectors; v++) product[v] = residual[v] * conj(shape[v]);
         for (int round = 0; round < 8; round++) {
             C sums[3] = {};
@@ -65,11 +71,16 @@ template <class T> class PathFit {
                 sums[0] += term, sums[1] += first, sums[2] += first * offsets[v];
             }
             const Complex a = sum_lanes(sums[0]), b = sum_lanes(sums[1]), c = sum_lanes(sums[2]);
-            const double slope = a.re * b.im - a.im * b.re, curvature = 2 * PI * (dot(a, c) - norm(b));
+            const double slope = a.re * b.im - a.im * b.re,
+                         curvature = 2 * PI * (dot(a, c) - norm(b));
             if (slope == 0) break;
-            const double step = curvature > 0 ? clamp(slope / curvature, -LONGEST_STEP, LONGEST_STEP) : copysign(LONGEST_STEP, slope);
+            const double step = curvature > 0
+                                    ? clamp(slope / curvature, -LONGEST_STEP, LONGEST_STEP)
+                                    : copysign(LONGEST_STEP, slope);
             // A window of all Dopplers has no edge.
-            doppler = job.search.dopplers == job.search.period ? doppler + step : clamp(doppler + step, lowest, highest);
+            doppler = job.search.dopplers == job.search.period
+                          ? doppler + step
+                          : clamp(doppler + step, lowest, highest);
             if (fabs(step) < 0.02) break;  // what remains is of the order of its cube
         }
         return doppler;
@@ -78,7 +89,8 @@ template <class T> class PathFit {
     // Golden-section search within a bin of the present delay.
     double best_delay(double delay, double doppler) const {
         constexpr int SPAN = 2 * HALF_TAPS + 3;
-        double low = larger(delay - 0.7, 0.0), high = smaller(delay + 0.7, double(job.search.delays - 1));
+        double low = larger(delay - 0.7, 0.0),
+               high = smaller(delay + 0.7, double(job.search.delays - 1));
         const Index first = Index(low) - HALF_TAPS + 1;
         Complex matches[SPAN];
         double energies[SPAN];
@@ -98,15 +110,20 @@ template <class T> class PathFit {
             double energy = 1e-30;
             for (int j = 0; j < filter.count; j++) {
                 match += matches[filter.first - first + j] * filter.weights[j];
-                energy += energies[filter.first - first + j] * filter.weights[j] * filter.weights[j];
+                energy +=
+                    energies[filter.first - first + j] * filter.weights[j] * filter.weights[j];
             }
             return norm(match) / energy;
         };
         constexpr double GOLDEN = 0.6180339887498949;
         double left = high - GOLDEN * (high - low), right = low + GOLDEN * (high - low);
         for (double at_left = score(left), at_right = score(right); high - low > 1e-3;) {
-            if (at_left > at_right) high = right, right = left, at_right = at_left, at_left = score(left = high - GOLDEN * (high - low));
-            else low = left, left = right, at_left = at_right, at_right = score(right = low + GOLDEN * (high - low));
+            if (at_left > at_right)
+                high = right, right = left, at_right = at_left,
+                at_left = score(left = high - GOLDEN * (high - low));
+            else
+                low = left, left = right, at_left = at_right,
+                at_right = score(right = low + GOLDEN * (high - low));
         }
         return (low + high) / 2;
     }
@@ -118,14 +135,21 @@ template <class T> class PathFit {
     double *delays, *dopplers;
 
     PathFit(const TapSearchJob &job, Worker &worker, Index capacity)
-        : job(job), worker(worker), length(job.search.length), vectors(ceil_div(length, W)), stride(job.search.stride) {
-        const Index before = (job.search.delays + HALF_TAPS + 3) * stride, after = length + HALF_TAPS * stride;
-        pilot_re = allocate<T>(worker, before + after + W) + before, pilot_im = allocate<T>(worker, before + after + W) + before;
+        : job(job),
+          worker(worker),
+          length(job.search.length),
+          vectors(ceil_div(length, W)),
+          stride(job.search.stride) {
+        const Index before = (job.search.delays + HALF_TAPS + 3) * stride,
+                    after = length + HALF_TAPS * stride;
+        pilot_re = allocate<T>(worker, before + after + W) + before,
+        pilot_im = allocate<T>(worker, before + after + W) + before;
         for (Index i = -before; i < after; i++) {
             const Cx<T> chip = ((const Cx<T> *)job.search.pilot)[i];
             pilot_re[i] = chip.re, pilot_im[i] = chip.im;
         }
-        mask = allocate<V>(worker, vectors), offsets = allocate<V>(worker, vectors), times = allocate<double>(worker, vectors * W);
+        mask = allocate<V>(worker, vectors), offsets = allocate<V>(worker, vectors),
+        times = allocate<double>(worker, vectors * W);
         for (Index i = 0; i < length; i++) {
             times[i] = job.times[i];
             lane(mask[i / W], i % W) = ((const T *)job.mask)[i];
@@ -133,14 +157,18 @@ template <class T> class PathFit {
         }
         observed = allocate<C>(worker, vectors), residual = allocate<C>(worker, vectors);
         shape = allocate<C>(worker, vectors), product = allocate<C>(worker, vectors);
-        atoms = allocate<C>(worker, capacity * vectors), is_stale = allocate<bool>(worker, capacity);
-        gram = allocate<Complex>(worker, capacity * (capacity + 1) / 2), factor = allocate<Complex>(worker, capacity * (capacity + 1) / 2);
-        projections = allocate<Complex>(worker, capacity), gains = allocate<Complex>(worker, capacity);
+        atoms = allocate<C>(worker, capacity * vectors),
+        is_stale = allocate<bool>(worker, capacity);
+        gram = allocate<Complex>(worker, capacity * (capacity + 1) / 2),
+        factor = allocate<Complex>(worker, capacity * (capacity + 1) / 2);
+        projections = allocate<Complex>(worker, capacity),
+        gains = allocate<Complex>(worker, capacity);
         delays = allocate<double>(worker, capacity), dopplers = allocate<double>(worker, capacity);
     }
 
     void begin(const Cx<T> *received) {
-        for (Index v = 0; v < vectors; v++) residual[v] = observed[v] = load_complex(received + v * W, length - v * W);
+        for (Index v = 0; v < vectors; v++)
+            residual[v] = observed[v] = load_complex(received + v * W, length - v * W);
         count = 0;
     }
 
@@ -191,8 +219,11 @@ template <class T> class PathFit {
                 Complex sum = row[j];
                 for (Index k = 0; k < j; k++) subtract_product(sum, lower[k], conj(other[k]));
                 // The diagonal is stored inverted. A path that the others already span gets zero.
-                if (j < i) lower[j] = sum * other[j].re;
-                else lower[i] = {sum.re > row[i].re * by_precision<T>(1e-4, 1e-8) ? 1 / sqrt(sum.re) : 0, 0};
+                if (j < i)
+                    lower[j] = sum * other[j].re;
+                else
+                    lower[i] = {
+                        sum.re > row[i].re * by_precision<T>(1e-4, 1e-8) ? 1 / sqrt(sum.re) : 0, 0};
             }
             Complex sum = projections[i];
             for (Index k = 0; k < i; k++) subtract_product(sum, lower[k], gains[k]);

@@ -32,7 +32,8 @@ template <class T> class Propagator {
             if (p == begin) {
                 for (Index v = 0; v < VECTORS; v++) gains[v] = fine * get_lane(coarse, v);
             } else {
-                for (Index v = 0; v < VECTORS; v++) add_product(gains[v], fine, get_lane(coarse, v));
+                for (Index v = 0; v < VECTORS; v++)
+                    add_product(gains[v], fine, get_lane(coarse, v));
             }
         }
         constexpr int STEP = W < 4 ? W : 4;
@@ -45,34 +46,42 @@ template <class T> class Propagator {
                     delayed[i] += C{load<V>(re + at), load<V>(im + at)} * weight;
                 }
             }
-            UNROLLED for (int i = 0; i < STEP; i++) add_product(out[v + i], gains[v + i], delayed[i]);
+            UNROLLED for (int i = 0; i < STEP; i++)
+                add_product(out[v + i], gains[v + i], delayed[i]);
         }
     }
 
   public:
     Propagator(const PropagateJob &job, Worker &worker)
-        : job(job), worker(worker), re(allocate<T>(worker, job.length + 2 * MARGIN) + MARGIN),
-          im(allocate<T>(worker, job.length + 2 * MARGIN) + MARGIN), rays(allocate<Ray>(worker, job.paths.count)),
-          filters(allocate<DelayFilter>(worker, job.paths.count)), block_phases(allocate<C>(worker, job.paths.count)) {}
+        : job(job),
+          worker(worker),
+          re(allocate<T>(worker, job.length + 2 * MARGIN) + MARGIN),
+          im(allocate<T>(worker, job.length + 2 * MARGIN) + MARGIN),
+          rays(allocate<Ray>(worker, job.paths.count)),
+          filters(allocate<DelayFilter>(worker, job.paths.count)),
+          block_phases(allocate<C>(worker, job.paths.count)) {}
 
     void run(Index frame) {
         const Index P = job.paths.count, length = job.length;
         const Cx<double> *gains = (const Cx<double> *)job.paths.gains + frame * P;
-        const double *delays = job.paths.delays + frame * P, *dopplers = job.paths.dopplers + frame * P;
+        const double *delays = job.paths.delays + frame * P,
+                     *dopplers = job.paths.dopplers + frame * P;
         const Cx<T> *signal = (const Cx<T> *)job.signal + frame * length;
         for (Index t = 0; t < length; t += W) {
             C samples = load_complex(signal + t, length - t);
             store(re + t, samples.re), store(im + t, samples.im);
         }
         for (Index p = 0; p < P; p++) {
-            rays[p].within_vector = phasor_ramp<T>(-dopplers[p] * delays[p], dopplers[p]) * cast<T>(gains[p]);
+            rays[p].within_vector =
+                phasor_ramp<T>(-dopplers[p] * delays[p], dopplers[p]) * cast<T>(gains[p]);
             rays[p].across_vectors = phasor_ramp<T>(0, dopplers[p] * W);
             filters[p] = DelayFilter(delays[p]);
         }
         for (Index block = 0; block < length; block += BLOCK) {
             if (block / BLOCK % W == 0) {
                 checkpoint(worker);
-                for (Index p = 0; p < P; p++) block_phases[p] = phasor_ramp<T>(dopplers[p] * block, dopplers[p] * BLOCK);
+                for (Index p = 0; p < P; p++)
+                    block_phases[p] = phasor_ramp<T>(dopplers[p] * block, dopplers[p] * BLOCK);
             }
             C sums[VECTORS] = {};
             for (Index begin = 0, end = 0; begin < P; begin = end) {
@@ -80,7 +89,8 @@ template <class T> class Propagator {
                 add_tap(begin, end, block, sums);
             }
             Cx<T> *out = (Cx<T> *)job.out + frame * length;
-            for (Index v = 0, t = block; v < VECTORS && t < length; v++, t += W) store_complex(out + t, sums[v], length - t);
+            for (Index v = 0, t = block; v < VECTORS && t < length; v++, t += W)
+                store_complex(out + t, sums[v], length - t);
         }
     }
 };
@@ -95,7 +105,8 @@ void run_interpolator(const InterpolatorJob &job, Worker &worker) {
         const DelayFilter filter(job.delays[i]);
         double *weights = job.weights + i * 2 * HALF_TAPS;
         memset(weights, 0, sizeof filter.weights);
-        memcpy(weights + (filter.count == 1 ? HALF_TAPS - 1 : 0), filter.weights, filter.count * sizeof(double));
+        memcpy(weights + (filter.count == 1 ? HALF_TAPS - 1 : 0), filter.weights,
+               filter.count * sizeof(double));
     }
 }
 

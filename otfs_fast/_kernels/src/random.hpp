@@ -42,7 +42,8 @@ struct RandomStream {
                 mix(x[0], x[round % 2 ? 3 : 1], ROTATIONS[round % 8][0]);
                 mix(x[2], x[round % 2 ? 1 : 3], ROTATIONS[round % 8][1]);
             }
-            UNROLLED for (int i = 0; i < 4; i++) store(out + block / 16 * 64 + block % 16 + 16 * i, x[i]);
+            UNROLLED for (int i = 0; i < 4; i++)
+                store(out + block / 16 * 64 + block % 16 + 16 * i, x[i]);
         }
     }
 };
@@ -61,8 +62,18 @@ template <class T> INLINE Vec<T> logistic(Like<uint32_t, T> words) {
                      __builtin_convertvector(~words, Vec<T>) + T(0.5));
 }
 
+// `logistic` to within ROUGH_ERROR, from the fact that a number's bit pattern approximates its log.
+constexpr double ROUGH_ERROR = 0.0625;
+template <class T> INLINE Vec<T> rough_logistic(Like<uint32_t, T> words) {
+    using V = Vec<T>;
+    const V a = __builtin_convertvector(words, V) + T(0.5),
+            b = __builtin_convertvector(~words, V) + T(0.5);
+    return __builtin_convertvector(Ints<V>(a) - Ints<V>(b), V) * T(LN2 / (1LL << MANTISSA_BITS<V>));
+}
+
 // Box-Muller, unit variance per complex number.
-template <class T> INLINE CVec<T> complex_normal(Like<uint32_t, T> radius, Like<uint32_t, T> angle) {
+template <class T>
+INLINE CVec<T> complex_normal(Like<uint32_t, T> radius, Like<uint32_t, T> angle) {
     return phasor(uniform<T>(angle)) * square_root(log_ratio(splat<Vec<T>>(1), uniform<T>(radius)));
 }
 

@@ -2,7 +2,8 @@
 #include "signals.h"
 
 static void run_random_words(const WordsJob &job, Worker &worker) {
-    FOR_EACH_TASK(frame, worker) RandomStream(job.streams, frame).fill(job.words + frame * job.length, 0, job.length);
+    FOR_EACH_TASK(frame, worker)
+        RandomStream(job.streams, frame).fill(job.words + frame * job.length, 0, job.length);
 }
 DEFINE_PLAIN_KERNEL(random_words, WordsJob)
 
@@ -15,8 +16,10 @@ template <class T> static void run_random_symbols(const SourceJob &job, Worker &
         RandomStream(job.streams, frame).fill(words, 0, word_count);
         uint16_t *__restrict labels = job.labels + frame * length;
         Cx<T> *__restrict symbols = (Cx<T> *)job.symbols + frame * length;
-        for (Index i = 0; i < length; i++) labels[i] = load<uint16_t>((const char *)words + 2 * i) & mask;
-        _Pragma("GCC unroll 8") for (Index i = 0; i < length; i++) memcpy(symbols + i, points + labels[i], sizeof *points);
+        for (Index i = 0; i < length; i++)
+            labels[i] = load<uint16_t>((const char *)words + 2 * i) & mask;
+        UNROLLED_BY_8 for (Index i = 0; i < length; i++)
+            memcpy(symbols + i, points + labels[i], sizeof *points);
     }
 }
 DEFINE_KERNEL(random_symbols, SourceJob)

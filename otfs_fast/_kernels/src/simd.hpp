@@ -15,13 +15,16 @@
 
 #define INLINE inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 32")
+#define UNROLLED_BY_4 _Pragma("GCC unroll 4")
+#define UNROLLED_BY_8 _Pragma("GCC unroll 8")
 #define OTFS_PASTE(name, variant) name##_##variant
 #define OTFS_NAME(name, variant) OTFS_PASTE(name, variant)
-#define OTFS_ENTRY(name) extern "C" void OTFS_NAME(name, OTFS_VARIANT)(const void *job, Worker *worker)
+#define OTFS_ENTRY(name) \
+    extern "C" void OTFS_NAME(name, OTFS_VARIANT)(const void *job, Worker *worker)
 // Entry points for `run_<name>`, a template on the precision or a plain function.
-#define DEFINE_KERNEL(name, Job)                                                                \
-    OTFS_ENTRY(name) {                                                                          \
-        const Job &typed = *(const Job *)job;                                                   \
+#define DEFINE_KERNEL(name, Job)                                                                  \
+    OTFS_ENTRY(name) {                                                                            \
+        const Job &typed = *(const Job *)job;                                                     \
         typed.is_double ? run_##name<double>(typed, *worker) : run_##name<float>(typed, *worker); \
     }
 #define DEFINE_PLAIN_KERNEL(name, Job) \
@@ -49,9 +52,17 @@ template <class T> constexpr int LANES = VECTOR_BYTES / sizeof(T);
 template <class U, class T> using Like = typename VectorOf<U, LANES<T>>::Type;
 template <class T> using Vec = Like<T, T>;
 
-template <class V> struct Traits { using Element = V; };
-template <> struct Traits<Vec<float>> { using Element = float; using Integer = int32_t; };
-template <> struct Traits<Vec<double>> { using Element = double; using Integer = int64_t; };
+template <class V> struct Traits {
+    using Element = V;
+};
+template <> struct Traits<Vec<float>> {
+    using Element = float;
+    using Integer = int32_t;
+};
+template <> struct Traits<Vec<double>> {
+    using Element = double;
+    using Integer = int64_t;
+};
 template <class V> using Element = typename Traits<V>::Element;
 template <class V> using Ints = Like<typename Traits<V>::Integer, Element<V>>;
 template <class V> constexpr int WIDTH = sizeof(V) / sizeof(Element<V>);
@@ -81,7 +92,9 @@ template <class V> INLINE V smaller(V a, V b) { return a < b ? a : b; }
 template <class V> INLINE V splat(double value) { return Element<V>(value) - V{}; }
 template <class V> INLINE V clamp(V x, V low, V high) { return smaller(larger(x, low), high); }
 template <class V> INLINE Element<V> &lane(V &v, Index i) { return ((Element<V> *)&v)[i]; }
-template <class V> INLINE Element<V> lane(const V &v, Index i) { return ((const Element<V> *)&v)[i]; }
+template <class V> INLINE Element<V> lane(const V &v, Index i) {
+    return ((const Element<V> *)&v)[i];
+}
 
 template <class V> INLINE V load(const void *source) {
     V v;
@@ -130,11 +143,11 @@ template <int... I> struct Upto<0, I...> : Sequence<I...> {};
 #else
 #define SHUFFLE(V, a, b, ...) __builtin_shuffle(a, b, Ints<V>{__VA_ARGS__})
 #endif
-#define DEFINE_SHUFFLE(name, index)                                                 \
-    template <class V, int... I> INLINE V name(V a, V b, Sequence<I...>) {          \
-        [[maybe_unused]] constexpr int W = WIDTH<V>;                                \
-        return SHUFFLE(V, a, b, (index)...);                                        \
-    }                                                                               \
+#define DEFINE_SHUFFLE(name, index)                                        \
+    template <class V, int... I> INLINE V name(V a, V b, Sequence<I...>) { \
+        [[maybe_unused]] constexpr int W = WIDTH<V>;                       \
+        return SHUFFLE(V, a, b, (index)...);                               \
+    }                                                                      \
     template <class V> INLINE V name(V a, V b) { return name(a, b, Upto<WIDTH<V>>{}); }
 DEFINE_SHUFFLE(zip_low, I / 2 + I % 2 * W)
 DEFINE_SHUFFLE(zip_high, W / 2 + I / 2 + I % 2 * W)
@@ -158,12 +171,14 @@ template <class V> INLINE void transpose_square(V *rows) {
             next[2 * i] = zip_low(rows[i], rows[i + W / 2]);
             next[2 * i + 1] = zip_high(rows[i], rows[i + W / 2]);
         }
-        UNROLLED for (int i = 0; i < W; i++) rows[i] = next[i];
+        UNROLLED for (int i = 0; i < W; i++)
+            rows[i] = next[i];
     }
 }
 
 template <class V> INLINE double sum_lanes(V v) {
-    UNROLLED for (int round = 1; round < WIDTH<V>; round *= 2) v = evens(v, v) + odds(v, v);
+    UNROLLED for (int round = 1; round < WIDTH<V>; round *= 2)
+        v = evens(v, v) + odds(v, v);
     return v[0];
 }
 
@@ -171,17 +186,24 @@ template <class V> INLINE double sum_lanes(V v) {
 template <class V> INLINE unsigned lanes_above(V a, V b) {
     [[maybe_unused]] constexpr bool single = sizeof(Element<V>) == 4;
 #if defined(__AVX512F__)
-    if constexpr (single) return _mm512_cmp_ps_mask(a, b, _CMP_GT_OQ);
-    else return _mm512_cmp_pd_mask(a, b, _CMP_GT_OQ);
+    if constexpr (single)
+        return _mm512_cmp_ps_mask(a, b, _CMP_GT_OQ);
+    else
+        return _mm512_cmp_pd_mask(a, b, _CMP_GT_OQ);
 #elif defined(__AVX2__)
-    if constexpr (single) return _mm256_movemask_ps(V(a > b));
-    else return _mm256_movemask_pd(V(a > b));
+    if constexpr (single)
+        return _mm256_movemask_ps(V(a > b));
+    else
+        return _mm256_movemask_pd(V(a > b));
 #elif defined(__SSE2__)
-    if constexpr (single) return _mm_movemask_ps(V(a > b));
-    else return _mm_movemask_pd(V(a > b));
+    if constexpr (single)
+        return _mm_movemask_ps(V(a > b));
+    else
+        return _mm_movemask_pd(V(a > b));
 #else
     unsigned bits = 0;
-    UNROLLED for (int i = 0; i < WIDTH<V>; i++) bits |= unsigned(a[i] > b[i]) << i;
+    UNROLLED for (int i = 0; i < WIDTH<V>; i++)
+        bits |= unsigned(a[i] > b[i]) << i;
     return bits;
 #endif
 }
@@ -215,7 +237,9 @@ template <class V, class U> INLINE void subtract_product(Cx<V> &sum, Cx<V> a, Cx
 }
 template <class T, class U> INLINE Cx<T> cast(Cx<U> a) { return {T(a.re), T(a.im)}; }
 template <class V, class U> INLINE Cx<V> splat(Cx<U> a) { return {splat<V>(a.re), splat<V>(a.im)}; }
-template <class V> INLINE Cx<double> sum_lanes(Cx<V> a) { return {sum_lanes(a.re), sum_lanes(a.im)}; }
+template <class V> INLINE Cx<double> sum_lanes(Cx<V> a) {
+    return {sum_lanes(a.re), sum_lanes(a.im)};
+}
 template <class V> INLINE Cx<Element<V>> get_lane(const Cx<V> &v, Index i) {
     return {lane(v.re, i), lane(v.im, i)};
 }

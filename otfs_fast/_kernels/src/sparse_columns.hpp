@@ -21,10 +21,13 @@ template <class T> class SparseColumns {
     }
 
     // Writes one diagonal of a block as entry `slot` of each of its columns.
-    void add_diagonal(const Cx<T> *coefficients, Index line, Index block, Index q, Index slot) const {
+    void add_diagonal(const Cx<T> *coefficients, Index line, Index block, Index q,
+                      Index slot) const {
         const Index period = model.period, lines = cells / period;
-        const Index line_step = model.interleaved ? 1 : period, step = model.interleaved ? lines : 1;
-        const Index *column_starts = own_starts + line * line_step, first_row = model.indices[block] * line_step;
+        const Index line_step = model.interleaved ? 1 : period,
+                    step = model.interleaved ? lines : 1;
+        const Index *column_starts = own_starts + line * line_step,
+                    first_row = model.indices[block] * line_step;
         for (Index key = model.key_starts[block]; key < model.key_starts[block + 1]; key++) {
             const Cx<T> coefficient = coefficients[key * period + q];
             const Index shift = model.shifts[key];
@@ -46,7 +49,11 @@ template <class T> class SparseColumns {
     const Cx<T> *values;
 
     SparseColumns(Worker &worker, const SparseModel &model, Index cells)
-        : worker(worker), model(model), cells(cells), starts(model.starts), rows(model.indices),
+        : worker(worker),
+          model(model),
+          cells(cells),
+          starts(model.starts),
+          rows(model.indices),
           values((const Cx<T> *)model.values) {
         if (!model.period) return;
         starts = own_starts = allocate<Index>(worker, cells + 1);
@@ -69,7 +76,8 @@ template <class T> class SparseColumns {
             for_each_diagonal(line, [&](Index, Index) { line_sizes[line]++; });
         }
         for (Index c = 0; c < cells; c++)
-            own_starts[c + 1] = own_starts[c] + line_sizes[model.interleaved ? c % lines : c / period];
+            own_starts[c + 1] =
+                own_starts[c] + line_sizes[model.interleaved ? c % lines : c / period];
         if (own_starts[cells] >= capacity) {
             capacity = larger(own_starts[cells] + 1, 2 * capacity);
             rows = own_rows = allocate<int32_t>(worker, capacity);
@@ -78,7 +86,9 @@ template <class T> class SparseColumns {
         for (Index line = 0; line < lines; line++) {
             checkpoint(worker);
             Index slot = 0;
-            for_each_diagonal(line, [&](Index block, Index q) { add_diagonal(coefficients, line, block, q, slot++); });
+            for_each_diagonal(line, [&](Index block, Index q) {
+                add_diagonal(coefficients, line, block, q, slot++);
+            });
         }
     }
 };

@@ -40,7 +40,8 @@ template <class T> class TapRows {
         for (int i = 0; i < lanes; i++) {
             const Index at = offsets[i] + time;
             if (at >= 0) tile[i] = load_complex(streams[i] + at, problem.observed - at);
-            for (Index j = -at; at < 0 && j < smaller<Index>(W, problem.observed - at); j++) set_lane(tile[i], j, streams[i][at + j]);
+            for (Index j = -at; at < 0 && j < smaller<Index>(W, problem.observed - at); j++)
+                set_lane(tile[i], j, streams[i][at + j]);
         }
         Plane<T>::transpose_tile(tile, window);
         window_start = time;
@@ -50,8 +51,10 @@ template <class T> class TapRows {
         Index low = 0, high = model.taps;
         while (low < high) {
             Index middle = (low + high) / 2;
-            if (model.tap_delays[middle] < delay) low = middle + 1;
-            else high = middle;
+            if (model.tap_delays[middle] < delay)
+                low = middle + 1;
+            else
+                high = middle;
         }
         return low;
     }
@@ -90,22 +93,29 @@ template <class T> class TapRows {
             memset(weights, 0, model.taps * sizeof(V));
             for (int i = 0, end = 0; i < count; i = end) {
                 const double delay = model.paths.delays[(frame + i * frame_step) * P + p];
-                for (; end < count && model.paths.delays[(frame + end * frame_step) * P + p] == delay; end++) {
+                for (;
+                     end < count && model.paths.delays[(frame + end * frame_step) * P + p] == delay;
+                     end++) {
                     const Index at = (frame + end * frame_step) * P + p;
-                    dopplers[end] = model.paths.dopplers[at], origins[end] = offsets[end] + earliest - delay;
+                    dopplers[end] = model.paths.dopplers[at],
+                    origins[end] = offsets[end] + earliest - delay;
                     set_lane(gains, end, cast<T>(((const Cx<double> *)model.paths.gains)[at]));
                 }
                 const V sharing = first_lanes<T>(end) - first_lanes<T>(i);
                 const DelayFilter filter(delay);
-                for (Index j = first_tap_from(filter.first); j < model.taps && model.tap_delays[j] < filter.first + filter.count; j++)
+                for (Index j = first_tap_from(filter.first);
+                     j < model.taps && model.tap_delays[j] < filter.first + filter.count; j++)
                     weights[j] += sharing * T(filter.weights[model.tap_delays[j] - filter.first]);
             }
             for (Index j = 0; j < model.taps; j++)
-                if (lanes_above(magnitude(weights[j]), V{})) terms[used++] = {weights[j], j, !is_reached[j]}, is_reached[j] = true;
+                if (lanes_above(magnitude(weights[j]), V{}))
+                    terms[used++] = {weights[j], j, !is_reached[j]}, is_reached[j] = true;
             term_ends[p] = used;
-            for (Index i = 0; i < Index(1) << fine_bits; i++) fine[i * P + p] = wide_phasor<T>(dopplers * double(i));
+            for (Index i = 0; i < Index(1) << fine_bits; i++)
+                fine[i * P + p] = wide_phasor<T>(dopplers * double(i));
             for (Index i = 0; i < coarse_count; i++)
-                coarse[i * P + p] = wide_phasor<T>(dopplers * (origins + double(i << fine_bits))) * gains;
+                coarse[i * P + p] =
+                    wide_phasor<T>(dopplers * (origins + double(i << fine_bits))) * gains;
         }
         has_gaps = memchr(is_reached, 0, model.taps) != nullptr;
     }
@@ -118,13 +128,15 @@ template <class T> class TapRows {
         if (has_gaps) memset(entries, 0, width * sizeof(C));
         for (Index fold = 0; fold < model.folds; fold++) {
             const Index time = model.times[row * model.folds + fold] - earliest;
-            const C *slow = coarse + (time >> fine_bits) * P, *fast = fine + (time & ((1 << fine_bits) - 1)) * P;
+            const C *slow = coarse + (time >> fine_bits) * P,
+                    *fast = fine + (time & ((1 << fine_bits) - 1)) * P;
             C *taps = entries + fold * model.taps;
             for (Index p = 0, term = 0; p < P; p++) {
                 const C gain = slow[p] * fast[p];
                 for (const Index end = term_ends[p]; term < end; term++) {
                     const Term &part = terms[term];
-                    taps[part.tap] = part.is_first ? gain * part.weight : taps[part.tap] + gain * part.weight;
+                    taps[part.tap] =
+                        part.is_first ? gain * part.weight : taps[part.tap] + gain * part.weight;
                 }
             }
         }

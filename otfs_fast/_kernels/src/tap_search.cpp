@@ -31,11 +31,18 @@ template <class T> struct PeakSink {
         const Vec<T> squares = values * values, powers = squares + swap_pairs(squares, squares);
         if (!lanes_above(powers, splat<Vec<T>>(bar))) return;
         for (Index i = 0; i < smaller<Index>(valid, LANES<T> / 2); i++)
-            offer({powers[2 * i], {values[2 * i], values[2 * i + 1]}, delay + (along_delay ? i : 0), index + (along_delay ? 0 : i)});
+            offer({powers[2 * i],
+                   {values[2 * i], values[2 * i + 1]},
+                   delay + (along_delay ? i : 0),
+                   index + (along_delay ? 0 : i)});
     }
     INLINE bool take_columns(const Columns<T> &) const { return false; }
-    INLINE void dopplers(Index delay, Index index, Vec<T> values, Index valid) { take(delay, index, values, valid, false); }
-    INLINE void delays(Index delay, Index index, Vec<T> values, Index valid) { take(delay, index, values, valid, true); }
+    INLINE void dopplers(Index delay, Index index, Vec<T> values, Index valid) {
+        take(delay, index, values, valid, false);
+    }
+    INLINE void delays(Index delay, Index index, Vec<T> values, Index valid) {
+        take(delay, index, values, valid, true);
+    }
 };
 
 // The chance that `taken` fixed directions out of `dimensions` leave no more than the share
@@ -63,14 +70,16 @@ template <class T> class TapSearch {
     double dimensions = 0, pilot_energy;
 
     void find_peaks(Index number) {
-        for (Index i = 0; i < search.length; i += LANES<T>) store_complex(samples + i, fit.residual[i / LANES<T>], search.length - i);
+        for (Index i = 0; i < search.length; i += LANES<T>)
+            store_complex(samples + i, fit.residual[i / LANES<T>], search.length - i);
         sink.reset(number);
         correlator.scan(samples, 0, 1, sink);
     }
 
     bool is_taken(Index delay, Index index) const {
         for (Index p = 0; p < fit.count; p++)
-            if (fit.delays[p] == delay && fit.dopplers[p] == search.first_doppler + index) return true;
+            if (fit.delays[p] == delay && fit.dopplers[p] == search.first_doppler + index)
+                return true;
         return false;
     }
 
@@ -103,8 +112,10 @@ template <class T> class TapSearch {
             const auto &peak = sink.peaks[i];
             // Every path's sidelobes act as noise here, so the test is against the whole signal.
             const double energy = peak.power / pilot_energy;
-            const bool is_path = total > 0 && energy > threshold(larger(noise_var, 0.0)) &&
-                                 log(cells) + log_chance_of_leaving(1 - energy / total, 1, dimensions) < log(job.false_alarm);
+            const bool is_path =
+                total > 0 && energy > threshold(larger(noise_var, 0.0)) &&
+                log(cells) + log_chance_of_leaving(1 - energy / total, 1, dimensions) <
+                    log(job.false_alarm);
             if (job.wanted < 0 && !is_path) break;
             fit.add(peak.delay, search.first_doppler + peak.index);
             fit.gains[i] = cast<double>(peak.value) * (1 / pilot_energy);
@@ -114,7 +125,9 @@ template <class T> class TapSearch {
 
     void cancel(double noise_var) {
         const bool refines = job.refine_doppler || job.refine_delay;
-        const double rounding = fit.leftover() * (job.refine_delay ? 1e-5 : refines ? 1e-9 : by_precision<T>(1e-11, 1e-24));
+        const double rounding = fit.leftover() * (job.refine_delay ? 1e-5
+                                                  : refines        ? 1e-9
+                                                                   : by_precision<T>(1e-11, 1e-24));
         Index accepted = 0;
         double left = 1, log_choices = 0;  // since the last accepted path
         while (fit.count < (job.wanted >= 0 ? job.wanted : job.most)) {
@@ -128,7 +141,8 @@ template <class T> class TapSearch {
             const Index tried = fit.count - accepted;
             left *= 1 - energy / before, log_choices += log(2 * cells / tried);
             if (job.wanted >= 0 || noise_var >= 0 ||
-                log_choices + log_chance_of_leaving(left, tried, dimensions - accepted) < log(job.false_alarm)) {
+                log_choices + log_chance_of_leaving(left, tried, dimensions - accepted) <
+                    log(job.false_alarm)) {
                 accepted = fit.count, left = 1, log_choices = 0;
             } else if (tried == LOOK_AHEAD) {
                 break;
@@ -140,8 +154,14 @@ template <class T> class TapSearch {
 
   public:
     TapSearch(const TapSearchJob &job, Worker &worker)
-        : job(job), worker(worker), search(job.search), capacity(job.most + 1), cells(double(search.delays) * search.dopplers),
-          correlator(worker, search), fit(job, worker, capacity), samples(allocate<Cx<T>>(worker, search.length)) {
+        : job(job),
+          worker(worker),
+          search(job.search),
+          capacity(job.most + 1),
+          cells(double(search.delays) * search.dopplers),
+          correlator(worker, search),
+          fit(job, worker, capacity),
+          samples(allocate<Cx<T>>(worker, search.length)) {
         sink.peaks = allocate<typename PeakSink<T>::Peak>(worker, capacity);
         for (Index i = 0; i < search.length; i++) dimensions += ((const T *)job.mask)[i];
         pilot_energy = larger(fit.energy_at(0), 1e-30);
@@ -151,7 +171,8 @@ template <class T> class TapSearch {
         // Working at unit scale keeps squares in range, whatever the signal's level.
         const Cx<T> *received = (const Cx<T> *)job.received + frame * search.length;
         T peak = 0;
-        for (Index i = 0; i < search.length; i++) peak = larger(peak, larger(T(fabs(received[i].re)), T(fabs(received[i].im))));
+        for (Index i = 0; i < search.length; i++)
+            peak = larger(peak, larger(T(fabs(received[i].re)), T(fabs(received[i].im))));
         const double level = peak > 0 ? ldexp(1.0, ilogb(double(peak))) : 1;
         for (Index i = 0; i < search.length; i++) samples[i] = received[i] * T(1 / level);
         fit.begin(samples);
@@ -159,7 +180,8 @@ template <class T> class TapSearch {
         if (job.wanted != 0) job.cancel ? cancel(noise_var) : pick_peaks(noise_var);
         for (Index p = 0; p < fit.count; p++) {
             ((Cx<double> *)job.gains)[frame * job.most + p] = fit.gains[p] * level;
-            job.delays[frame * job.most + p] = fit.delays[p], job.dopplers[frame * job.most + p] = fit.dopplers[p];
+            job.delays[frame * job.most + p] = fit.delays[p],
+                                          job.dopplers[frame * job.most + p] = fit.dopplers[p];
         }
         job.counts[frame] = fit.count, job.leftover[frame] = fit.leftover() * level * level;
     }

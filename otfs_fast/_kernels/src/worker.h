@@ -8,7 +8,7 @@
 /* `allocate` and `checkpoint` do not return if memory runs out or the call is interrupted:
    they unwind with longjmp, so kernels hold no objects with destructors. */
 typedef struct Worker {
-    int64_t (*next_task)(struct Worker *);                         /* -1 when none is left */
+    int64_t (*next_task)(struct Worker *);                          /* -1 when none is left */
     void *(*allocate)(struct Worker *, int64_t count, size_t size); /* zeroed, 64-byte aligned */
     void (*checkpoint)(struct Worker *);
 } Worker;
@@ -43,12 +43,12 @@ typedef struct {
 
 /* Variants are numbered in the order of VARIANTS in setup.py. */
 #if defined(__x86_64__) || defined(_M_X64)
-#define OTFS_DECLARE(name)                                                      \
-    OTFS_EXTERN void name##_0(const void *, Worker *);                          \
-    OTFS_EXTERN void name##_1(const void *, Worker *);                          \
-    OTFS_EXTERN void name##_2(const void *, Worker *);                          \
-    static inline Kernel name##_kernel(int variant) {                           \
-        return variant == 2 ? name##_2 : variant == 1 ? name##_1 : name##_0;    \
+#define OTFS_DECLARE(name)                                                   \
+    OTFS_EXTERN void name##_0(const void *, Worker *);                       \
+    OTFS_EXTERN void name##_1(const void *, Worker *);                       \
+    OTFS_EXTERN void name##_2(const void *, Worker *);                       \
+    static inline Kernel name##_kernel(int variant) {                        \
+        return variant == 2 ? name##_2 : variant == 1 ? name##_1 : name##_0; \
     }
 #else
 #define OTFS_DECLARE(name)                             \

@@ -163,6 +163,7 @@ def matched_filter(A: ArrayLike, ax: "Axes | None" = None, *, signed: bool = Tru
         *mesh, heights, rstride=1, cstride=1, cmap="viridis", antialiased=False, linewidth=0
     )
     ax.set(xlabel=x[1], ylabel=y[1], zlabel="Magnitude")
+    ax.locator_params(nbins=4)
     ax.set_box_aspect(None, zoom=0.85)
     return ax
 

@@ -4,6 +4,7 @@ import ast
 import os
 import subprocess
 import sys
+import tempfile
 import textwrap
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -34,6 +35,7 @@ def python(*parts, **environment):
     done = subprocess.run(
         [sys.executable, "-c", code],
         env={**inherited, **environment},
+        cwd=tempfile.gettempdir(),
         capture_output=True,
         text=True,
         timeout=300,
@@ -59,6 +61,28 @@ def test_a_forked_child_can_compute():
     """,
         )
         == "0 True"
+    )
+
+
+@linux_only
+def test_a_workers_task_starts_no_threads():
+    assert (
+        python(
+            SET_UP,
+            """
+        from otfs_fast.simulation.chain import Trial
+        from otfs_fast.simulation.workers import timed_task
+        links = [of.preset("paper-estimation"), *(of.preset("eva-500kmh", **one) for one in (
+            {"waveform": "ofdm"}, {"estimator": "pn", "detector": "mrc"},
+            {"estimator": "embedded", "detector": "mp"},
+        ))]
+        before = len(os.listdir("/proc/self/task"))
+        for one in links:
+            timed_task(Trial(one, 10.0, 0, False), 0, 4, 4)
+        print(len(os.listdir("/proc/self/task")) - before)
+    """,
+        )
+        == "0"
     )
 
 

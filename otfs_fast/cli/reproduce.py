@@ -9,7 +9,8 @@ from typing import Any
 from ..io.export import write_csv
 from ..runtime import resolve_threads
 from .drawing import new_figure, save_figure
-from .figures import FIGURES, Claim, Effort
+from .figures import FIGURES
+from .figures.base import Claim, Effort
 
 
 def add_commands(commands: Any) -> None:

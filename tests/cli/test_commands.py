@@ -184,6 +184,7 @@ def test_a_stopped_run_resumes_to_the_same_counts(capsys, tmp_path, name, status
     ]
     with subprocess.Popen(
         command,
+        cwd=tmp_path,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,

@@ -1,0 +1,109 @@
+"""Prints the accuracy tables of the docs: python bench/accuracy.py [detectors|llrs|estimation]"""
+
+import sys
+import warnings
+from dataclasses import replace
+
+import numpy as np
+from cases import Case
+from scipy.optimize import brentq
+
+import otfs_fast as of
+
+
+def bound_snr(link, ber):
+    return brentq(
+        lambda s: of.matched_filter_bound(s, link.fading, link.constellation) - ber, -10, 60
+    )
+
+
+def snr_at(link, ber, frames):
+    """Where the link reaches `ber`, by steps along the slope of the bound."""
+    snr_db = bound_snr(link, ber) + 0.5
+    for count in (frames // 8, frames // 4, frames):
+        point = of.simulate(link, snr_db, frames=count, importance=True).points[0]
+        snr_db += bound_snr(link, ber) - bound_snr(link, point.ber)
+    return snr_db
+
+
+def detectors():
+    cases = [
+        ("paper-detection", {"max_doppler": hz}, (1e-3, 1e-4), 40_000) for hz in (100, 444.44, 1851)
+    ]
+    cases += [("paper-detection", {"doppler_span": 16}, (1e-3, 1e-4), 40_000)]
+    cases += [
+        ("paper-detection", {"prefix": "zp", "constellation": c}, (1e-3,), 8000)
+        for c in ("bpsk", "qpsk", "16qam", "64qam")
+    ]
+    for name, settings, rates, frames in [*cases, ("eva-500kmh", {}, (1e-3, 1e-4), 8000)]:
+        link = of.preset(name, detector="ep", **settings)
+        gaps = [
+            f"{snr_at(link, ber, frames) - bound_snr(link, ber):.2f} dB at {ber:g}" for ber in rates
+        ]
+        print(name, settings, *gaps, sep="  ", flush=True)
+        if "max_doppler" in settings:
+            print("  errors at 25 dB:", of.simulate(link, 25, frames=frames).points[0].bit_errors)
+
+
+def llrs():
+    five_paths = "paper-detection", 8, {"constellation": "qpsk", "prefix": "zp"}
+    others = (
+        of.EP(calibrate=False),
+        of.LMMSE(),
+        of.MessagePassing(),
+        of.MRC(),
+        of.OneTap(),
+        of.Gibbs(init="lmmse"),
+    )
+    for (name, snr_db, settings), detector in [
+        *((five_paths, detector) for detector in (of.EP(), *others)),
+        (("paper-detection", 9, {}), of.EP()),
+        (("paper-detection", 19, {"constellation": "16qam"}), of.EP()),
+        (("eva-500kmh", 10, {}), of.EP()),
+        (("eva-500kmh", 12, {"profile": "ETU"}), of.EP()),
+        (("eva-500kmh", 14, {"profile": "EPA", "speed_kmh": 120}), of.EP()),
+        (("eva-500kmh", 15, {"waveform": "ofdm"}), of.EP()),
+        (("eva-500kmh", 15, {"waveform": "ofdm"}), of.OneTap()),
+    ]:
+        case = Case(name, snr_db, 300, **settings)
+        found = detector.detect(
+            case.y, case.link.channel(case.paths), case.noise_var, case.link.constellation, rng=1
+        )
+        sizes, wrong = abs(found.llr).astype(float), found.bits != case.bits
+        bins = (abs(sizes - level) < 0.5 for level in (2, 4, 6, 8))
+        ratios = [
+            f"{wrong[near].sum() / np.sum(1 / (1 + np.exp(sizes[near]))):.2f}" for near in bins
+        ]
+        print(name, snr_db, settings, detector, *ratios, flush=True)
+
+
+def estimation():
+    for prefix, estimator in (("zp", of.PNPilot()), ("rcp", of.EmbeddedPilot())):
+        known = of.preset("paper-detection", detector="ep", prefix=prefix)
+        link = replace(known, estimator=estimator)
+        loss = snr_at(link, 1e-3, 3000) - snr_at(known, 1e-3, 3000)
+        print(estimator, f"loses {loss:.2f} dB; overhead {link.overhead:.3f}", flush=True)
+    for rounds in (True, False):
+        known = of.preset("eva-500kmh", round_delays=rounds, prefix_length=36)
+        for estimator in (None, of.PNPilot(), of.PNPilot(8191), of.EmbeddedPilot()):
+            link = replace(known, estimator=estimator)
+            rates = [f"{ber:.1e}" for ber in of.simulate(link, [10, 14], frames=400).ber]
+            extra = 0 if estimator is None or link.layout else link.pilot.preamble.size
+            sizes = (
+                f"overhead {link.overhead:.3f}, {extra} more samples, {link.bits_per_frame} bits"
+            )
+            print("EVA", "rounded" if rounds else "unrounded", estimator, *rates, sizes, flush=True)
+    for sweeps in (50, 100, 200, 800):
+        link = of.preset("paper-estimation", sweeps=sweeps, estimator="none")
+        print(
+            sweeps,
+            "sweeps",
+            *(f"{ber:.2e}" for ber in of.simulate(link, [6, 10, 14], frames=4000).ber),
+        )
+
+
+if __name__ == "__main__":
+    warnings.filterwarnings("ignore", ".*effective sample size")
+    for study in (detectors, llrs, estimation):
+        if study.__name__ in sys.argv or len(sys.argv) == 1:
+            study()

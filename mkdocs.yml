@@ -1,0 +1,30 @@
+site_name: otfs-fast
+theme: readthedocs
+nav:
+  - index.md
+  - tutorial.md
+  - conventions.md
+  - channels.md
+  - detectors.md
+  - estimation.md
+  - campaigns.md
+  - your-simulator.md
+  - matlab.md
+  - paper.md
+  - performance.md
+  - install.md
+  - architecture.md
+  - reference.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            inherited_members: true
+            heading_level: 3
+            filters: ["!^_"]

@@ -1,0 +1,66 @@
+"""Every example in the docstrings, the README and the manual runs."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import otfs_fast as of
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def test_docstrings():
+    attempted = 0
+    for module in pkgutil.walk_packages(of.__path__, "otfs_fast."):
+        outcome = doctest.testmod(
+            importlib.import_module(module.name), extraglobs={"of": of, "np": np}
+        )
+        assert outcome.failed == 0, module.name
+        attempted += outcome.attempted
+    assert attempted > 40
+
+
+def blocks(page):
+    return re.findall(
+        r"^```(python|sh|toml|csv)\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M
+    )
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
+)
+def test_pages(page, tmp_path, monkeypatch):
+    """Files are named by their first line. `console` blocks install or need a cluster or time."""
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    script = []
+    for kind, text in blocks(page):
+        if kind == "python":
+            script.append(text)
+        elif kind == "sh":
+            for line in text.splitlines():
+                program, *words = shlex.split(line, comments=True)
+                assert program == "otfs-fast"
+                script.append(f"from otfs_fast.cli import main\nassert main({words!r}) == 0")
+        else:
+            (tmp_path / text.split()[1]).write_text(text, encoding="utf-8")
+    if "import komm" in (code := "\n".join(script)):
+        pytest.importorskip("komm")
+    (tmp_path / "example.py").write_text(code, encoding="utf-8")
+    done = subprocess.run(
+        [sys.executable, "example.py"], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+
+
+def test_the_reference_lists_every_export():
+    listed = re.findall(r"::: otfs_fast\.(\w+)", (ROOT / "docs" / "reference.md").read_text())
+    assert sorted([*listed, "__version__"]) == sorted(of.__all__)

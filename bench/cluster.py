@@ -17,7 +17,8 @@ if __name__ == "__main__":
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
         of.simulate(link, 10, frames=100, executor=client)
-        workers.REMOTE_TASK_SECONDS = 0  # with a batch of 1, each task is one tiny frame
+        # With a batch of 1, each task is then one tiny frame.
+        workers.REMOTE_TASK_SECONDS = workers.TASK_SECONDS_PER_WORKER = 0
         start, before = time.perf_counter(), time.process_time()
         of.simulate(link, 10, frames=TASKS, executor=client, batch_size=1)
         wall, own = time.perf_counter() - start, time.process_time() - before

@@ -114,8 +114,8 @@ def numeric(name: str, value: ArrayLike, kinds: str = "biufc") -> Array:
 
 
 def check_finite(name: str, array: Array, limit: float) -> float:
-    """Return the largest part of any value in a contiguous floating-point array."""
-    peak = signals.peak(array, array.real.itemsize)
+    """Return the largest part of any value in a floating-point array."""
+    peak = signals.peak(contiguous(array, array.dtype), array.real.itemsize)
     if not math.isfinite(peak):
         raise ValueError(f"{name} must be finite, got {'NaN' if peak != peak else 'infinity'}")
     if peak > limit:
@@ -124,7 +124,7 @@ def check_finite(name: str, array: Array, limit: float) -> float:
 
 
 def contiguous(array: Array, dtype: Any) -> Array:
-    """A native, aligned, C-ordered view or copy."""
+    """A native, aligned, C-ordered view or copy. Unpickling can leave any array unaligned."""
     array = np.asarray(array, dtype, order="C")
     return array if array.flags.aligned else array.copy()
 
@@ -183,7 +183,7 @@ def flatten(array: Array, batch: Shape, axes: int) -> Array:
         full = np.empty(batch + tail, array.dtype)
         full[...] = array
         array = full
-    return np.ascontiguousarray(array.reshape(math.prod(batch), *tail))
+    return contiguous(array.reshape(math.prod(batch), *tail), array.dtype)
 
 
 def variance_per_frame(noise_var: ArrayLike, batch: Shape) -> Array:

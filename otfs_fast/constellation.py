@@ -154,7 +154,7 @@ def alphabet(constellation: Constellation) -> Alphabet:
             parts = np.stack([np.unique(real), np.unique(imaginary)])
             axes = np.stack([points.real[parts[0]], 1j * points.imag[parts[1]]])
             return Alphabet(axes, parts, width)
-    return Alphabet(points[None], labels[None], width)
+    return Alphabet(points[None].copy(), labels[None], width)
 
 
 def labels_to_bits(labels: Array, width: int) -> Array:

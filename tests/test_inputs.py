@@ -1,5 +1,7 @@
 """Any array-like works in every public function, and is never changed."""
 
+import pickle
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -128,3 +130,29 @@ def test_the_signal_decides_the_precision(given, result):
     x, paths = np.ones((3, 1), given), of.Paths(np.complex64(1), 0, 0)
     assert of.IdealChannel(of.Grid(3, 1), paths).apply(x).dtype == result
     assert of.matched_filter(x.T, of.pn_pilot(2).astype(np.float32)).dtype == result
+
+
+def test_objects_unpickled_from_unaligned_buffers():
+    """Dask hands a worker its arrays as views into a message."""
+    grid, buffers = of.Grid(8, 4), []
+    points = of.Constellation([1, 2j, -3, 0.1 - 1j, 4, 5, 6j, 7])
+    links = [
+        of.Link(grid, of.Paths([1, 0.3j], [0, 1 / 120e3], [5, -7]), points, **options)
+        for options in (
+            {
+                "detector": of.Gibbs(init=np.ones((8, 4))),
+                "estimator": of.PNPilot(15, model="index"),
+            },
+            {"waveform": of.OTFS(grid, "zp", 1), "estimator": of.EmbeddedPilot()},
+            {"waveform": of.OTFS(grid, "cp", 1, tx_window="hamming"), "estimator": of.PNPilot(15)},
+            {"waveform": of.OFDM(grid, 1)},
+        )
+    ]
+    data = pickle.dumps(links, protocol=5, buffer_callback=buffers.append)
+    shifted = [memoryview(b"\0" + bytes(buffer.raw()))[1:] for buffer in buffers]
+    for copy, link in zip(pickle.loads(data, buffers=shifted), links, strict=True):
+        assert not copy.fading.gains.flags.aligned
+        assert (
+            of.replay(copy, 5, seed=1, frame=0).y.tobytes()
+            == of.replay(link, 5, seed=1, frame=0).y.tobytes()
+        )

@@ -103,8 +103,8 @@ cdef void *address(object array, int64_t count, Py_ssize_t itemsize) except? NUL
     cdef bint matches = view.itemsize == itemsize and view.len == count * itemsize
     cdef void *data = view.buf
     PyBuffer_Release(&view)
-    if not matches:
-        raise SystemError(f"a kernel expected {count} items of {itemsize} bytes")
+    if not (matches and array.flags.aligned):
+        raise SystemError(f"a kernel expected {count} aligned items of {itemsize} bytes")
     return data
 
 

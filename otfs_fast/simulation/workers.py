@@ -23,7 +23,9 @@ from .statistics import Stop, Tally
 CELLS_PER_BATCH = 2**18
 # Tasks grow until they take this long: enough to hide the cost of handing them out.
 LOCAL_TASK_SECONDS, REMOTE_TASK_SECONDS = 0.05, 1.0
-MAX_TASK_FRAMES = 2**17
+# A scheduler spends milliseconds on each task, so more workers need longer ones.
+TASK_SECONDS_PER_WORKER = 0.02
+MAX_TASK_FRAMES = 2**18
 
 
 @cache
@@ -65,14 +67,15 @@ class Workers:
         """Ever longer tallies, until a rule on the counts fires."""
         batch = self._batch(trial)
         least = min(batch, 16)  # some kernels give each SIMD lane a frame
-        size, submitted = least, tally.frames
+        size, window, submitted = least, 4, tally.frames  # both grow as timings come in
         pending: deque[Future[Any]] = deque()
         try:
             while tally.reason_to_stop(stop) is None:
                 goal = _expected_frames(tally, stop)
-                while len(pending) < self.in_flight and (submitted < goal or not pending):
+                window = min(2 * window, self.in_flight)
+                while len(pending) < window and (submitted < goal or not pending):
                     # Tasks shrink towards the end, so that the workers finish together.
-                    share = max((goal - submitted) // self.in_flight, least)
+                    share = max((goal - submitted) // self.in_flight, size // 8, least)
                     count = min(size, share, stop.frames - submitted)
                     pending.append(self.executor.submit(timed_task, trial, submitted, count, batch))
                     submitted += count
@@ -115,9 +118,9 @@ def open_workers(
             )
         if workers is None:
             workers = getattr(executor, "_max_workers", None) or os.cpu_count() or 1
-        yield Workers(
-            executor, 2 * check.integer("workers", workers, 1), REMOTE_TASK_SECONDS, batch
-        )
+        count = check.integer("workers", workers, 1)
+        seconds = max(REMOTE_TASK_SECONDS, TASK_SECONDS_PER_WORKER * count)
+        yield Workers(executor, 2 * count, seconds, batch)
     elif workers is not None:
         raise ValueError("workers is the size of an executor, got none; use threads instead")
     elif count == 1:

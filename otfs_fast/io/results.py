@@ -56,8 +56,10 @@ def _point(entry: Mapping[str, Any], importance: bool, labels: Mapping[str, Any]
         **{name: check.number(name, entry["sums"][name], 0, 1e100) for name in _SUMS},  # type: ignore[arg-type]
     )
     is_plain = (tally.error_sum, tally.failure_sum) == (tally.bit_errors, tally.frame_errors)
-    if bits % frames or not (importance or is_plain) or entry["label"] not in labels:
+    if bits % frames or not (importance or is_plain):
         raise ValueError(f"the counts at {entry['snr_db']} dB contradict each other")
+    if entry["label"] not in labels:
+        raise ValueError(f"a point's label must be a curve's, got {check.shown(entry['label'])}")
     reason = entry["stopped_by"]
     return make_point(
         entry["label"],

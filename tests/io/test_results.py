@@ -79,6 +79,7 @@ def test_no_other_file_is_overwritten(tmp_path):
     edited["points"][0]["bit_errors"] += 1
     for content, message in [
         (b"my notes", ""),
+        (before.replace(b'"label": ""', b'"label": "x"', 1), "label must be a curve's"),
         (before[:300], ""),
         (json.dumps(newer).encode(), "upgrade"),
         (json.dumps(edited).encode(), "contradict"),

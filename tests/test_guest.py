@@ -76,6 +76,7 @@ def test_a_workers_task_starts_no_threads():
             {"waveform": "ofdm"}, {"estimator": "pn", "detector": "mrc"},
             {"estimator": "embedded", "detector": "mp"},
         ))]
+        of.isfft(y, threads=1)  # SciPy 1.18 makes an idle pool at its first transform
         before = len(os.listdir("/proc/self/task"))
         for one in links:
             timed_task(Trial(one, 10.0, 0, False), 0, 4, 4)
@@ -143,7 +144,8 @@ def test_importing_and_computing_leave_the_process_alone():
         def state():
             blas = threadpoolctl.ThreadpoolController().select(user_api="blas").info()
             seeds = random.getstate(), np.random.get_state()[1].tolist()
-            return seeds, blas, scipy.fft.get_workers(), np.geterr()
+            pools = {one["filepath"]: one["num_threads"] for one in blas}  # in no fixed order
+            return seeds, pools, scipy.fft.get_workers(), np.geterr()
         before = state()
     """,
         SET_UP,

@@ -14,7 +14,7 @@ TASKS = 1000
 
 if __name__ == "__main__":
     link = of.preset("paper-detection", M=8, N=4)
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
         of.simulate(link, 10, frames=100, executor=client)
         # With a batch of 1, each task is then one tiny frame.

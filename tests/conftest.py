@@ -49,7 +49,8 @@ def data():
 def cluster():
     """A client of a real Dask cluster: a scheduler and two worker processes, on loopback."""
     distributed = pytest.importorskip("distributed")
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    # Even with no dashboard it would take port 8787, which parallel tests would fight over.
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     with (
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as local,
         distributed.Client(local) as client,

@@ -1,0 +1,58 @@
+"""What was released keeps working: its names and flags, and the counts of seeded links.
+
+The files in data/released were written by the release that they are named after. Never edit them.
+"""
+
+import json
+from pathlib import Path
+
+import pytest
+import surface
+
+import otfs_fast as of
+
+RELEASES = [
+    json.loads(path.read_text()) for path in Path(__file__).parent.glob("data/released/*.json")
+]
+POSITIONAL = "POSITIONAL_OR_KEYWORD"
+
+
+def assert_accepts(name, released, present):
+    by_name = {parameter[0]: parameter for parameter in present}
+    for place, (argument, kind, *default) in enumerate(released):
+        assert argument in by_name, f"{name} lost {argument}"
+        if kind == POSITIONAL:
+            assert present[place][:2] == [argument, kind], f"{name} moved {argument}"
+        if default:
+            assert by_name[argument][2:] == default, f"{name} changed the default of {argument}"
+    for argument in by_name.keys() - {parameter[0] for parameter in released}:
+        is_optional = by_name[argument][2:] or by_name[argument][1].startswith("VAR_")
+        assert is_optional, f"{name} has a new required argument, {argument}"
+
+
+def test_every_name_takes_what_it_took():
+    present = surface.names()
+    assert RELEASES
+    for release in RELEASES:
+        assert not release["names"].keys() - present.keys()
+        for name, released in release["names"].items():
+            if released is not None:
+                assert_accepts(name, released, present[name])
+
+
+def test_every_flag_is_there_with_its_default():
+    present = surface.flags()
+    for release in RELEASES:
+        assert {flag: present.get(flag) for flag in release["flags"]} == release["flags"]
+
+
+@pytest.mark.parametrize(
+    "run",
+    [run for release in RELEASES for run in release["counts"]],
+    ids=lambda run: "-".join(map(str, [run["preset"], *run["settings"].values()])),
+)
+def test_seeded_counts(run):
+    link = of.preset(run["preset"], **run["settings"])
+    point = of.simulate(link, run["snr_db"], frames=run["frames"], seed=1).points[0]
+    # Another instruction set rounds differently, which now and then changes a decision.
+    assert point.bit_errors == pytest.approx(run["bit_errors"], rel=0.003, abs=2)

@@ -1,5 +1,8 @@
 """Builds the extensions, compiling each kernel once per instruction set.
 
+Every `.pyx` file in otfs_fast/_kernels is a module. It is linked with the `.cpp` files that lie
+beside each header that it binds, and with those in src/shared that these need.
+
 OTFS_FAST_OPENMP=0 builds without OpenMP. OTFS_FAST_BUILD_CACHE names a folder in which to keep
 compiled kernels between builds. CXX, CFLAGS and LDFLAGS are honoured.
 """
@@ -14,6 +17,7 @@ import sys
 import sysconfig
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from itertools import chain
 from pathlib import Path
 
 from Cython.Build import cythonize
@@ -23,20 +27,6 @@ from setuptools.errors import CompileError, LinkError
 
 PACKAGE = Path("otfs_fast/_kernels")
 SOURCES = PACKAGE / "src"
-KERNELS = {
-    "runner": [],
-    "signals": ["peak", "random_source", "noise", "demap", "bit_errors"],
-    "channels": ["ideal_apply", "zak", "propagate"],
-    "detectors": [
-        "gibbs_stencil",
-        "ep_banded",
-        "ep_ideal",
-        "gibbs_sparse",
-        "message_passing",
-        "mrc",
-    ],
-    "estimators": ["tap_search", "matched_filter"],
-}
 
 AVX2 = ["-mavx2", "-mfma", "-mbmi", "-mbmi2"]
 AVX512 = [*AVX2, "-mavx512f", "-mavx512dq", "-mavx512bw", "-mavx512vl"]
@@ -56,6 +46,24 @@ OPENMP_PROBE = "#include <omp.h>\nint main(void) { return omp_get_max_threads() 
 def with_headers(source: Path) -> set[Path]:
     included = re.findall(r'#include "(.+?)"', source.read_text(encoding="utf-8"))
     return {source}.union(*(with_headers(SOURCES / name) for name in included))
+
+
+def kernels_of(module: str) -> list[Path]:
+    bound = re.findall(r'extern from "(.+?)"', (PACKAGE / f"{module}.pyx").read_text("utf-8"))
+    folders = {(SOURCES / name).parent for name in bound} - {SOURCES / "shared"}
+    own = {source for folder in folders for source in folder.glob("*.cpp")}
+    headers = set().union(*map(with_headers, own))
+    shared = {path for path in SOURCES.glob("shared/*.cpp") if path.with_suffix(".hpp") in headers}
+    return sorted(own | shared)
+
+
+def stamp_of(extension: Extension) -> str:
+    """A file that is touched when a module's objects change, even back to older, cached ones."""
+    stamp, listed = Path("build/stamps", extension.name), "\n".join(extension.extra_objects)
+    if not stamp.exists() or stamp.read_text("utf-8") != listed:
+        stamp.parent.mkdir(parents=True, exist_ok=True)
+        stamp.write_text(listed, "utf-8")
+    return str(stamp)
 
 
 class BuildKernels(build_ext):
@@ -83,42 +91,39 @@ class BuildKernels(build_ext):
         self.warn("building without OpenMP: each kernel will run on one thread")
         return [], []
 
-    def compile_kernel(self, name: str, variant: int) -> str:
+    def compile_kernel(self, source: Path, variant: int) -> str:
         if self.compiler.compiler_type == "msvc":
             command = ["clang++", "-fms-runtime-lib=dll"]  # MSVC has no vector types
         else:
             compiler = os.environ.get("CXX") or sysconfig.get_config_var("CXX") or "c++"
             command = [*shlex.split(compiler), "-fPIC", "-fvisibility=hidden"]
-        command += [*KERNEL_FLAGS, *VARIANTS[variant], f"-DOTFS_VARIANT={variant}"]
+        command += [*KERNEL_FLAGS, *VARIANTS[variant], f"-DOTFS_VARIANT={variant}", f"-I{SOURCES}"]
         command += shlex.split(f"{os.environ.get('ARCHFLAGS', '')} {os.environ.get('CFLAGS', '')}")
-        source = SOURCES / f"{name}.cpp"
         # Named by content, an object file is reused exactly when nothing it depends on changed.
         digest = hashlib.sha256(repr(command).encode())
         for path in sorted(with_headers(source)):
             digest.update(path.read_bytes())
         cache = Path(os.environ.get("OTFS_FAST_BUILD_CACHE", "build/kernels"))
-        target = cache / f"{name}-{digest.hexdigest()[:16]}.o"
+        target = cache / f"{source.stem}-{digest.hexdigest()[:16]}.o"
         if not target.exists():
             target.parent.mkdir(parents=True, exist_ok=True)
-            partial = target.with_suffix(".partial")
+            partial = target.with_suffix(f".{os.getpid()}.partial")
             subprocess.run([*command, "-c", str(source), "-o", str(partial)], check=True)
             partial.replace(target)
-        target.touch()
         return str(target)
 
     def build_extensions(self) -> None:
         with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
-            pending = {
-                extension.name: [
-                    pool.submit(self.compile_kernel, name, variant)
-                    for name in KERNELS[extension.name.rpartition(".")[2]]
-                    for variant in range(len(VARIANTS))
-                ]
-                for extension in self.extensions
+            kernels = {e.name: kernels_of(e.name.rpartition(".")[2]) for e in self.extensions}
+            objects = {
+                source: [pool.submit(self.compile_kernel, source, v) for v in range(len(VARIANTS))]
+                for source in dict.fromkeys(chain(*kernels.values()))
             }
             for extension in self.extensions:
-                extension.extra_objects = [future.result() for future in pending[extension.name]]
-                extension.depends += extension.extra_objects
+                extension.extra_objects = [
+                    each.result() for source in kernels[extension.name] for each in objects[source]
+                ]
+                extension.depends.append(stamp_of(extension))
                 if extension.name.endswith(".runner"):
                     extension.extra_compile_args, extension.extra_link_args = self.openmp_flags()
                 if self.compiler.compiler_type != "msvc":
@@ -130,12 +135,12 @@ class BuildKernels(build_ext):
 
 extensions = [
     Extension(
-        f"otfs_fast._kernels.{module}",
-        [(PACKAGE / f"{module}.pyx").as_posix()],
+        f"otfs_fast._kernels.{module.stem}",
+        [module.as_posix()],
         include_dirs=[SOURCES.as_posix()],
-        depends=[header.as_posix() for header in SOURCES.glob("*.h")],
+        depends=[header.as_posix() for header in SOURCES.rglob("*.h")],
     )
-    for module in KERNELS
+    for module in sorted(PACKAGE.glob("*.pyx"))
 ]
 setup(
     ext_modules=cythonize(extensions, build_dir="build/cython", language_level=3),

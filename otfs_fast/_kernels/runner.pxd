@@ -1,7 +1,7 @@
 from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
 
 
-cdef extern from "worker.h" nogil:
+cdef extern from "shared/worker.h" nogil:
     ctypedef struct Worker
     ctypedef void (*Kernel)(const void *job, Worker *worker) noexcept nogil
 

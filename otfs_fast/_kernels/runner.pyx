@@ -7,7 +7,7 @@ from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange
 
 
-cdef extern from "team.h" nogil:
+cdef extern from "shared/team.h" nogil:
     const char *SIMD_NAMES
     const int HAS_OPENMP
     int usable_variants()

@@ -5,7 +5,7 @@ from libc.stdint cimport int64_t, uint16_t, uint32_t
 from .runner cimport Alphabet, Kernel, Streams, address, as_alphabet, as_streams, run, variant
 
 
-cdef extern from "signals.h":
+cdef extern from "signals/signals.h":
     const int SIGNAL_CHUNK
 
     ctypedef struct PeakJob:

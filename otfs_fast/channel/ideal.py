@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import _checks as check
 from .._checks import Array, Shape
-from .._kernels import channels
+from .._kernels import channel as kernels
 from ..grid import Grid
 from .base import Channel
 from .blocks import BlockForm, check_nonzeros
@@ -60,7 +60,7 @@ class IdealChannel(Channel):
 
     def _map(self, frames: Array, batch: Shape, adjoint: bool, threads: int) -> Array:
         model, out = ideal_model(self, batch), np.empty_like(frames)
-        channels.ideal_apply(frames, model.paths, model.span, adjoint, out, threads)
+        kernels.ideal_apply(frames, model.paths, model.span, adjoint, out, threads)
         return out
 
     def _matrices(self) -> list[Any]:

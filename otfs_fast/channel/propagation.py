@@ -5,11 +5,11 @@ from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._checks import Array, Shape
-from .._kernels import channels
+from .._kernels import channel as kernels
 from ..runtime import resolve_threads
 from .paths import PathArrays, Paths, in_bins
 
-HALF_TAPS = channels.INTERPOLATOR_HALF_TAPS
+HALF_TAPS = kernels.INTERPOLATOR_HALF_TAPS
 
 
 def propagate(
@@ -53,7 +53,7 @@ def in_samples(paths: Paths, sample_rate: float, batch: Shape) -> PathArrays:
 
 def send(streams: Array, paths: PathArrays, threads: int) -> Array:
     out = np.empty_like(streams)
-    channels.propagate(streams, paths, out, threads)
+    kernels.propagate(streams, paths, out, threads)
     return out
 
 
@@ -63,7 +63,7 @@ def interpolator_taps(delays: Array) -> tuple[Array, Array]:
     if not (delays % 1).any():
         return whole, np.ones_like(whole)
     weights = np.empty((*delays.shape, 2 * HALF_TAPS))
-    channels.interpolator(np.ascontiguousarray(delays), weights)
+    kernels.interpolator(np.ascontiguousarray(delays), weights)
     return whole + np.arange(1 - HALF_TAPS, HALF_TAPS + 1), weights
 
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._checks import Array
-from .._kernels import detectors
+from .._kernels import gibbs as kernels
 from .._random import DETECTOR, Rng, Streams, as_streams
 from ..channel.ideal import IdealModel
 from ..constellation import Constellation, decide
@@ -76,7 +76,7 @@ class Gibbs:
         labels, costs = np.empty(estimates.shape, np.uint16), np.empty(len(estimates))
         settings = self.sweeps, self.temperature, self.rule == "randomized", self.keep == "last"
         out = estimates, precisions, labels, costs
-        detectors.gibbs(
+        kernels.gibbs(
             problem.fields(), is_ideal, model, settings, streams, start, *out, problem.threads
         )
         costs /= problem.scale**2

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from .._checks import Array
-from .._kernels import detectors
+from .._kernels import linear as kernels
 from ..channel.banded import band_pattern, tap_delays
 from ..channel.ideal import IdealModel
 from ..modulation.framing import Framing
@@ -75,7 +75,7 @@ def equalize(problem: Problem, iterations: int, damping: float, tolerance: float
     settings = iterations, damping, tolerance
     if isinstance(model, IdealModel):
         out = _outputs(problem, 1)
-        detectors.ep_ideal(problem.fields(), model, settings, prior, out, threads)
+        kernels.ep_ideal(problem.fields(), model, settings, prior, out, threads)
     elif isinstance(model, MatrixModel):
         places, envelope = _ordered(model.matrix)
         _check_size(envelope)
@@ -83,14 +83,12 @@ def equalize(problem: Problem, iterations: int, damping: float, tolerance: float
         arrays = by_row.indptr.astype(np.int64), places[by_row.indices]
         fields = *arrays, by_row.data.astype(problem.y.dtype), None, None, False
         out = _outputs(problem, problem.cells)
-        detectors.ep_matrix(
-            problem.fields(), fields, envelope, places, settings, prior, out, threads
-        )
+        kernels.ep_matrix(problem.fields(), fields, envelope, places, settings, prior, out, threads)
     else:
         taps, is_ofdm = tap_delays(model.framing, model.paths), isinstance(model.wave, OFDM)
         envelope = _band_envelope(model.framing, taps)
         out = _outputs(problem, problem.cells if is_ofdm else model.framing.M)
-        detectors.ep_banded(
+        kernels.ep_banded(
             problem.fields(problem.stream(model)),
             model.fields(band_pattern(model.framing, taps)),
             envelope,

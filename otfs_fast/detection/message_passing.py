@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .. import _checks as check
-from .._kernels import detectors
+from .._kernels import detection as kernels
 from .base import KernelDetector, joined
 from .problem import Problem
 from .result import Solution
@@ -44,7 +44,7 @@ class MessagePassing(KernelDetector):
     def _pass(self, problem: Problem, model: tuple[Any, ...]) -> Solution:
         out = problem.outputs(problem.cells)
         settings = self.iterations, self.damping, self.patience
-        detectors.message_passing(problem.fields(), model, settings, *out, problem.threads)
+        kernels.message_passing(problem.fields(), model, settings, *out, problem.threads)
         return Solution(*out)
 
     def _solve(self, problem: Problem) -> Solution:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from .. import _checks as check
-from .._kernels import detectors
+from .._kernels import detection as kernels
 from ..modulation.waveforms import OFDM
 from .base import KernelDetector
 from .one_tap import equalize_cells
@@ -42,7 +42,7 @@ class MRC(KernelDetector):
             )
         damping = self.damping or (1.0 if problem.constellation.points.size <= 16 else 0.25)
         out = problem.outputs(model.framing.M)
-        detectors.mrc(
+        kernels.mrc(
             problem.fields(problem.stream(model)),
             model.fields(model.pattern(whole_frame=True)),
             (self.iterations, damping),

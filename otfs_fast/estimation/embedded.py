@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._checks import Array
-from .._kernels import estimators
+from .._kernels import estimation as kernels
 from ..channel.paths import Paths, Spread
 from ..channel.propagation import HALF_TAPS
 from ..grid import FrameLayout, Grid
@@ -219,11 +219,11 @@ def _geometry(
 
 
 def _search(geometry: Geometry, dtype: np.dtype) -> Search:
-    (observed, N), margin = geometry.times.shape, estimators.PILOT_MARGIN
+    (observed, N), margin = geometry.times.shape, kernels.PILOT_MARGIN
     delays = observed - 2 * geometry.spare
     pilot = np.zeros((delays + observed + 2 * margin, N), dtype)
     pilot[delays + margin + geometry.spare] = geometry.samples
-    route, origin = estimators.FFT_PER_DELAY, geometry.spare * N
+    route, origin = kernels.FFT_PER_DELAY, geometry.spare * N
     return Search(route, N, origin, N, N, delays, *geometry.dopplers, pilot, None)
 
 

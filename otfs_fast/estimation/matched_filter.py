@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._checks import Array
-from .._kernels import estimators
+from .._kernels import estimation as kernels
 from ..runtime import resolve_threads
 from .pn import checked_pilot
 
@@ -17,7 +17,7 @@ MAX_OUTPUTS = 2**28
 
 
 class Search(NamedTuple):
-    """A window and a padded pilot; see `Search` in the kernels' estimators.h."""
+    """A window and a padded pilot; see `Search` in the kernels' kernels.h."""
 
     route: int
     period: int
@@ -77,10 +77,10 @@ def periodic_search(
     # Costs in Hadamard transforms per SIMD lane: an FFT is about 4, and a cyclic correlation 8.
     hadamard, per_delay, per_doppler = _hadamard(pilot), 4 * max(delays, 16), 8 * max(dopplers, 16)
     if hadamard is not None and dopplers <= per_delay:
-        route = estimators.HADAMARD
+        route = kernels.HADAMARD
     else:
-        route = estimators.FFT_PER_DELAY if per_delay <= per_doppler else estimators.FFT_PER_DOPPLER
-    margin = estimators.PILOT_MARGIN
+        route = kernels.FFT_PER_DELAY if per_delay <= per_doppler else kernels.FFT_PER_DOPPLER
+    margin = kernels.PILOT_MARGIN
     padded = pilot[np.arange(-delays - margin, length + margin) % length]
     return Search(route, length, 0, 0, 1, delays, dopplers, first, padded, hadamard)
 
@@ -128,5 +128,5 @@ def matched_filter(
     if search.dopplers == search.period:
         search = search._replace(first_doppler=0)  # the same columns, with no seam to write around
     out, workers = np.empty(shape, samples.dtype), resolve_threads(threads)
-    estimators.matched_filter(samples.reshape(-1, sequence.size), search, out, workers)
+    kernels.matched_filter(samples.reshape(-1, sequence.size), search, out, workers)
     return out

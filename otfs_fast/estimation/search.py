@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._checks import Array
-from .._kernels import estimators
+from .._kernels import estimation as kernels
 from ..runtime import resolve_threads
 from .matched_filter import Search, periodic_search
 from .pn import checked_pilot
@@ -72,7 +72,7 @@ def fit_taps(
     leftover, counts = np.zeros(frames), np.zeros(frames, np.int64)
     results = gains, delays, dopplers, leftover, counts
     weights = mask.astype(received.real.dtype)
-    estimators.tap_search(received, search, weights, times, noise_var, rule, results, threads)
+    kernels.tap_search(received, search, weights, times, noise_var, rule, results, threads)
     found = rule.wanted if rule.wanted >= 0 else counts.max(initial=0)
     order = np.arange(frames)[:, None], np.argsort(-abs(gains[:, :found]), axis=1, kind="stable")
     return Fit(gains[order], delays[order], dopplers[order], leftover)

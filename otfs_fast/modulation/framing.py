@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import _checks as check
 from .._checks import Array
-from .._kernels import channels
+from .._kernels import channel as kernels
 
 PREFIXES = ("cp", "zp", "rcp", "rzp", "none")
 
@@ -71,7 +71,7 @@ def _repeats(framing: Framing, sending: bool) -> tuple[Array, Array, Array]:
 def to_stream(framing: Framing, grids: Array, threads: int, *, sending: bool) -> Array:
     """Modulate `(frames, M, N)`, or if not `sending` apply the adjoint of demodulation."""
     streams = np.empty((len(grids), framing.n_samples), grids.dtype)
-    channels.zak(grids, streams, framing.start, framing.period, True, threads)
+    kernels.zak(grids, streams, framing.start, framing.period, True, threads)
     zeros, repeats, originals = _repeats(framing, sending)
     streams[:, zeros] = 0
     streams[:, repeats] = streams[:, originals]
@@ -86,7 +86,7 @@ def from_stream(framing: Framing, streams: Array, threads: int, *, sending: bool
         np.add.at(streams.T, originals, streams.T[repeats])
     rows = framing.M if sending else framing.rows
     grids = np.empty((len(streams), rows, framing.N), streams.dtype)
-    channels.zak(grids, streams, framing.start, framing.period, False, threads)
+    kernels.zak(grids, streams, framing.start, framing.period, False, threads)
     return grids
 
 

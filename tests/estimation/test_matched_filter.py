@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import otfs_fast as of
-from otfs_fast._kernels import estimators
+from otfs_fast._kernels import estimation as kernels
 from otfs_fast.estimation.matched_filter import periodic_search
 
 
@@ -13,7 +13,7 @@ from otfs_fast.estimation.matched_filter import periodic_search
 def test_pilots_are_m_sequences(degree):
     pilot, length = of.pn_pilot(degree), 2**degree - 1
     ref.assert_close(of.autocorrelation(pilot), np.r_[1, np.full(length - 1, -1 / length)])
-    assert periodic_search(pilot + 0j, None, None).route == estimators.HADAMARD
+    assert periodic_search(pilot + 0j, None, None).route == kernels.HADAMARD
 
 
 @pytest.mark.parametrize("degree", range(2, 12))

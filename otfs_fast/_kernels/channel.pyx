@@ -1,0 +1,84 @@
+"""The ideal-pulse channel, the Zak transform and sample-by-sample propagation."""
+
+from libc.stdint cimport int64_t
+
+from .runner cimport Kernel, PathSet, address, as_paths, run, variant
+
+
+cdef extern from "channel/channel.h":
+    const int HALF_TAPS
+
+    ctypedef struct IdealJob:
+        int is_double, adjoint
+        int64_t M, N, span
+        PathSet paths
+        const void *frames
+        void *out
+
+    ctypedef struct ZakJob:
+        int is_double, to_stream
+        int64_t rows, N, start, period, length
+        const void *source
+        void *out
+
+    ctypedef struct PropagateJob:
+        int is_double
+        int64_t length
+        PathSet paths
+        const void *signal
+        void *out
+
+    ctypedef struct InterpolatorJob:
+        const double *delays
+        double *weights
+
+    Kernel ideal_apply_kernel(int)
+    Kernel zak_kernel(int)
+    Kernel propagate_kernel(int)
+    Kernel interpolator_kernel(int)
+
+INTERPOLATOR_HALF_TAPS = HALF_TAPS
+
+
+def ideal_apply(frames, paths, int64_t span, bint adjoint, out, int threads):
+    count, M, N = frames.shape
+    cdef int size = frames.itemsize
+    cdef IdealJob job = IdealJob(
+        is_double=size == 16, adjoint=adjoint, M=M, N=N, span=span, paths=as_paths(paths, count),
+        frames=address(frames, count * M * N, size), out=address(out, count * M * N, size),
+    )
+    run(ideal_apply_kernel(variant()), &job, count, threads)
+
+
+def zak(grids, streams, int64_t start, int64_t period, bint to_stream, int threads):
+    count, rows, N = grids.shape
+    cdef int size = grids.itemsize
+    cdef int64_t length = streams.shape[1]
+    cdef void *grid_data = address(grids, count * rows * N, size)
+    cdef void *stream_data = address(streams, count * length, size)
+    cdef ZakJob job = ZakJob(
+        is_double=size == 16, to_stream=to_stream, rows=rows, N=N, start=start, period=period,
+        length=length, source=stream_data, out=grid_data,
+    )
+    if to_stream:
+        job.source, job.out = grid_data, stream_data
+    run(zak_kernel(variant()), &job, count, threads)
+
+
+def propagate(signal, paths, out, int threads):
+    count, length = signal.shape
+    cdef int size = signal.itemsize
+    cdef PropagateJob job = PropagateJob(
+        is_double=size == 16, length=length, paths=as_paths(paths, count),
+        signal=address(signal, count * length, size), out=address(out, count * length, size),
+    )
+    run(propagate_kernel(variant()), &job, count, threads)
+
+
+def interpolator(delays, weights):
+    cdef int64_t count = delays.size
+    cdef InterpolatorJob job = InterpolatorJob(
+        delays=<double *>address(delays, count, 8),
+        weights=<double *>address(weights, count * 2 * HALF_TAPS, 8),
+    )
+    run(interpolator_kernel(variant()), &job, count, 1)

@@ -1,0 +1,24 @@
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+
+_Array: TypeAlias = NDArray[Any]
+_Fields: TypeAlias = tuple[Any, ...]
+
+def message_passing(
+    problem: _Fields,
+    model: _Fields,
+    settings: _Fields,
+    estimates: _Array,
+    precisions: _Array,
+    threads: int,
+) -> None: ...
+def mrc(
+    problem: _Fields,
+    model: _Fields,
+    settings: _Fields,
+    start: _Array,
+    estimates: _Array,
+    precisions: _Array,
+    threads: int,
+) -> None: ...

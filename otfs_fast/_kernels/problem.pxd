@@ -1,0 +1,88 @@
+"""Fills the structures of src/detection/problem.h, for every detector's module."""
+
+from libc.stdint cimport int32_t, int64_t, uint8_t
+
+from .runner cimport Alphabet, PathSet, address, as_alphabet, as_paths, variant
+
+
+cdef extern from "detection/problem.h":
+    ctypedef struct Problem:
+        int64_t frames, observed, cells
+        const void *y
+        const double *noise_var
+        const double *power
+        Alphabet alphabet
+        const uint8_t *is_data
+        const void *known
+        void *estimates
+        void *precisions
+
+    ctypedef struct IdealModel:
+        int64_t M, N, span
+        PathSet paths
+
+    ctypedef struct SparseModel:
+        const int64_t *starts
+        const int32_t *indices
+        const void *values
+        int64_t period, keys
+        const int64_t *key_starts
+        const int64_t *shifts
+        int interleaved
+
+    ctypedef struct BandedModel:
+        int64_t M, N, rows, folds, taps, slot_period
+        const int64_t *times
+        const int64_t *tap_delays
+        const int32_t *columns
+        PathSet paths
+
+
+cdef inline Problem as_problem(problem, estimates, precisions, int64_t groups) except *:
+    y, noise_var, power, alphabet, is_data, known = problem
+    frames, observed = y.shape
+    cdef int64_t cells = estimates.shape[1]
+    cdef int size = y.itemsize
+    return Problem(
+        frames=frames, observed=observed, cells=cells, y=address(y, frames * observed, size),
+        noise_var=<double *>address(noise_var, frames, 8),
+        power=<double *>address(power, frames, 8), alphabet=as_alphabet(alphabet),
+        is_data=<uint8_t *>address(is_data, cells, 1), known=address(known, cells, size),
+        estimates=address(estimates, frames * cells, size),
+        precisions=address(precisions, frames * groups, size // 2),
+    )
+
+
+cdef inline IdealModel as_ideal(model, int64_t frames) except *:
+    M, N, span, paths = model
+    return IdealModel(M=M, N=N, span=span, paths=as_paths(paths, frames))
+
+
+cdef inline SparseModel as_sparse(model, int64_t frames, int size) except *:
+    starts, indices, values, key_starts, shifts, interleaved = model
+    cdef int64_t keys = 0 if shifts is None else shifts.size
+    cdef int64_t period = 0 if shifts is None else values.shape[2]
+    return SparseModel(
+        starts=<int64_t *>address(starts, starts.size, 8),
+        indices=<int32_t *>address(indices, starts[starts.size - 1], 4),
+        values=address(values, frames * keys * period if period else indices.size, size),
+        period=period, keys=keys, key_starts=<int64_t *>address(key_starts, indices.size + 1, 8),
+        shifts=<int64_t *>address(shifts, keys, 8), interleaved=interleaved,
+    )
+
+
+cdef inline BandedModel as_banded(model, int64_t frames) except *:
+    M, N, slot_period, times, tap_delays, columns, paths = model
+    rows, folds, taps = columns.shape
+    return BandedModel(
+        M=M, N=N, rows=rows, folds=folds, taps=taps, slot_period=slot_period,
+        times=<int64_t *>address(times, rows * folds, 8),
+        tap_delays=<int64_t *>address(tap_delays, taps, 8),
+        columns=<int32_t *>address(columns, rows * folds * taps, 4), paths=as_paths(paths, frames),
+    )
+
+
+cdef inline int64_t frame_groups(int64_t frames, bint is_double) noexcept:
+    """How many vectors the frames fill, one to a lane. Each variant doubles the width."""
+    cdef int lanes = (2 if is_double else 4) << variant()
+    return (frames + lanes - 1) // lanes

@@ -1,0 +1,47 @@
+/* Jobs that modulate and apply channels. A task is one frame. */
+#ifndef OTFS_CHANNEL_H
+#define OTFS_CHANNEL_H
+
+#include "shared/worker.h"
+
+/* Delays and Dopplers are in bins; a negative span keeps all Doppler leakage. */
+typedef struct {
+    int is_double, adjoint;
+    int64_t M, N, span;
+    PathSet paths;
+    const void *frames;
+    void *out;
+} IdealJob;
+OTFS_DECLARE(ideal_apply)
+
+/* The unitary discrete Zak transform between `rows` x N grids and streams of `length` samples,
+   in which slot n starts at `start + n * period`. Other samples are left alone. */
+typedef struct {
+    int is_double, to_stream;
+    int64_t rows, N, start, period, length;
+    const void *source;
+    void *out;
+} ZakJob;
+OTFS_DECLARE(zak)
+
+/* Delays are in samples and may be negative; Dopplers are in cycles per sample. */
+typedef struct {
+    int is_double;
+    int64_t length;
+    PathSet paths;
+    const void *signal;
+    void *out;
+} PropagateJob;
+OTFS_DECLARE(propagate)
+
+/* A fractional delay d has taps at floor(d) - HALF_TAPS + 1 to floor(d) + HALF_TAPS. */
+#define HALF_TAPS 16
+
+/* A task is one delay, and fills 2 * HALF_TAPS weights. */
+typedef struct {
+    const double *delays;
+    double *weights;
+} InterpolatorJob;
+OTFS_DECLARE(interpolator)
+
+#endif

@@ -156,6 +156,33 @@ DEFINE_SHUFFLE(odds, 2 * I + 1)
 DEFINE_SHUFFLE(swap_pairs, I ^ 1)
 DEFINE_SHUFFLE(reversed, W - 1 - I)
 
+#if defined(__AVX2__) && !defined(__AVX512F__)
+// AVX2 shuffles are cheap only within each half of a vector, which the generic forms ignore.
+template <int Halves> INLINE Vec<float> halves_of(Vec<float> a, Vec<float> b) {
+    return _mm256_permute2f128_ps(a, b, Halves);
+}
+INLINE Vec<float> two_halves(const float *low, const float *high) {
+    return _mm256_insertf128_ps(_mm256_castps128_ps256(_mm_loadu_ps(low)), _mm_loadu_ps(high), 1);
+}
+constexpr int LOW_HALVES = 0x20, HIGH_HALVES = 0x31;
+
+INLINE void transpose_square(Vec<float> *rows) {
+    Vec<float> quads[8];
+    UNROLLED for (int i = 0; i < 8; i += 4) {
+        const Vec<float> a = _mm256_unpacklo_ps(rows[i], rows[i + 1]),
+                         b = _mm256_unpackhi_ps(rows[i], rows[i + 1]),
+                         c = _mm256_unpacklo_ps(rows[i + 2], rows[i + 3]),
+                         d = _mm256_unpackhi_ps(rows[i + 2], rows[i + 3]);
+        quads[i] = _mm256_shuffle_ps(a, c, 0x44), quads[i + 1] = _mm256_shuffle_ps(a, c, 0xee);
+        quads[i + 2] = _mm256_shuffle_ps(b, d, 0x44), quads[i + 3] = _mm256_shuffle_ps(b, d, 0xee);
+    }
+    UNROLLED for (int i = 0; i < 4; i++) {
+        rows[i] = halves_of<LOW_HALVES>(quads[i], quads[i + 4]);
+        rows[i + 4] = halves_of<HIGH_HALVES>(quads[i], quads[i + 4]);
+    }
+}
+#endif
+
 template <class V, int... I> INLINE V lane_numbers(Sequence<I...>) { return V{I...}; }
 template <class T> INLINE Vec<T> lane_numbers() { return lane_numbers<Vec<T>>(Upto<LANES<T>>{}); }
 // One in the first `count` lanes, zero in the rest.
@@ -250,12 +277,29 @@ template <class V> INLINE void set_lane(Cx<V> &v, Index i, Cx<Element<V>> value)
 // Between NumPy's interleaved complex numbers and split vectors, at most `count` of them.
 template <class T> INLINE CVec<T> load_complex(const Cx<T> *source, Index count) {
     constexpr int HALF = LANES<T> / 2;
+#if defined(__AVX2__) && !defined(__AVX512F__)
+    if constexpr (sizeof(T) == 4)
+        if (count >= 8) {
+            const float *parts = (const float *)source;
+            const Vec<float> a = two_halves(parts, parts + 8),
+                             b = two_halves(parts + 4, parts + 12);
+            return {_mm256_shuffle_ps(a, b, 0x88), _mm256_shuffle_ps(a, b, 0xdd)};
+        }
+#endif
     auto low = load_some<Vec<T>>(source, count);
     auto high = count > HALF ? load_some<Vec<T>>(source + HALF, count - HALF) : Vec<T>{};
     return {evens(low, high), odds(low, high)};
 }
 template <class T> INLINE void store_complex(Cx<T> *target, CVec<T> v, Index count) {
     constexpr int HALF = LANES<T> / 2;
+#if defined(__AVX2__) && !defined(__AVX512F__)
+    if constexpr (sizeof(T) == 4)
+        if (count >= 8) {
+            const Vec<float> a = _mm256_unpacklo_ps(v.re, v.im), b = _mm256_unpackhi_ps(v.re, v.im);
+            store(target, halves_of<LOW_HALVES>(a, b));
+            return store(target + HALF, halves_of<HIGH_HALVES>(a, b));
+        }
+#endif
     store_some(target, zip_low(v.re, v.im), count);
     if (count > HALF) store_some(target + HALF, zip_high(v.re, v.im), count - HALF);
 }

@@ -1,6 +1,5 @@
 """Fast OTFS link simulation. The names in `__all__` are the public interface."""
 
-from . import plot
 from ._checks import OtfsWarning
 from ._version import __version__
 from .channel.fading import Fading, FadingModel
@@ -27,13 +26,17 @@ from .estimation.pn_receiver import PNPilot
 from .estimation.search import estimate_taps
 from .estimation.taps import Taps
 from .grid import FrameLayout, Grid
+from .modulation.transforms import isfft, sfft
+from .modulation.waveforms import OFDM, OTFS, Waveform
+from .runtime import show_config
+
+# Blocks go above: they declare their settings on import, and what follows lists them.
+# isort: split
+from . import plot
 from .io.export import export_csv, export_mat
 from .io.results import load_result, save_result, simulate_to_file
 from .io.scenario import read_scenario
 from .io.tap_table import read_tap_table
-from .modulation.transforms import isfft, sfft
-from .modulation.waveforms import OFDM, OTFS, Waveform
-from .runtime import show_config
 from .simulation.chain import Frame, replay
 from .simulation.link import Link
 from .simulation.presets import preset

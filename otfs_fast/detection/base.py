@@ -7,6 +7,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._blocks import Setting
 from .._random import Rng
 from ..constellation import Constellation
 from ..grid import FrameLayout
@@ -14,6 +15,11 @@ from ..runtime import resolve_threads
 from .calibration import coupling
 from .problem import Problem, Request
 from .result import Detection, SoftDetection, Solution
+
+ITERATION_SETTINGS = {
+    "iterations": Setting(int, "the most iterations"),
+    "damping": Setting(float, "the weight of each new message"),
+}
 
 
 @runtime_checkable

@@ -6,15 +6,17 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from .. import _checks as check
+from .._blocks import built_in
 from .._random import Rng
 from ..constellation import Constellation
 from ..grid import FrameLayout
-from .base import KernelDetector, detect_with
+from .base import ITERATION_SETTINGS, KernelDetector, detect_with
 from .linear_step import equalize
 from .problem import Problem, Request
 from .result import Detection, Solution
 
 
+@built_in("detector", "ep", settings=ITERATION_SETTINGS)
 @dataclass(frozen=True)
 class EP(KernelDetector):
     """Cross-domain expectation propagation, in the manner of VAMP.

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as check
+from .._blocks import Setting, built_in
 from .._checks import Array
 from .._kernels import gibbs as kernels
 from .._random import DETECTOR, Rng, Streams, as_streams
@@ -21,8 +22,16 @@ from .sparse_form import sparse_parts
 
 RULES = ("conventional", "randomized")
 INITS = ("random", "lmmse")
+SETTINGS = {
+    "rule": Setting(str, " or ".join(RULES)),
+    "sweeps": Setting(int, "passes over the frame"),
+    "init": Setting(str, " or ".join(INITS)),
+    "temperature": Setting(float, "the paper's alpha"),
+    "restarts": Setting(int, "more chains after the first"),
+}
 
 
+@built_in("detector", "gibbs", settings=SETTINGS)
 @dataclass(frozen=True, eq=False)
 class Gibbs:
     """Draws each symbol in turn from `exp(-||y - Hx||^2 / (temperature^2 noise_var))`.
@@ -67,6 +76,11 @@ class Gibbs:
 
     def __hash__(self) -> int:
         return hash((self.rule, self.sweeps, self.temperature))
+
+    def check_link(self, link: Any) -> None:
+        """Refuse a `Link` that it cannot work in."""
+        if np.ndim(self.init) > 2:
+            raise ValueError("a link's detector can have one starting frame, got a batch")
 
     def _chain(
         self, problem: Problem, model: tuple[Any, ...], start: Array | None, streams: Streams

@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 
+from .._blocks import built_in
 from .base import KernelDetector
 from .linear_step import equalize
 from .problem import Problem
 from .result import Solution
 
 
+@built_in("detector", "lmmse", aliases=("mmse",))
 @dataclass(frozen=True)
 class LMMSE(KernelDetector):
     """`(H^H H + noise_var I)^-1 H^H y`, with its bias removed, then the nearest point.

@@ -4,13 +4,15 @@ from dataclasses import dataclass
 from typing import Any
 
 from .. import _checks as check
+from .._blocks import built_in
 from .._kernels import detection as kernels
-from .base import KernelDetector, joined
+from .base import ITERATION_SETTINGS, KernelDetector, joined
 from .problem import Problem
 from .result import Solution
 from .sparse_form import sparse_parts
 
 
+@built_in("detector", "mp", aliases=("mpa",), settings=ITERATION_SETTINGS)
 @dataclass(frozen=True)
 class MessagePassing(KernelDetector):
     """Belief propagation with Gaussian interference.

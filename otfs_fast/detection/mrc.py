@@ -3,14 +3,16 @@
 from dataclasses import dataclass
 
 from .. import _checks as check
+from .._blocks import built_in
 from .._kernels import detection as kernels
 from ..modulation.waveforms import OFDM
-from .base import KernelDetector
+from .base import ITERATION_SETTINGS, KernelDetector
 from .one_tap import equalize_cells
 from .problem import Problem, WaveModel
 from .result import Solution
 
 
+@built_in("detector", "mrc", settings=ITERATION_SETTINGS)
 @dataclass(frozen=True)
 class MRC(KernelDetector):
     """Maximal-ratio combining with decision feedback, in the delay-time domain.

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import _checks as check
+from .._blocks import built_in
 from .._checks import Array
 from ..channel.ideal import dirichlet
 from ..channel.propagation import interpolator_taps, send
@@ -60,6 +61,7 @@ def equalize_cells(problem: Problem, model: WaveModel) -> Solution:
     return Solution(estimates.reshape(-1, M * N) / np.maximum(gain, 1e-20), gain / error)
 
 
+@built_in("detector", "one-tap")
 @dataclass(frozen=True)
 class OneTap(KernelDetector):
     """OFDM's usual receiver: divide each subcarrier by its gain, averaged over the slot.

@@ -8,11 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as check
+from .._blocks import Setting
 from .._checks import Array, Shape
 from ..channel.paths import Paths, Spread, in_bins
 from ..grid import FrameLayout, Grid
 from ..modulation.waveforms import Waveform
 from .search import Fit
+
+N_PATHS = Setting(int, "paths to estimate; by default as many as stand out of the noise")
 
 
 @dataclass(frozen=True, eq=False)

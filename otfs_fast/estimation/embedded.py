@@ -10,6 +10,7 @@ import scipy.fft
 from numpy.typing import ArrayLike
 
 from .. import _checks as check
+from .._blocks import Setting, built_in
 from .._checks import Array
 from .._kernels import estimation as kernels
 from ..channel.paths import Paths, Spread
@@ -18,9 +19,15 @@ from ..grid import FrameLayout, Grid
 from ..modulation.framing import Framing
 from ..modulation.waveforms import OTFS, Waveform, framing_of, is_banded
 from ..runtime import resolve_threads
-from .base import ChannelEstimate, Pilot, error_power, grid_of, in_batch, window_of
+from .base import N_PATHS, ChannelEstimate, Pilot, error_power, grid_of, in_batch, window_of
 from .matched_filter import Search, doppler_window
 from .search import Fit, fit_taps, search_rule
+
+SETTINGS = {
+    "method": Setting(str, "fractional or threshold"),
+    "n_paths": N_PATHS,
+    "pilot_power_db": Setting(float, "over a data symbol", "power_db"),
+}
 
 
 class Geometry(NamedTuple):
@@ -37,6 +44,7 @@ class Geometry(NamedTuple):
     dopplers: tuple[int, int]
 
 
+@built_in("estimator", "embedded", settings=SETTINGS)
 @dataclass(frozen=True)
 class EmbeddedPilot:
     """One strong pilot cell inside a guard of empty ones.

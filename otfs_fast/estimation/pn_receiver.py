@@ -6,17 +6,34 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as check
+from .._blocks import Setting, built_in
 from ..channel.paths import Spread
 from ..channel.propagation import HALF_TAPS
 from ..grid import Grid
 from ..modulation.waveforms import Waveform
 from ..runtime import resolve_threads
-from .base import ChannelEstimate, Pilot, error_power, grid_of, in_batch, window_of
+from .base import N_PATHS, ChannelEstimate, Pilot, error_power, grid_of, in_batch, window_of
 from .pn import MAX_DEGREE, MIN_DEGREE, pn_pilot
 from .search import METHODS, SearchRule, fit_periodic, search_rule
 from .taps import Taps
 
+SETTINGS = {
+    "method": Setting(str, "cancel or peaks"),
+    "n_paths": N_PATHS,
+    "pilot_length": Setting(int, "2**degree - 1", "length"),
+    "pilot_snr_db": Setting(float, "by default the data's SNR", of_link=True),
+    "report_error": Setting(bool, "tell the detector the estimate's error"),
+}
 
+
+@built_in("estimator", "pn", settings=SETTINGS)
+@built_in(
+    "estimator",
+    "pn-index",
+    note="the paper's model",
+    settings=SETTINGS,
+    implied=lambda _: {"model": "index"},
+)
 @dataclass(frozen=True)
 class PNPilot:
     """An m-sequence of unit power per sample, and `estimate_taps` within the channel's spread.

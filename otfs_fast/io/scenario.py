@@ -10,7 +10,8 @@ from typing import Any
 
 from .. import _checks as check
 from ..simulation.link import Link
-from ..simulation.presets import LINK_SETTINGS, PRESETS, build_link, check_key, refuse_unused
+from ..simulation.link_settings import LINK_SETTINGS, check_key, refuse_unused
+from ..simulation.presets import PRESETS, build_link
 from ..simulation.statistics import Stop
 from ..simulation.sweep import DEFAULT_RULES, MAX_POINTS
 from .files import PathLike, as_path, read_text

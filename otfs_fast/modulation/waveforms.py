@@ -1,16 +1,31 @@
 """OTFS and OFDM with rectangular pulses."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Protocol, TypeGuard, runtime_checkable
+from typing import Any, ClassVar, Protocol, TypeGuard, runtime_checkable
 
 from numpy.typing import ArrayLike
 
 from .. import _checks as check
+from .._blocks import Context, Setting, built_in
 from .._checks import Array
 from ..grid import Grid
 from ..runtime import resolve_threads
 from .framing import Framing, checked_framing, from_stream, to_stream
 from .transforms import isfft, sfft, window_array
+
+LENGTH_SETTING = {"prefix_length": Setting(int, "in samples; by default the longest delay")}
+PREFIX_SETTINGS = {"prefix": Setting(str, "cp, zp, rcp, rzp or none"), **LENGTH_SETTING}
+
+
+def covering_length(context: Context) -> dict[str, Any]:
+    """The grid, and a prefix length that covers the channel."""
+    return {"grid": context.grid, "prefix_length": context.longest_delay}
+
+
+def covering_prefix(context: Context) -> dict[str, Any]:
+    """The same for a waveform with a choice of prefix, which may be none."""
+    is_bare = str(context.get("prefix")).strip().lower() == "none"
+    return {"grid": context.grid} if is_bare else covering_length(context)
 
 
 @runtime_checkable
@@ -55,6 +70,7 @@ class SlotWaveform:
         return analyze(self, streams, resolve_threads(threads), sending=False)
 
 
+@built_in("waveform", "otfs", settings=PREFIX_SETTINGS, implied=covering_prefix)
 @dataclass(frozen=True, eq=False)
 class OTFS(SlotWaveform):
     """OTFS with rectangular pulses.
@@ -98,6 +114,7 @@ class OTFS(SlotWaveform):
         return hash(framing_of(self))
 
 
+@built_in("waveform", "ofdm", settings=LENGTH_SETTING, implied=covering_length)
 @dataclass(frozen=True)
 class OFDM(SlotWaveform):
     """Cyclic-prefix OFDM on the same grid: a frame is `M` subcarriers by `N` symbols.
@@ -109,6 +126,7 @@ class OFDM(SlotWaveform):
 
     grid: Grid
     prefix_length: int = 0
+    default_detector: ClassVar[str] = "one-tap"
 
     def __post_init__(self) -> None:
         grid = check.instance("grid", self.grid, Grid)

@@ -8,29 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from .._blocks import STORED, built_in, stored
 from ..channel.fading import Fading
 from ..channel.paths import Paths
 from ..constellation import Constellation
-from ..detection.ep import EP
-from ..detection.gibbs import Gibbs
-from ..detection.lmmse import LMMSE
-from ..detection.message_passing import MessagePassing
-from ..detection.mrc import MRC
-from ..detection.one_tap import OneTap
-from ..estimation.embedded import EmbeddedPilot
-from ..estimation.pn_receiver import PNPilot
 from ..grid import Grid
-from ..modulation.waveforms import OFDM, OTFS
-from .link import Link
 
-# The only classes that a stored description can name and have built.
-BLOCKS = {
-    block.__name__: block
-    for block in (
-        *(Link, Grid, Constellation, Paths, Fading, OTFS, OFDM, PNPilot, EmbeddedPilot),
-        *(EP, LMMSE, Gibbs, MessagePassing, MRC, OneTap),
-    )
-}
+built_in("fading")(Fading)
+for _part in (Grid, Constellation, Paths):
+    stored(_part)
 MAX_DEPTH = 8
 
 
@@ -48,7 +34,7 @@ def describe(value: Any, depth: int = 0) -> Any:
     if isinstance(value, list | tuple) and depth < MAX_DEPTH:
         return [describe(item, depth + 1) for item in value]
     kind = value if hasattr(value, "__qualname__") else type(value)
-    name = kind.__name__ if kind in BLOCKS.values() else f"{kind.__module__}.{kind.__qualname__}"
+    name = kind.__name__ if kind in STORED.values() else f"{kind.__module__}.{kind.__qualname__}"
     if depth >= MAX_DEPTH or kind is value:
         return {"type": name}
     if isinstance(value, Mapping):
@@ -79,9 +65,9 @@ def rebuild(description: Any) -> Any:
         return np.array(description["real"]) + 1j * np.array(description["imag"])
     fields = dict(description)
     name = fields.pop("type", None)
-    if name not in BLOCKS:
+    if name not in STORED:
         raise ValueError(f"the scenario's blocks must be this library's own, got {name!r}")
-    return BLOCKS[name](**{key: rebuild(value) for key, value in fields.items()})
+    return STORED[name](**{key: rebuild(value) for key, value in fields.items()})
 
 
 def first_difference(stored: Any, asked: Any, path: str = "link") -> str | None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import _checks as check
+from .._blocks import DECLARED, stored
 from ..channel.base import Channel
 from ..channel.fading import FadingModel
 from ..channel.ideal import IdealChannel
@@ -14,16 +15,15 @@ from ..channel.paths import Paths, Spread
 from ..channel.waveform_channel import WaveformChannel
 from ..constellation import Constellation
 from ..detection.base import Detector
-from ..detection.ep import EP
-from ..detection.one_tap import OneTap
 from ..estimation.base import Estimator, Pilot
 from ..grid import FrameLayout, Grid
-from ..modulation.waveforms import OFDM, Waveform, framing_of, is_banded
+from ..modulation.waveforms import Waveform, framing_of, is_banded
 
 PRECISIONS: dict[str, Any] = {"single": np.complex64, "double": np.complex128}
 MAX_SNR_DB = 200.0
 
 
+@stored
 @dataclass(frozen=True)
 class Link:
     """The blocks that `simulate` runs. Any of them may be your own; see the protocols.
@@ -32,7 +32,7 @@ class Link:
         grid: The frame's shape and rates.
         fading: A `Fading` drawn anew for each frame, fixed `Paths`, or None for noise alone.
         constellation: A `Constellation` or its name.
-        detector: By default `EP()`, or `OneTap()` for OFDM.
+        detector: By default `EP()`, or the one that the waveform names: `OneTap()` for OFDM.
         waveform: `OTFS` or `OFDM` on the same grid; None is the paper's ideal pulses.
         doppler_span: For ideal pulses; see `IdealChannel`.
         estimator: `PNPilot` or `EmbeddedPilot`; None gives the receiver the true channel.
@@ -64,7 +64,7 @@ class Link:
         if isinstance(constellation, str):
             constellation = Constellation.named(constellation)
         if detector is None:
-            detector = OneTap() if isinstance(self.waveform, OFDM) else EP()
+            detector = DECLARED["detector"][self._default_detector()].block()
         check.set_fields(
             self,
             fading=Paths(1, 0, 0) if self.fading is None else self.fading,
@@ -85,6 +85,10 @@ class Link:
                 raise TypeError(f"{name} must be a {name} object, got {check.shown(block)}")
         self._check_combination()
 
+    def _default_detector(self) -> str:
+        name = getattr(self.waveform, "default_detector", "ep")
+        return check.choice("the waveform's default_detector", name, DECLARED["detector"])
+
     def _check_combination(self) -> None:
         if self.waveform is not None and self.waveform.grid != self.grid:
             raise ValueError(f"waveform must be on the grid {self.grid}, got {self.waveform.grid}")
@@ -92,8 +96,9 @@ class Link:
             check.set_fields(self, doppler_span=check.integer("doppler_span", self.doppler_span))
             if self.waveform is not None:
                 raise ValueError("doppler_span is for ideal pulses, got a waveform as well")
-        if not isinstance(getattr(self.detector, "init", ""), str) and self.detector.init.ndim > 2:
-            raise ValueError("a link's detector can have one starting frame, got a batch")
+        for block in (self.waveform, self.estimator, self.detector):
+            if hasattr(block, "check_link"):
+                block.check_link(self)
         has_own_pilot = self.pilot is not None and self.layout is None
         if self.pilot_snr_db is not None:
             snr_db = check.number("pilot_snr_db", self.pilot_snr_db, -MAX_SNR_DB, MAX_SNR_DB)

@@ -3,6 +3,7 @@
 import difflib
 import math
 import operator
+import re
 import sys
 import warnings
 from collections.abc import Collection
@@ -21,6 +22,8 @@ T = TypeVar("T")
 MAX_CELLS = 2**24
 # Beyond these, squares and sums of a signal could overflow.
 LARGEST_SINGLE, LARGEST_DOUBLE = 1e15, 1e100
+# What other toolboxes call the things that `choice` chooses from.
+SYNONYMS = {"4qam": "qpsk", "4psk": "qpsk", "2psk": "bpsk", "mmse": "lmmse", "mpa": "mp"}
 
 
 class OtfsWarning(UserWarning):
@@ -52,15 +55,34 @@ def instance(name: str, value: Any, kind: type[T]) -> T:
     return value
 
 
+def scalar(value: Any) -> Any:
+    """The one value of an array that has only one, as MATLAB's 1 x 1 matrices do."""
+    is_single = isinstance(value, np.ndarray | np.generic) and value.size == 1
+    return value.item() if is_single else value
+
+
+def vector(array: Array) -> Array:
+    """A number, a row or a column as one axis. Any other array stays as it is."""
+    return array.reshape(-1) if array.size == max(array.shape, default=1) else array
+
+
+def is_column(array: Array) -> bool:
+    return array.ndim == 2 and array.shape[0] > 1 and array.shape[1] == 1
+
+
 def flag(name: str, value: Any) -> bool:
+    value = scalar(value)
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be true or false, got {shown(value)}")
     return bool(value)
 
 
 def integer(name: str, value: Any, low: int = 0, high: int = 2**31 - 1) -> int:
+    """A whole number from `low` to `high`. 64.0 is one; a float that has lost digits is not."""
+    value = scalar(value)
+    is_whole = isinstance(value, float) and value.is_integer() and abs(value) <= 2**53
     try:
-        whole = operator.index(value)
+        whole = int(value) if is_whole else operator.index(value)
     except TypeError:
         whole = None
     if whole is None or isinstance(value, bool):
@@ -74,8 +96,7 @@ def number(
     name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, above: bool = False
 ) -> float:
     """A finite real number from `low` to `high`, or with `above` more than `low`."""
-    if isinstance(value, np.ndarray | np.generic) and value.ndim == 0:
-        value = value.item()
+    value = scalar(value)
     if isinstance(value, bool) or not isinstance(value, int | float | np.floating):
         raise TypeError(f"{name} must be a real number, got {shown(value)}")
     if not -1e308 < value < 1e308:
@@ -94,11 +115,20 @@ def nearest(word: str, options: Collection[str]) -> str | None:
     return by_case[matches[0]] if matches else None
 
 
+def _spelling(name: object) -> str:
+    """One spelling for `16-QAM`, `qam16` and `16qam`."""
+    letters = re.sub(r"(?<=\w)[\s_-]+(?=\w)", "", str(name).strip().lower())
+    return re.sub(r"^(qam|psk)(\d+)$", r"\2\1", letters)
+
+
 def choice(name: str, value: Any, options: Collection[str]) -> str:
-    """The option that `value` spells, in any letter case."""
-    for option in options:
-        if value is not None and str(value).strip().lower() == option.lower():
-            return option
+    """The option that `value` spells, in any letter case, with or without its hyphens."""
+    if isinstance(value, str) and value in options:
+        return str(value)
+    written, by_spelling = _spelling(scalar(value)), {_spelling(one): one for one in options}
+    for spelling in (written, SYNONYMS.get(written)):
+        if value is not None and spelling in by_spelling:
+            return by_spelling[spelling]
     raise ValueError(f"{name} must be one of {', '.join(options)}; got {shown(value)}")
 
 
@@ -149,10 +179,13 @@ def signal_and_peak(
     name: str, value: ArrayLike, tail: tuple[int | None, ...]
 ) -> tuple[Array, float]:
     array = numeric(name, value)
+    if is_column(array) and tail == array.shape[:1]:
+        array = array[:, 0]
     last = array.shape[max(array.ndim - len(tail), 0) :]
     if len(last) < len(tail) or any(n not in (None, m) for n, m in zip(tail, last, strict=True)):
         axes = ", ".join("any" if n is None else str(n) for n in tail)
-        raise ValueError(f"{name} must have shape (..., {axes}), got {array.shape}")
+        hint = "; swap the last two axes" if len(tail) == 2 and last == tail[::-1] else ""
+        raise ValueError(f"{name} must have shape (..., {axes}), got {array.shape}{hint}")
     is_single = array.dtype.char in "fF"
     array = contiguous(array, np.complex64 if is_single else np.complex128)
     return array, check_finite(name, array, LARGEST_SINGLE if is_single else LARGEST_DOUBLE)
@@ -190,6 +223,8 @@ def variance_per_frame(noise_var: ArrayLike, batch: Shape) -> Array:
     """One variance for each frame of the flattened batch."""
     variance = reals("noise_var", noise_var, 0)
     check_finite("noise_var", variance, LARGEST_DOUBLE**2)
+    if variance.size == 1 or len(batch) == 1:
+        variance = variance.reshape(()) if variance.size == 1 else vector(variance)
     if common_shape(noise_var=variance.shape, frames=batch) != batch:
         raise ValueError(
             f"noise_var must be one value or one per frame {batch}, got shape {variance.shape}"

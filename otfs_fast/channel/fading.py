@@ -9,7 +9,7 @@ import numpy as np
 from .. import _checks as check
 from .._checks import Array
 from .._random import FADING, Rng, as_streams
-from .paths import Paths, Spread, round_to_samples, spread_of
+from .paths import Paths, Spread, round_to_samples, spread_of, unchecked_paths
 from .profiles import LINE_OF_SIGHT_PROFILES, LTE_PROFILES, TDL_PROFILES
 
 PROFILE_NAMES = (*LTE_PROFILES, *TDL_PROFILES)
@@ -34,14 +34,15 @@ class Fading:
     Args:
         delays: Of each tap, in seconds. They are never rounded unless you call `rounded`.
         powers_db: Of each tap; equal if left out. The total is scaled to 1.
-        max_doppler: In hertz.
+        max_doppler: In hertz, one value or one a tap: the spread on each side of `dopplers`.
         doppler_model: `"ray"` gives each tap one shift, `max_doppler * cos(theta)` with `theta`
             uniform, as the OTFS literature does. `"jakes"` gives it `rays` of them, so that the
             tap fades within the frame with the classical spectrum.
         rays: Per tap, for `"jakes"`.
         k_factors: Line-of-sight over scattered power for each tap, not in decibels. That part
             is a path of its own, with a random phase and 0.7 of the maximum Doppler.
-        dopplers: A fixed shift in hertz for each tap, instead of random ones.
+        dopplers: A fixed shift in hertz, one value (a satellite's) or one a tap.
+        doppler_step: In hertz. If given, each Doppler drawn is rounded to a multiple of it.
 
     Examples:
         >>> fading = of.Fading.named("EVA", max_doppler=1851.0)
@@ -51,41 +52,49 @@ class Fading:
 
     delays: Any
     powers_db: Any = None
-    max_doppler: float = 0.0
+    max_doppler: Any = 0.0
     _: KW_ONLY
     doppler_model: str = "ray"
     rays: int = 32
     k_factors: Any = None
     dopplers: Any = None
+    doppler_step: float | None = None
 
     def __post_init__(self) -> None:
-        delays = np.atleast_1d(check.reals("delays", self.delays, 0))
+        delays = check.vector(check.reals("delays", self.delays, 0))
         if delays.ndim != 1 or delays.size == 0:
             raise ValueError(f"delays must be a list of at least one, got shape {delays.shape}")
 
         def per_tap(name: str, value: Any, low: float | None = None) -> tuple[float, ...]:
             values = np.zeros(delays.size) if value is None else check.reals(name, value, low)
-            if np.atleast_1d(values).shape != delays.shape:
+            if check.vector(values).shape != delays.shape:
                 raise ValueError(
                     f"{name} must have one value per delay ({delays.size}), "
                     f"got shape {values.shape}"
                 )
-            return tuple(np.atleast_1d(values).tolist())
+            return tuple(values.ravel().tolist())
 
+        def shared_or_per_tap(name: str, value: Any, low: float | None = None) -> tuple[float, ...]:
+            values = check.reals(name, check.numeric(name, value, "iuf"), low)
+            return per_tap(name, values.repeat(delays.size) if values.size == 1 else values)
+
+        widths = shared_or_per_tap("max_doppler", self.max_doppler, 0)
+        if self.dopplers is not None:
+            check.set_fields(self, dopplers=shared_or_per_tap("dopplers", self.dopplers))
+        if self.doppler_step is not None:
+            step = check.number("doppler_step", self.doppler_step, 1e-12)
+            check.set_fields(self, doppler_step=step)
         check.set_fields(
             self,
             delays=tuple(delays.tolist()),
             powers_db=per_tap("powers_db", self.powers_db),
-            max_doppler=check.number("max_doppler", self.max_doppler, 0),
+            max_doppler=widths if len(set(widths)) > 1 else widths[0],
             doppler_model=check.choice("doppler_model", self.doppler_model, DOPPLER_MODELS),
             rays=check.integer("rays", self.rays, 1, MAX_PATHS),
             k_factors=per_tap("k_factors", self.k_factors, 0),
-            dopplers=None if self.dopplers is None else per_tap("dopplers", self.dopplers),
         )
         is_jakes = self.doppler_model == "jakes"
         check.integer("the number of paths", delays.size * self.rays**is_jakes, 1, MAX_PATHS)
-        if self.dopplers is not None and (self.max_doppler or is_jakes):
-            raise ValueError("give fixed dopplers, or max_doppler and doppler_model; got both")
 
     @classmethod
     def named(
@@ -96,8 +105,12 @@ class Fading:
         delay_spread: float | None = None,
         doppler_model: str = "ray",
         rays: int = 32,
+        dopplers: Any = None,
     ) -> "Fading":
-        """A 3GPP profile: `EPA`, `EVA`, `ETU`, or `TDL-A` to `TDL-E` with a `delay_spread` (s)."""
+        """A 3GPP profile: `EPA`, `EVA`, `ETU`, `TDL-A` to `TDL-E`, or `NTN-TDL-A` to `NTN-TDL-D`.
+
+        The TDL profiles need a `delay_spread` in seconds.
+        """
         name = check.choice("profile", name, PROFILE_NAMES)
         if (delay_spread is None) == (name in TDL_PROFILES):
             need = "needs one, in seconds" if delay_spread is None else "has fixed delays"
@@ -116,6 +129,7 @@ class Fading:
             doppler_model=doppler_model,
             rays=rays,
             k_factors=k_factors,
+            dopplers=dopplers,
         )
 
     @property
@@ -136,7 +150,8 @@ class Fading:
 
     def spread(self, sample_rate: float) -> Spread:
         """The largest delay and Doppler shift that a draw can have."""
-        doppler = self.max_doppler if self.dopplers is None else max(map(abs, self.dopplers))
+        reach = np.abs(self.dopplers or 0.0) + self.max_doppler
+        doppler = float(np.max(round_to_step(reach, self.doppler_step)))
         return spread_of(np.array(self.delays), doppler, sample_rate)
 
     def draw(self, n_frames: int, *, rng: Rng = None) -> Paths:
@@ -147,22 +162,26 @@ class Fading:
         chances = as_streams(rng, FADING).uniform(frames, 3 * count)
         size, phase, angle = chances[:, :count], chances[:, count:-count], chances[:, -count:]
         gains = np.sqrt(rays.direct - rays.scattered * np.log(size)) * np.exp(2j * np.pi * phase)
-        if self.dopplers is not None:
-            dopplers = np.array(self.dopplers)[rays.taps]
-        else:
-            # Each ray of a tap has its own sector, so even a few cover the spectrum.
-            cosines = np.cos(np.pi * (rays.sectors + angle) / (rays.sectors.max() + 1))
-            dopplers = self.max_doppler * np.where(rays.direct > 0, LINE_OF_SIGHT_DOPPLER, cosines)
-        return Paths(gains, np.array(self.delays)[rays.taps], dopplers)
+        # Each ray of a tap has its own sector, so even a few cover the spectrum.
+        cosines = np.cos(np.pi * (rays.sectors + angle) / (rays.sectors.max() + 1))
+        cosines = np.where(rays.direct > 0, LINE_OF_SIGHT_DOPPLER, cosines)
+        dopplers = round_to_step(rays.shifts + rays.widths * cosines, self.doppler_step)
+        return unchecked_paths(gains, np.array(self.delays)[rays.taps], dopplers)
+
+
+def round_to_step(values: Array, step: float | None) -> Array:
+    return values if step is None else np.rint(values / step) * step
 
 
 class Rays(NamedTuple):
-    """For each path of a draw: its tap, its sector of angles, and its mean powers."""
+    """For each path of a draw: its tap, its sector of angles, its mean powers and Dopplers."""
 
     taps: Array
     sectors: Array
     scattered: Array
     direct: Array
+    shifts: Array
+    widths: Array
 
 
 @lru_cache(maxsize=16)
@@ -173,4 +192,9 @@ def rays_of(fading: Fading) -> Rays:
         if k_factor:
             rays.append((tap, 0, 0.0, power * k_factor / (1 + k_factor)))
         rays += [(tap, sector, power / (1 + k_factor) / count, 0.0) for sector in range(count)]
-    return Rays(*(np.array(column) for column in zip(*rays, strict=True)))
+    taps, sectors, scattered, direct = (np.array(column) for column in zip(*rays, strict=True))
+    shifts, widths = (
+        np.broadcast_to(hertz, len(fading.delays))[taps]
+        for hertz in (fading.dopplers or 0.0, fading.max_doppler)
+    )
+    return Rays(taps, sectors, scattered, direct, shifts, widths)

@@ -1,5 +1,6 @@
 """One draw of a channel: the gain, delay and Doppler shift of each path."""
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,6 +13,8 @@ from .._checks import Array, Shape
 MAX_GAIN = 1e12
 # In bins or samples; further out, double precision no longer holds the phase.
 MAX_BINS = 1e9
+# What a few operations in single precision lose, and the most of a bin that is put down to that.
+SINGLE_ROUNDING, MAX_ROUNDING = 2.0**-22, 1e-3
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,8 @@ class Spread:
 class Paths:
     """A channel `y(t) = sum_i h_i x(t - tau_i) exp(j2pi nu_i (t - tau_i))`, or one per frame.
 
-    The three arrays broadcast to `(..., P)`. Indexing picks frames.
+    The three arrays broadcast to `(..., P)`. Indexing picks frames. A path with no gain is
+    padding: its delay and Doppler may be anything, and become 0.
 
     Args:
         gains: Complex `h_i`.
@@ -65,11 +69,13 @@ class Paths:
     def __post_init__(self) -> None:
         gains = check.contiguous(check.numeric("gains", self.gains), np.complex128)
         check.check_finite("gains", gains, MAX_GAIN)
-        arrays = {
-            "gains": gains,
-            "delays": check.reals("delays", self.delays, 0),
-            "dopplers": check.reals("dopplers", self.dopplers),
-        }
+        arrays = {"gains": gains}
+        for name in ("delays", "dopplers"):
+            arrays[name] = check.numeric(name, getattr(self, name), "biuf")
+        _check_columns(arrays)
+        check.common_shape(**{name: array.shape for name, array in arrays.items()})
+        for name, low in (("delays", 0), ("dopplers", None)):
+            arrays[name] = check.reals(name, _without_padding(arrays[name], gains), low)
         check.set_fields(self, **broadcast_copies(arrays))
 
     @property
@@ -79,11 +85,30 @@ class Paths:
 
     def __getitem__(self, index: Any) -> "Paths":
         where = (*(index if isinstance(index, tuple) else (index,)), slice(None))
-        return Paths(self.gains[where], self.delays[where], self.dopplers[where])
+        return unchecked_paths(self.gains[where], self.delays[where], self.dopplers[where])
+
+    @property
+    def mean_power(self) -> float:
+        """The sum of `|h_i|^2` over the paths, averaged over the batch. An SNR assumes 1."""
+        return float(np.sum(abs(self.gains) ** 2) / max(math.prod(self.batch_shape), 1))
+
+    def normalized(self) -> "Paths":
+        """The same paths, scaled by one factor to a mean total power of 1.
+
+        Examples:
+            >>> of.Paths([3e-4, 4e-4], [0, 1e-6], 0).normalized().gains.real.round(9).tolist()
+            [0.6, 0.8]
+        """
+        peak = abs(self.gains).max(initial=0)
+        if not peak:
+            raise ValueError("gains must have some power to be normalized, got none")
+        scaled = unchecked_paths(self.gains / peak, self.delays, self.dopplers)  # no underflow
+        return unchecked_paths(scaled.gains / scaled.mean_power**0.5, self.delays, self.dopplers)
 
     def rounded(self, sample_rate: float) -> "Paths":
         """The same paths with each delay moved to the nearest sample."""
-        return Paths(self.gains, round_to_samples(self.delays, sample_rate), self.dopplers)
+        delays = round_to_samples(self.delays, sample_rate)
+        return unchecked_paths(self.gains, delays, self.dopplers)
 
     def spread(self, sample_rate: float) -> Spread:
         """The largest delay and Doppler shift of any path."""
@@ -92,13 +117,64 @@ class Paths:
     def after(self, seconds: float) -> "Paths":
         """The same channel for a signal whose first sample is sent this much later."""
         turns = self.dopplers * check.number("seconds", seconds)
-        return Paths(self.gains * np.exp(2j * np.pi * turns), self.delays, self.dopplers)
+        return unchecked_paths(self.gains * np.exp(2j * np.pi * turns), self.delays, self.dopplers)
 
     def __eq__(self, other: object) -> bool:
         return check.same_fields(self, other)
 
     def __hash__(self) -> int:
         return hash(self.gains.shape)
+
+
+def unchecked_paths(gains: Array, delays: Array, dopplers: Array) -> Paths:
+    """For arrays that the library made, whose values are valid and whose axes are as meant."""
+    paths = object.__new__(Paths)
+    arrays = {
+        "gains": np.asarray(gains, np.complex128),
+        "delays": np.asarray(delays, np.float64),
+        "dopplers": np.asarray(dopplers, np.float64),
+    }
+    check.set_fields(paths, **broadcast_copies(arrays))
+    return paths
+
+
+def _check_columns(arrays: dict[str, Array]) -> None:
+    """Refuse a column beside a row as long, which NumPy would broadcast into a square."""
+    lists = {name: array for name, array in arrays.items() if array.size > 1}
+    columns = [name for name, array in lists.items() if check.is_column(array)]
+    rows = [name for name, array in lists.items() if array.shape[-1] == array.size]
+    sizes = {array.size for array in lists.values()}
+    is_flat = all(array.ndim <= 2 for array in lists.values())
+    if columns and rows and is_flat and len(sizes) == 1:
+        count = sizes.pop()
+        raise ValueError(
+            f"{columns[0]} is a column of {count} and {rows[0]} is a row of {count}: for one "
+            f"channel of {count} paths, flatten them with ravel(); for {count} channels of "
+            f"{count} paths, broadcast {columns[0]} to ({count}, {count})"
+        )
+
+
+def could_be_one_channel(paths: Paths) -> bool:
+    """Whether these one-path channels may be the paths of one channel, given as columns."""
+    return check.is_column(paths.delays) and bool(np.ptp(paths.delays))
+
+
+def column_readings(paths: Paths) -> str:
+    count = len(paths.gains)
+    return (
+        f"paths in columns of {count} could be one channel of {count} paths (flatten them with "
+        f"ravel()), or {count} channels of one path (add a second path with no gain)"
+    )
+
+
+def _without_padding(values: Array, gains: Array) -> Array:
+    """Zero each value that no path with a gain uses."""
+    if gains.all():
+        return values
+    shape = np.broadcast_shapes(values.shape, gains.shape)
+    values = values.reshape((1,) * (len(shape) - values.ndim) + values.shape)
+    shared = tuple(axis for axis, length in enumerate(values.shape) if length == 1)
+    return np.where(np.broadcast_to(gains != 0, shape).any(shared, keepdims=True), values, 0)
 
 
 def broadcast_copies(arrays: dict[str, Array]) -> dict[str, Array]:
@@ -116,14 +192,29 @@ def round_to_samples(delays: Array, sample_rate: float) -> Array:
     return np.rint(delays * rate) / rate
 
 
+def rounding_of(values: Array | float, bins_per_unit: float) -> Array:
+    """How far, in bins, each value may be from what was meant.
+
+    A double that single precision holds exactly almost surely came from there, and keeps that
+    mark through every copy and stored result.
+    """
+    sizes = np.abs(values)
+    is_single = np.minimum(sizes, 1e30).astype(np.float32) == np.asarray(sizes, np.float64)
+    single = np.minimum(is_single * sizes * (bins_per_unit * SINGLE_ROUNDING), MAX_ROUNDING)
+    return single + 1e-11 * (1 + np.max(sizes, initial=0) * bins_per_unit)
+
+
 def in_bins(name: str, values: Array | float, bins_per_unit: float) -> Array:
     """Scale to bins. What is whole but for the rounding of seconds and hertz becomes whole."""
     peak = float(np.max(np.abs(values), initial=0)) * bins_per_unit
     if not peak <= MAX_BINS:
         raise ValueError(f"{name} must be within {MAX_BINS:g} bins of zero, got {peak:g} bins")
-    bins = np.multiply(values, bins_per_unit)
+    return snapped(np.multiply(values, bins_per_unit), rounding_of(values, bins_per_unit))
+
+
+def snapped(bins: Array, tolerance: Array) -> Array:
     whole = np.rint(bins)
-    return np.where(abs(bins - whole) < 1e-11 * (1 + peak), whole, bins)
+    return np.where(abs(bins - whole) < tolerance, whole, bins)
 
 
 def spread_of(delays: Array, max_doppler: float, sample_rate: float) -> Spread:

@@ -1,4 +1,8 @@
-"""Tap tables: 3GPP TS 36.104 annex B.2 (EPA, EVA, ETU) and TR 38.901 section 7.7.2 (TDL)."""
+"""3GPP's tap tables.
+
+TS 36.104 annex B.2 (EPA, EVA, ETU), TR 38.901 section 7.7.2 (TDL), and TR 38.811 section 6.9.2
+(NTN-TDL, for an elevation of 50 degrees).
+"""
 
 # fmt: off
 # Delays in nanoseconds, and powers in decibels.
@@ -52,8 +56,12 @@ TDL_PROFILES = {
         (-0.03, -22.03, -15.8, -18.1, -19.8, -22.9, -22.4, -18.6, -20.8, -22.6, -22.3,
          -25.6, -20.2, -29.8, -29.2),
     ),
+    "NTN-TDL-A": ((0, 1.0811, 2.8416), (0, -4.675, -6.482)),
+    "NTN-TDL-B": ((0, 0.7249, 0.741, 5.7392), (0, -1.973, -4.332, -11.914)),
+    "NTN-TDL-C": ((0, 0, 14.8124), (-0.394, -10.618, -23.373)),
+    "NTN-TDL-D": ((0, 0, 0.5596, 7.334), (-0.284, -11.991, -9.887, -16.771)),
 }
 # fmt: on
 
 # In these, the first entry is the line-of-sight part of the tap that follows it.
-LINE_OF_SIGHT_PROFILES = ("TDL-D", "TDL-E")
+LINE_OF_SIGHT_PROFILES = ("TDL-D", "TDL-E", "NTN-TDL-C", "NTN-TDL-D")

@@ -74,6 +74,33 @@ def test_delays_are_rounded_only_on_request():
     ]
 
 
+@pytest.mark.parametrize("letter", "ABCD")
+def test_satellite_profiles_have_a_unit_delay_spread_and_their_k_factors(letter):
+    fading = profile(f"NTN-TDL-{letter}")
+    assert fading.rms_delay_spread == pytest.approx(300e-9, rel=0.001)
+    k_db = {"C": 10.224, "D": 11.707}.get(letter, -np.inf)
+    assert fading.k_factors[0] == pytest.approx(10 ** (k_db / 10))
+
+
+@pytest.mark.parametrize("model", ["ray", "jakes"])
+def test_each_tap_spreads_by_its_own_width_around_its_shift(model):
+    fading = of.Fading([0, 1e-6, 2e-6], None, [100, 0, 7], dopplers=-48e3, doppler_model=model)
+    offsets = fading.draw(2000, rng=1).dopplers.reshape(2000, 3, -1) + 48e3
+    for tap, width in ((0, 100), (2, 7)):
+        arcsine = stats.arcsine(-width, 2 * width)
+        assert stats.kstest(offsets[:, tap].ravel(), arcsine.cdf).pvalue > 1e-4
+    assert not offsets[:, 1].any()
+    assert fading.spread(1e6).max_doppler == 48_100
+
+
+def test_a_doppler_step_rounds_the_same_draws():
+    free, stepped = (of.Fading([0, 1e-6], None, 370, doppler_step=step) for step in (None, 100))
+    first, second = free.draw(200, rng=1), stepped.draw(200, rng=1)
+    assert np.array_equal(first.gains, second.gains)
+    assert np.array_equal(first.dopplers.round(-2), second.dopplers)
+    assert stepped.spread(1e6).max_doppler == abs(second.dopplers).max() == 400
+
+
 def test_bad_profiles_are_refused():
     with pytest.raises(ValueError, match="TDL-A needs one"):
         of.Fading.named("TDL-A")

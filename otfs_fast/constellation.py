@@ -42,7 +42,7 @@ class Constellation:
         def __init__(self, points: ArrayLike, *, name: str = "custom") -> None: ...
 
     def __post_init__(self) -> None:
-        points = check.signal("points", self.points).astype(np.complex128)
+        points = check.vector(check.signal("points", self.points)).astype(np.complex128)
         size = points.size
         if points.ndim != 1 or not 2 <= size <= MAX_POINTS or size & (size - 1):
             raise ValueError(
@@ -61,6 +61,7 @@ class Constellation:
         """`bpsk`, `qpsk`, `8psk`, `16qam`, `64qam` or `256qam`, Gray-mapped.
 
         QPSK and QAM follow 3GPP TS 38.211 section 5.1. BPSK is real, with bit 0 at +1.
+        `4qam`, `QAM16` and `16-QAM` are understood too.
         """
         return _standard(check.choice("constellation", name, BITS_BY_NAME))
 
@@ -70,8 +71,10 @@ class Constellation:
         return self.points.size.bit_length() - 1
 
     def map(self, bits: ArrayLike) -> Array:
-        """Symbols `(..., n)` for bits `(..., n * bits_per_symbol)`."""
+        """Symbols `(..., n)` for bits `(..., n * bits_per_symbol)`. A column gives a column."""
         array, width = check.numeric("bits", bits, "biuf"), self.bits_per_symbol
+        if check.is_column(array):
+            return self.map(array[:, 0])[:, None]
         if array.ndim == 0 or array.shape[-1] % width:
             raise ValueError(
                 f"bits must have a last axis that is a multiple of {width}, got shape {array.shape}"
@@ -97,6 +100,14 @@ class Constellation:
         """
         estimates = np.atleast_1d(check.signal("symbols", symbols))
         variance = check.reals("noise_var", noise_var, 0)
+        if check.is_column(estimates) and check.vector(variance).shape == estimates.shape[:1]:
+            variance = variance.reshape(estimates.shape)
+        elif estimates.ndim == 1 and variance.shape == (estimates.size, 1) != (1, 1):
+            raise ValueError(
+                f"noise_var is a column of {variance.size}, as many as the symbols: for one "
+                "variance a symbol, flatten it; for every symbol at every variance, give the "
+                "symbols the shape (1, n)"
+            )
         shape = check.common_shape(symbols=estimates.shape, noise_var=variance.shape)
         precisions = (1 / np.maximum(variance, 1e-12)).astype(estimates.real.dtype)
         estimates, precisions = (check.flatten(a, shape, 0) for a in (estimates, precisions))

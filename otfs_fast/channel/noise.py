@@ -31,6 +31,9 @@ def awgn(
     samples = check.signal("signal", signal)
     variance = check.reals("noise_var", noise_var, 0)
     check.check_finite("noise_var", variance, 1e28 if samples.itemsize == 8 else 1e198)
+    is_list = variance.ndim == 2 and check.vector(variance).ndim == 1
+    if is_list and samples.ndim != 2 and samples.shape[1:2] != variance.shape[1:]:
+        variance = check.vector(variance)  # a row or column that cannot mean two leading axes
     axes = variance.ndim
     while axes and variance.shape[axes - 1] == 1 and variance.ndim == samples.ndim:
         axes -= 1  # (frames, 1, 1) is one per frame too

@@ -1,90 +1,189 @@
-// Stockham passes for prime factors up to 31, Bluestein's algorithm beyond.
+// Stockham passes for prime factors up to 31, Bluestein's algorithm beyond. The butterflies read
+// their inputs as late and write their outputs as early as they can, to fit in 16 registers.
 #include "shared/fft.hpp"
 
 namespace {
 
 constexpr int MAX_RADIX = 31;
 
-template <int Sign, class V> INLINE Cx<V> times_j(Cx<V> a) {
-    return Sign > 0 ? Cx<V>{-a.im, a.re} : Cx<V>{a.im, -a.re};
-}
-template <int Sign, class V> INLINE Cx<V> signed_root(Cx<V> root) {
-    return Sign > 0 ? root : conj(root);
+// Hides a pointer's origin, or the compiler keeps a register for each address of a butterfly.
+template <class P> INLINE P *opaque(P *pointer) {
+    asm("" : "+r"(pointer));
+    return pointer;
 }
 
-template <int Sign, int Radix, class V> INLINE void butterfly(Cx<V> *x) {
-    if constexpr (Radix > 1) {
-        constexpr int HALF = Radix / 2;
-        constexpr Element<V> DIAGONAL = 0.70710678118654752440;
-        Cx<V> even[HALF], odd[HALF];
-        UNROLLED for (int i = 0; i < HALF; i++)
-            even[i] = x[2 * i], odd[i] = x[2 * i + 1];
-        butterfly<Sign, HALF>(even);
-        butterfly<Sign, HALF>(odd);
-        UNROLLED for (int i = 0; i < HALF; i++) {
-            int eighths = 8 * i / Radix;
-            Cx<V> turned = eighths >= 2 ? times_j<Sign>(odd[i]) : odd[i];
-            if (eighths % 2) turned = (turned + times_j<Sign>(turned)) * DIAGONAL;
-            x[i] = even[i] + turned, x[i + HALF] = even[i] - turned;
-        }
+// The inputs and outputs of one butterfly. An inverse butterfly is a forward one whose outputs
+// after the first are in reverse order, so the direction costs no code.
+template <class T, bool Twiddled> struct Legs {
+    using C = CVec<T>;
+    const C *in;
+    C *first_out, *out;
+    Index in_step, out_step;
+    const Cx<T> *twiddles;
+
+    INLINE C get(int j) const {
+        const C *source = opaque(in) + j * in_step;
+        const C x = {source->re, source->im};
+        return Twiddled && j ? x * twiddles[j] : x;
+    }
+    INLINE void put(int k, C x) const {
+        C *target = k ? opaque(out) + k * out_step : first_out;
+        target->re = x.re, target->im = x.im;
+    }
+    INLINE void put_pair(int k, int other, C a, C b) const { put(k, a + b), put(other, a - b); }
+};
+
+template <class V> INLINE Cx<V> over_j(Cx<V> a) { return {a.im, -a.re}; }
+
+template <class V> INLINE void three_point(Cx<V> *x, Cx<V> a, Cx<V> b, Cx<V> c) {
+    constexpr Element<V> SINE = 0.86602540378443864676, HALF = 0.5;
+    const Cx<V> sum = b + c, middle = a - sum * HALF, side = over_j(b - c) * SINE;
+    x[0] = a + sum, x[1] = middle + side, x[2] = middle - side;
+}
+
+// Of inputs `first`, `first + step` and so on.
+template <class L, class C> INLINE void four_point(C *x, const L &legs, int first, int step) {
+    const C a = legs.get(first), c = legs.get(first + 2 * step), sum = a + c, difference = a - c;
+    const C b = legs.get(first + step), d = legs.get(first + 3 * step), outer = b + d,
+            turned = over_j(b - d);
+    x[0] = sum + outer, x[2] = sum - outer, x[1] = difference + turned, x[3] = difference - turned;
+}
+
+// `roots[k * (radix / 2) + j]` is exp(j 2 pi (k + 1) (j + 1) / radix).
+template <int Radix, class L, class T>
+INLINE void odd_butterfly(const L &legs, int radix, const Cx<T> *roots) {
+    using C = CVec<T>;
+    constexpr int MOST = (Radix ? Radix : MAX_RADIX) / 2;
+    const int half = radix / 2;
+    C sums[MOST], differences[MOST], cosines[MOST];
+    const C first = legs.get(0);
+    C total = first;
+    for (int j = 0; j < half; j++) {
+        const C a = legs.get(j + 1), b = legs.get(radix - 1 - j);
+        total += sums[j] = a + b, differences[j] = a - b;
+    }
+    legs.put(0, total);
+    _Pragma("GCC unroll 1") for (int k = 0; k < half; k++) {
+        C sum = first;
+        for (int j = 0; j < half; j++) sum += sums[j] * roots[k * half + j].re;
+        cosines[k].re = sum.re, cosines[k].im = sum.im;
+    }
+    _Pragma("GCC unroll 1") for (int k = 0; k < half; k++) {
+        C sum = differences[0] * roots[k * half].im;
+        for (int j = 1; j < half; j++) sum += differences[j] * roots[k * half + j].im;
+        legs.put_pair(k + 1, radix - 1 - k, {cosines[k].re, cosines[k].im}, over_j(sum));
     }
 }
+
+// Radix 0 stands for any odd radix, known only at run time.
+template <int Radix, class L, class T>
+INLINE void butterfly(const L &legs, int radix, const Cx<T> *roots) {
+    CVec<T> x[4], y[4];
+    if constexpr (Radix == 2) {
+        legs.put_pair(0, 1, legs.get(0), legs.get(1));
+    } else if constexpr (Radix == 3) {
+        three_point(x, legs.get(0), legs.get(1), legs.get(2));
+        legs.put(0, x[0]), legs.put(1, x[1]), legs.put(2, x[2]);
+    } else if constexpr (Radix == 4) {
+        four_point(x, legs, 0, 1);
+        legs.put(0, x[0]), legs.put(2, x[2]), legs.put(1, x[1]), legs.put(3, x[3]);
+    } else if constexpr (Radix == 6) {  // Good and Thomas's order needs no inner twiddles
+        three_point(x, legs.get(0), legs.get(2), legs.get(4));
+        three_point(y, legs.get(3), legs.get(5), legs.get(1));
+        legs.put_pair(0, 3, x[0], y[0]), legs.put_pair(4, 1, x[1], y[1]);
+        legs.put_pair(2, 5, x[2], y[2]);
+    } else if constexpr (Radix == 8) {
+        constexpr T DIAGONAL = 0.70710678118654752440;
+        four_point(x, legs, 0, 2), four_point(y, legs, 1, 2);
+        legs.put_pair(0, 4, x[0], y[0]), legs.put_pair(2, 6, x[2], over_j(y[2]));
+        legs.put_pair(1, 5, x[1], (y[1] + over_j(y[1])) * DIAGONAL);
+        legs.put_pair(3, 7, x[3], (over_j(y[3]) - y[3]) * DIAGONAL);
+    } else {
+        odd_butterfly<Radix>(legs, radix, roots);
+    }
+}
+
+// Turns `radix * count` interleaved transforms of length `done` into `count` longer ones.
+template <class T> struct Pass {
+    using C = CVec<T>;
+    using Run = void (*)(const Pass &, bool is_inverse, C *out, const C *in);
+    Run run;
+    int radix;
+    Index done, count;
+    Cx<T> *twiddles[2], *roots;
+
+    template <int Radix, bool Twiddled>
+    static void run_as(const Pass &pass, bool is_inverse, C *out, const C *in) {
+        const int radix = Radix ? Radix : pass.radix;
+        const Index count = pass.count, span = Twiddled ? pass.done * count : count;
+        const Cx<T> *roots = pass.roots;
+        Legs<T, Twiddled> legs = {in,
+                                  out,
+                                  is_inverse ? out + radix * span : out,
+                                  count,
+                                  is_inverse ? -span : span,
+                                  pass.twiddles[is_inverse]};
+        for (Index left = count; legs.first_out < out + span;) {
+            butterfly<Radix>(legs, radix, roots);
+            legs.in++, legs.first_out++, legs.out++;
+            if (Twiddled && --left == 0)
+                left = count, legs.in += (radix - 1) * count, legs.twiddles += radix;
+        }
+    }
+
+    template <bool Twiddled> Run pick() const {
+        switch (radix) {
+            case 2:
+                return run_as<2, Twiddled>;
+            case 3:
+                return run_as<3, Twiddled>;
+            case 4:
+                return run_as<4, Twiddled>;
+            case 5:
+                return run_as<5, Twiddled>;
+            case 6:
+                return run_as<6, Twiddled>;
+            case 7:
+                return run_as<7, Twiddled>;
+            case 8:
+                return run_as<8, Twiddled>;
+            case 13:  // 5G's subcarrier counts are 12 times 52, 273 and the like
+                return run_as<13, Twiddled>;
+            default:
+                return run_as<0, Twiddled>;
+        }
+    }
+
+    // `circle` holds the roots of unity of the whole transform.
+    __attribute__((cold)) void plan(Worker &worker, const Cx<T> *circle, Index size) {
+        const int half = radix / 2;
+        count = size / (done * radix);
+        run = done > 1 ? pick<true>() : pick<false>();
+        twiddles[0] = allocate<Cx<T>>(worker, 2 * done * radix + half * half);
+        twiddles[1] = twiddles[0] + done * radix, roots = twiddles[1] + done * radix;
+        for (Index p = 0, at = 0; p < done; p++)
+            for (int j = 0; j < radix; j++, at++)
+                twiddles[0][at] = conj(twiddles[1][at] = circle[p * j * count]);
+        for (int k = 0; k < half; k++)
+            for (int j = 0; j < half; j++)
+                roots[k * half + j] = circle[(k + 1) * (j + 1) % radix * done * count];
+    }
+};
 
 template <class T> class Plan {
     using C = CVec<T>;
     Index size;
-    int radices[40], passes;
-    Cx<T> *roots, *chirp;
+    int pass_count;
+    Pass<T> passes[32];
+    Cx<T> *chirp;
     C *work, *filter;
     Plan *padded;
-
-    template <int Sign> INLINE void odd_butterfly(C *x, int radix) const {
-        C sums[MAX_RADIX / 2 + 1], differences[MAX_RADIX / 2 + 1], first = x[0];
-        const Index step = size / radix;
-        for (int j = 1; j <= radix / 2; j++) {
-            sums[j] = x[j] + x[radix - j], differences[j] = x[j] - x[radix - j];
-            x[0] += sums[j];
-        }
-        for (int k = 1; k <= radix / 2; k++) {
-            C cosines = first, sines = {};
-            for (int j = 1, turn = k; j <= radix / 2;
-                 j++, turn -= turn + k >= radix ? radix - k : -k) {
-                cosines += sums[j] * roots[turn * step].re;
-                sines += differences[j] * roots[turn * step].im;
-            }
-            x[k] = cosines + times_j<Sign>(sines), x[radix - k] = cosines - times_j<Sign>(sines);
-        }
-    }
-
-    // Radix 0 stands for any odd radix, known only at run time.
-    template <int Sign, int Radix>
-    void pass(const C *in, C *out, Index stride, int any_radix) const {
-        const int radix = Radix ? Radix : any_radix;
-        const Index span = size / radix, groups = span / stride;
-        const Cx<T> *table = roots;
-        for (Index p = 0; p < groups; p++)
-            for (Index q = 0; q < stride; q++) {
-                C x[Radix ? Radix : MAX_RADIX];
-                UNROLLED_BY_8 for (int j = 0; j < radix; j++)
-                    x[j] = in[q + stride * p + span * j];
-                if constexpr (Radix && Radix % 2 == 0)
-                    butterfly<Sign, Radix>(x);
-                else
-                    odd_butterfly<Sign>(x, radix);
-                if (p) {
-                    UNROLLED_BY_8 for (int k = 1; k < radix; k++)
-                        x[k] = x[k] * signed_root<Sign>(table[p * k * stride]);
-                }
-                UNROLLED_BY_8 for (int k = 0; k < radix; k++)
-                    out[q + stride * (radix * p + k)] = x[k];
-            }
-    }
 
     void plan_bluestein(Worker &worker) {
         Index length = 1;
         while (length < 2 * size - 1) length *= 2;
         padded = allocate<Plan>(worker, 1);
-        *padded = Plan(worker, length);
+        padded->plan(worker, length);
         chirp = allocate<Cx<T>>(worker, size);
         work = allocate<C>(worker, length), filter = allocate<C>(worker, length);
         for (Index i = 0; i < size; i++) {
@@ -92,82 +191,64 @@ template <class T> class Plan {
             filter[i] = filter[(length - i) % length] =
                 splat<Vec<T>>(conj(chirp[i]) * (T(1) / length));
         }
-        padded->template run<FORWARD>(filter);
+        padded->run(false, filter, filter);
     }
 
-    template <int Sign> void bluestein(C *x, const C *in) const {
-        for (Index i = 0; i < size; i++) work[i] = signed_root<Sign>(in[i]) * chirp[i];
+    __attribute__((noinline)) void bluestein(bool is_inverse, C *x, const C *in) const {
+        const T sign = is_inverse ? 1 : -1;
+        for (Index i = 0; i < size; i++) work[i] = C{in[i].re, in[i].im * sign} * chirp[i];
         memset(work + size, 0, (padded->size - size) * sizeof(C));
-        padded->template run<FORWARD>(work);
+        padded->run(false, work, work);
         for (Index i = 0; i < padded->size; i++) work[i] = work[i] * filter[i];
-        padded->template run<INVERSE>(work);
-        for (Index i = 0; i < size; i++) x[i] = signed_root<Sign>(work[i] * chirp[i]);
+        padded->run(true, work, work);
+        for (Index i = 0; i < size; i++) {
+            const C value = work[i] * chirp[i];
+            x[i] = {value.re, value.im * sign};
+        }
     }
 
   public:
-    Plan(Worker &worker, Index size) : size(size), passes(0), padded(nullptr) {
-        Index rest = size;
-        // Leaving 4 x 4 for last avoids a pass of radix 2.
-        for (; rest % 8 == 0 && rest % 32 != 16; rest /= 8) radices[passes++] = 8;
-        for (; rest % 4 == 0; rest /= 4) radices[passes++] = 4;
-        for (int radix = 2; radix <= MAX_RADIX; radix++)
-            for (; rest % radix == 0; rest /= radix) radices[passes++] = radix;
-        if (rest > 1) {
-            plan_bluestein(worker);
-            return;
-        }
-        roots = phasor_table<T>(worker, size, 1.0 / size);
+    // The plan starts as zeroed memory.
+    __attribute__((cold)) void plan(Worker &worker, Index length) {
+        Index rest = size = length;
+        auto take = [&](int radix) {
+            passes[pass_count].radix = radix, passes[pass_count++].done = size / rest;
+            rest /= radix;
+        };
+        // The first pass has no twiddles, so the largest radix goes there.
+        constexpr int PRIMES[] = {31, 29, 23, 19, 17, 13, 11, 7, 5};
+        for (int radix : PRIMES)
+            while (rest % radix == 0) take(radix);
+        // A pass of radix 2 or 3 costs nearly as much as one of 4 or 6.
+        while (rest % 8 == 0 && (rest % 32 != 16 || rest % 3 == 0)) take(8);
+        while (rest % 6 == 0 && (rest % 4 || rest % 9 == 0)) take(6);
+        for (int radix = 4; radix > 1; radix--)
+            while (rest % radix == 0) take(radix);
+        if (rest > 1) return plan_bluestein(worker);
+        const Cx<T> *circle = phasor_table<T>(worker, size, 1.0 / size);
+        for (int i = 0; i < pass_count; i++) passes[i].plan(worker, circle, size);
         work = allocate<C>(worker, size);
     }
 
-    // x[k] = sum over n of in[n] exp(Sign j 2 pi n k / size); `in` may be `x`.
-    template <int Sign> void run(C *x) const { run<Sign>(x, x); }
-    template <int Sign> void run(C *x, const C *in) const {
-        if (padded) return bluestein<Sign>(x, in);
-        if (!passes) x[0] = in[0];
-        Index stride = 1;
-        for (int i = 0; i < passes; stride *= radices[i++]) {
-            C *out = in == x && i < passes - 1 ? work : x;  // the last pass can work in place
-            switch (radices[i]) {
-                case 8:
-                    pass<Sign, 8>(in, out, stride, 0);
-                    break;
-                case 4:
-                    pass<Sign, 4>(in, out, stride, 0);
-                    break;
-                case 2:
-                    pass<Sign, 2>(in, out, stride, 0);
-                    break;
-                case 3:
-                    pass<Sign, 3>(in, out, stride, 0);
-                    break;
-                case 5:
-                    pass<Sign, 5>(in, out, stride, 0);
-                    break;
-                case 7:
-                    pass<Sign, 7>(in, out, stride, 0);
-                    break;
-                case 13:  // 5G's subcarrier counts are 12 times 52, 273 and the like
-                    pass<Sign, 13>(in, out, stride, 0);
-                    break;
-                default:
-                    pass<Sign, 0>(in, out, stride, radices[i]);
-            }
+    void run(bool is_inverse, C *x, const C *in) const {
+        if (padded) return bluestein(is_inverse, x, in);
+        if (!pass_count) x[0] = in[0];
+        for (int i = 0; i < pass_count; i++) {
+            C *out = (pass_count - i) % 2 ? x : work;  // the first pass can work in place
+            passes[i].run(passes[i], is_inverse, out, in);
             in = out;
         }
     }
 };
 
 template <class T> const void *new_plan(Worker &worker, Index size) {
-    return &(*allocate<Plan<T>>(worker, 1) = Plan<T>(worker, size));
+    Plan<T> *plan = allocate<Plan<T>>(worker, 1);
+    plan->plan(worker, size);
+    return plan;
 }
 
 template <class T> void run_plan(const void *plan, int sign, void *out, const void *in) {
-    const Plan<T> &typed = *(const Plan<T> *)plan;
-    if (sign == FORWARD)
-        typed.template run<FORWARD>((CVec<T> *)out, (const CVec<T> *)in);
-    else
-        typed.template run<INVERSE>((CVec<T> *)out, (const CVec<T> *)in);
+    ((const Plan<T> *)plan)->run(sign == INVERSE, (CVec<T> *)out, (const CVec<T> *)in);
 }
 
 }  // namespace

@@ -18,9 +18,10 @@ from .detection.message_passing import MessagePassing
 from .detection.mrc import MRC
 from .detection.one_tap import OneTap
 from .detection.result import Detection
-from .estimation.base import ChannelEstimate, Estimator, Pilot
+from .estimation.base import ChannelEstimate, Estimator
 from .estimation.embedded import EmbeddedPilot
 from .estimation.matched_filter import matched_filter
+from .estimation.pilot import Pilot
 from .estimation.pn import autocorrelation, cyclic_extension, pilot_channel, pn_pilot
 from .estimation.pn_receiver import PNPilot
 from .estimation.search import estimate_taps

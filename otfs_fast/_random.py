@@ -31,6 +31,12 @@ class Streams(NamedTuple):
         signals.random_words(self, words)
         return (words[:, :count] + 0.5) * 2.0**-32
 
+    def normal(self, frames: int, count: int) -> Array:
+        """Circular complex Gaussian values of variance 1, shape (frames, count)."""
+        values = np.zeros((frames, count), np.complex128)
+        signals.add_noise(self.branch(NOISE), values, np.ones(frames), values, 1)
+        return values
+
 
 Rng: TypeAlias = int | np.random.Generator | np.random.SeedSequence | Streams | None
 

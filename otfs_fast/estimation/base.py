@@ -11,34 +11,12 @@ from .. import _checks as check
 from .._blocks import Setting
 from .._checks import Array, Shape
 from ..channel.paths import Paths, Spread, in_bins
-from ..grid import FrameLayout, Grid
+from ..grid import Grid
 from ..modulation.waveforms import Waveform
+from .pilot import Pilot
 from .search import Fit
 
 N_PATHS = Setting(int, "paths to estimate; by default as many as stand out of the noise")
-
-
-@dataclass(frozen=True, eq=False)
-class Pilot:
-    """What an estimator has the transmitter send: exactly one of these.
-
-    Args:
-        layout: Pilot and guard cells inside the frame. The estimator gets the received frame.
-        preamble: Samples sent just before the frame. It gets as many received samples.
-        sequence: Samples for the paper's index model, in which the frame's delay and Doppler bins
-            act as the `Taps` of `pilot_channel`. It gets that channel's noisy output.
-    """
-
-    layout: FrameLayout | None = None
-    preamble: Array | None = None
-    sequence: Array | None = None
-
-    def __post_init__(self) -> None:
-        given = [name for name, value in vars(self).items() if value is not None]
-        if len(given) != 1:
-            raise ValueError(
-                f"a Pilot needs exactly one of layout, preamble, sequence; got {given}"
-            )
 
 
 @dataclass(frozen=True, eq=False)

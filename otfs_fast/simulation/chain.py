@@ -1,7 +1,5 @@
-"""Runs frames through a link: bits, channel, noise, estimator, detector, error count."""
+"""A frame's way through a link, stage by stage, for a batch of frames at once."""
 
-import inspect
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,147 +7,66 @@ import numpy as np
 
 from .. import _checks as check
 from .. import _random as purposes
+from .._blocks import takes_batches
 from .._checks import Array
 from .._kernels import signals
-from .._random import Streams, derive_key
-from ..channel.ideal import IdealChannel
-from ..channel.noise import add_noise_in_place
 from ..channel.paths import Paths
-from ..channel.propagation import propagate
 from ..constellation import labels_to_bits
 from ..detection.result import data_labels
-from ..estimation.base import ChannelEstimate
-from ..estimation.pn import pilot_channel
-from ..estimation.taps import Taps
+from ..estimation.pilot import Arrival, NoPilot
+from . import batching
+from .air import Air
 from .importance import check_fading, tilted
 from .link import MAX_SNR_DB, PRECISIONS, Link
+from .receiver import Receiver, Verdict, of_data_bits
+from .trial import Trial
 
 MAX_SEED = 2**128 - 1
 MAX_FRAMES = 2**53
-
-
-class Trial(NamedTuple):
-    """With a frame's index, all that decides that frame."""
-
-    link: Link
-    snr_db: float
-    seed: int
-    importance: bool
-
-    @property
-    def noise_var(self) -> float:
-        return 10 ** (-self.snr_db / 10)
-
-    def streams(self, purpose: int, first: int) -> Streams:
-        return Streams(derive_key(self.seed, purpose), first)
+MAX_BATCH = 4096
 
 
 class Batch(NamedTuple):
     labels: Array
     x: Array
-    paths: Paths
     weights: Array | None
-    y: Array
-    estimate: ChannelEstimate | None
-    found: Any
+    arrival: Arrival
+    verdict: Verdict
     errors: Array
 
 
-def _is_ours(block: object) -> bool:
-    """Our blocks take a batch's streams. A user's gets one frame and its own generator."""
-    return type(block).__module__.startswith("otfs_fast.")
+def run_batch(trial: Trial, first: int, count: int) -> Batch:
+    """Frames `first` to `first + count`, on the calling thread."""
+    link, pilot = trial.link, trial.link.pilot or NoPilot()
+    labels, symbols = _source(trial, first, count)
+    x = pilot.place(symbols, link.grid)
+    paths, weights = _draw_paths(trial, first, count)
+    arrival = pilot.send(x, Air(trial, first, paths))
+    verdict = Receiver(trial, first, arrival).run()
+    return Batch(labels, x, weights, arrival, verdict, _count_errors(link, labels, verdict.found))
 
 
-def _accepted(method: Callable[..., Any], **keywords: Any) -> dict[str, Any]:
-    parameters = inspect.signature(method).parameters
-    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
-    return {name: value for name, value in keywords.items() if takes_any or name in parameters}
-
-
-def batch_limit(link: Link) -> int:
-    """The most frames that may go through the link at once."""
-    blocks = link.fading, link.detector, link.estimator or link, link.waveform or link
-    return 4096 if all(map(_is_ours, blocks)) else 1
+def _source(trial: Trial, first: int, count: int) -> tuple[Array, Array]:
+    """Random labels for the data cells, and the symbols that they map to."""
+    link, dtype = trial.link, PRECISIONS[trial.link.precision]
+    width, streams = link.constellation.bits_per_symbol, trial.streams(purposes.SYMBOLS, first)
+    labels = np.empty((count, link.bits_per_frame // width), np.uint16)
+    symbols, points = np.empty(labels.shape, dtype), link.constellation.points.astype(dtype)
+    signals.random_symbols(streams, points, width, labels, symbols, 1)
+    return labels, symbols
 
 
 def _draw_paths(trial: Trial, first: int, count: int) -> tuple[Paths, Array | None]:
-    fading, streams = trial.link.fading, trial.streams(purposes.FADING, first)
-    if isinstance(fading, Paths):
+    """Each frame's channel and, with importance sampling, its weight."""
+    fading = trial.link.fading
+    if not hasattr(fading, "draw"):
         return fading, None
-    paths = fading.draw(count, rng=streams if _is_ours(fading) else streams.generator(0))
-    if check.instance("what fading.draw returns", paths, Paths).batch_shape not in ((), (count,)):
-        raise ValueError(
-            f"fading.draw({count}) must give as many channels, got {paths.batch_shape}"
-        )
+    drawn = batching.fading(fading).draw(count, rng=trial.streams(purposes.FADING, first))
+    paths = batching.checked_paths("what fading.draw returns", drawn, count)
     if not trial.importance:
         return paths, None
     streams = trial.streams(purposes.IMPORTANCE, first)
     return tilted(fading, paths, trial.link.constellation, trial.noise_var, streams)
-
-
-def _receive(trial: Trial, first: int, x: Array, paths: Paths) -> tuple[Array, Array | None, Paths]:
-    """The received frames, what came of a separate pilot, and the paths as the frames met them."""
-    link, pilot, rate = trial.link, trial.link.pilot, trial.link.grid.sample_rate
-    wave, heard = link.waveform, None
-
-    def noisy(signal: Array, purpose: int = purposes.NOISE) -> Array:
-        return add_noise_in_place(signal, trial.noise_var, trial.streams(purpose, first))
-
-    gain, lead = _pilot_gain(trial), 0
-    if pilot is not None and pilot.sequence is not None:
-        taps = Taps.from_paths(paths, rate, link.grid.size)
-        clean = pilot_channel((pilot.sequence * gain).astype(x.dtype), taps, threads=1)
-        heard = noisy(check.flatten(clean, (len(x),), 1), purposes.PILOT_NOISE)
-    elif pilot is not None and pilot.preamble is not None:
-        preamble = check.flatten((pilot.preamble * gain).astype(x.dtype), (len(x),), 1)
-        lead = preamble.shape[1]
-        if wave is None:
-            heard = noisy(propagate(preamble, paths, rate, threads=1), purposes.PILOT_NOISE)
-    met = paths.after(lead / rate) if lead else paths
-    if wave is None:
-        y = noisy(link.channel(met).apply(x, threads=1))
-    else:
-        sent = wave.modulate(x, threads=1)
-        sent = np.hstack([preamble, sent]) if lead else sent
-        received = noisy(propagate(sent, paths, rate, threads=1))
-        heard = received[:, :lead] if lead else heard
-        y = wave.demodulate(received[:, lead:], threads=1)
-    return y, heard if heard is None or gain == 1 else heard / gain, met
-
-
-def _pilot_gain(trial: Trial) -> float:
-    snr_db = trial.link.pilot_snr_db
-    return 1.0 if snr_db is None else 10 ** (min(max(snr_db - trial.snr_db, -200), 200) / 20)
-
-
-def _estimate(trial: Trial, heard: Array) -> ChannelEstimate | None:
-    link, estimator = trial.link, trial.link.estimator
-    if estimator is None:
-        return None
-    options = {"threads": 1} if _is_ours(estimator) else _accepted(estimator.estimate, threads=1)
-    noise_var = trial.noise_var / _pilot_gain(trial) ** 2
-    return estimator.estimate(heard, link.waveform or link.grid, link.spread, noise_var, **options)
-
-
-def _detect(
-    trial: Trial, first: int, y: Array, paths: Paths, estimate: ChannelEstimate | None
-) -> Any:
-    link, detector, noise_var = trial.link, trial.link.detector, trial.noise_var
-    streams = trial.streams(purposes.DETECTOR, first)
-    known = paths if estimate is None else estimate.paths
-    if estimate is not None:
-        noise_var = noise_var + estimate.error_var
-    if not _is_ours(detector) and known.batch_shape:
-        known = known[0]
-    # An estimate describes the channel as received, so it is not truncated again.
-    is_fitted = estimate is not None and link.waveform is None
-    H = IdealChannel(link.grid, known) if is_fitted else link.channel(known)
-    if _is_ours(detector):
-        return detector.detect(
-            y, H, noise_var, link.constellation, layout=link.layout, rng=streams, threads=1
-        )
-    options = _accepted(detector.detect, layout=link.layout, rng=streams.generator(0), threads=1)
-    return detector.detect(y[0], H, float(np.sum(noise_var)), link.constellation, **options)
 
 
 def _count_errors(link: Link, labels: Array, found: Any) -> Array:
@@ -157,33 +74,21 @@ def _count_errors(link: Link, labels: Array, found: Any) -> Array:
     if decided is not None and decided.shape == labels.shape and "bits" not in vars(found):
         signals.bit_errors(labels, decided, errors)
         return errors
-    width, bits = link.constellation.bits_per_symbol, np.asarray(found.bits)
-    if link.layout is not None and bits.size == link.grid.size * width:
-        bits = bits.reshape(-1, width)[link.layout.data_cells]
-    if bits.size != link.bits_per_frame:
-        raise ValueError(f"the detector must return {link.bits_per_frame} bits, got {bits.size}")
-    return np.count_nonzero(bits.reshape(1, -1) != labels_to_bits(labels, width), axis=1)
+    bits = of_data_bits(link, found.bits, len(labels))
+    sent = labels_to_bits(labels, link.constellation.bits_per_symbol)
+    return np.count_nonzero(bits != sent, axis=1)
 
 
-def run_batch(trial: Trial, first: int, count: int) -> Batch:
-    """Frames `first` to `first + count`, on the calling thread."""
-    link, dtype = trial.link, PRECISIONS[trial.link.precision]
-    width = link.constellation.bits_per_symbol
-    labels = np.empty((count, link.bits_per_frame // width), np.uint16)
-    symbols, points = np.empty(labels.shape, dtype), link.constellation.points.astype(dtype)
-    signals.random_symbols(
-        trial.streams(purposes.SYMBOLS, first), points, width, labels, symbols, 1
-    )
-    x = (
-        symbols.reshape(count, *link.grid.shape)
-        if link.layout is None
-        else link.layout.place(symbols)
-    )
-    paths, weights = _draw_paths(trial, first, count)
-    y, heard, paths = _receive(trial, first, x, paths)
-    estimate = _estimate(trial, y if heard is None else heard)
-    found = _detect(trial, first, y, paths, estimate)
-    return Batch(labels, x, paths, weights, y, estimate, found, _count_errors(link, labels, found))
+def batch_limit(link: Link) -> int:
+    """The most frames that may go through the link at once."""
+    return MAX_BATCH
+
+
+def is_frame_by_frame(link: Link) -> bool:
+    """Whether some block takes one frame at a time, so that even a small batch may take long."""
+    drawn = link.fading if hasattr(link.fading, "draw") else None
+    blocks = drawn, link.waveform, link.estimator, link.detector
+    return not all(block is None or takes_batches(block) for block in blocks)
 
 
 def run_frames(trial: Trial, first: int, count: int, batch: int) -> tuple[Array, Array | None]:
@@ -249,6 +154,7 @@ def replay(link: Link, snr_db: float, *, seed: int, frame: int, importance: bool
     """
     trial = checked_trial(link, snr_db, seed, importance)
     batch = run_batch(trial, check.integer("frame", frame, 0, MAX_FRAMES), 1)
+    estimate, found = batch.verdict.estimate, batch.verdict.found
 
     def only(paths: Paths) -> Paths:
         return paths[0] if paths.batch_shape else paths
@@ -256,12 +162,12 @@ def replay(link: Link, snr_db: float, *, seed: int, frame: int, importance: bool
     return Frame(
         labels_to_bits(batch.labels[0], link.constellation.bits_per_symbol),
         batch.x[0],
-        only(batch.paths),
-        batch.y[0],
+        only(batch.arrival.paths),
+        batch.arrival.y[0],
         trial.noise_var,
-        None if batch.estimate is None else only(batch.estimate.paths),
-        0.0 if batch.estimate is None else float(np.sum(batch.estimate.error_var)),
-        np.ravel(batch.found.bits),
+        None if estimate is None else only(estimate.paths),
+        0.0 if estimate is None else float(np.sum(estimate.error_var)),
+        np.ravel(found.bits),
         int(batch.errors[0]),
         1.0 if batch.weights is None else float(batch.weights[0]),
     )

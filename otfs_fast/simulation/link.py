@@ -15,7 +15,8 @@ from ..channel.paths import Paths, Spread
 from ..channel.waveform_channel import WaveformChannel
 from ..constellation import Constellation
 from ..detection.base import Detector
-from ..estimation.base import Estimator, Pilot
+from ..estimation.base import Estimator
+from ..estimation.pilot import NoPilot, Pilot
 from ..grid import FrameLayout, Grid
 from ..modulation.waveforms import Waveform, framing_of, is_banded
 
@@ -97,9 +98,9 @@ class Link:
             if self.waveform is not None:
                 raise ValueError("doppler_span is for ideal pulses, got a waveform as well")
         for block in (self.waveform, self.estimator, self.detector):
-            if hasattr(block, "check_link"):
-                block.check_link(self)
-        has_own_pilot = self.pilot is not None and self.layout is None
+            if check_link := getattr(block, "check_link", None):
+                check_link(self)
+        has_own_pilot = self.pilot is not None and self.pilot.outside.size
         if self.pilot_snr_db is not None:
             snr_db = check.number("pilot_snr_db", self.pilot_snr_db, -MAX_SNR_DB, MAX_SNR_DB)
             check.set_fields(self, pilot_snr_db=snr_db)
@@ -140,16 +141,14 @@ class Link:
 
         Cyclic prefixes and pilots count, a PN pilot at the data's power. Zeros cost nothing.
         """
-        layout, wave = self.layout, self.waveform
+        layout, wave, pilot = self.layout, self.waveform, self.pilot or NoPilot()
         is_data = np.ones(self.grid.shape, bool) if layout is None else layout.is_data
-        known = np.zeros(self.grid.shape) if layout is None else layout.known
+        known = pilot.place(np.zeros(is_data.sum(), complex), self.grid)
         if wave is None:
             energy = is_data.sum() + np.sum(abs(known) ** 2)
         else:
             energy = _data_energy(wave, is_data) + np.sum(abs(wave.modulate(known)) ** 2)
-        for samples in (self.pilot.preamble, self.pilot.sequence) if self.pilot else ():
-            energy += 0 if samples is None else np.sum(abs(samples) ** 2)
-        return float(energy / is_data.sum())
+        return float((energy + np.sum(abs(pilot.outside) ** 2)) / is_data.sum())
 
     def channel(self, paths: Paths) -> Channel:
         """The map from sent to received frames for these paths."""

@@ -24,7 +24,8 @@ def _role_settings(role: str) -> dict[str, tuple[type, str]]:
     """The setting that chooses a block, then those of all its blocks, saying whose they are."""
     blocks = dict(sorted(DECLARED[role].items()))
     notes = [*([EMPTY[role]] if role in EMPTY else []), *((n, b.note) for n, b in blocks.items())]
-    table = {role: (str, _listed((f"{n} ({note})" if note else n for n, note in notes), "or"))}
+    choices = _listed((f"{name} ({note})" if note else name for name, note in notes), "or")
+    table: dict[str, tuple[type, str]] = {role: (str, choices)}
     for key in dict.fromkeys(key for block in blocks.values() for key in block.settings):
         owners: dict[str, list[str]] = {}
         for name, block in blocks.items():
@@ -77,7 +78,7 @@ def _context(get: Settings) -> Context:
 
 def _blocks(context: Context, **names: Any) -> dict[str, Any]:
     """The arguments of `Link` for the block that each role names."""
-    arguments = {}
+    arguments: dict[str, Any] = {}
     for role, name in names.items():
         if name is not None and (block := chosen(role, name)):
             arguments |= {role: block.build(context), **block.arguments(context.get, of_link=True)}

@@ -12,7 +12,7 @@ from .._version import __version__
 from .description import rebuild
 from .importance import MAX_WEIGHT
 from .link import Link
-from .statistics import Tally, binomial_interval, mean_interval
+from .statistics import Sums, Tally, binomial_interval, mean_interval
 
 
 @dataclass(frozen=True)
@@ -77,10 +77,10 @@ def make_point(
     seconds: float,
 ) -> Point:
     frames, weight = tally.frames, MAX_WEIGHT if importance else 1.0
-    errors = tally.error_sum, tally.error_squares, tally.error_peak
+    errors = Sums(tally.error_sum, tally.error_squares, tally.error_peak)
+    failures = Sums(tally.failure_sum, tally.failure_squares, tally.failure_peak)
     if importance:
-        failures = tally.failure_sum, tally.failure_squares, tally.failure_peak
-        fer_interval = mean_interval(*failures, frames, 1, weight)
+        fer_interval = mean_interval(failures, failures.effective, frames, 1, weight)
     else:
         fer_interval = binomial_interval(tally.frame_errors, frames)
     return Point(
@@ -92,10 +92,10 @@ def make_point(
         frames * bits_per_frame,
         tally.bit_errors,
         tally.error_sum / (frames * bits_per_frame),
-        *mean_interval(*errors, frames, bits_per_frame, weight),
+        *mean_interval(errors, failures.effective, frames, bits_per_frame, weight),
         tally.failure_sum / frames,
         *fer_interval,
-        tally.error_sum**2 / tally.error_squares if tally.error_squares else 0.0,
+        errors.effective,
         tally.worst_frame,
         tally.worst_errors,
         stopped_by,

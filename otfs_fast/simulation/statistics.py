@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import betaincinv, gammaincinv
@@ -47,6 +47,19 @@ class Stop:
         for name, high in (("precision", 1.0), ("seconds", math.inf), ("ber_floor", 1.0)):
             if (value := getattr(self, name)) is not None:
                 check.set_fields(self, **{name: check.number(name, value, 0, high, above=True)})
+
+
+class Sums(NamedTuple):
+    """Of one quantity over the frames."""
+
+    total: float
+    squares: float
+    peak: float
+
+    @property
+    def effective(self) -> float:
+        """How many equal terms would be as informative."""
+        return self.total**2 / self.squares if self.squares else 0.0
 
 
 class Tally(NamedTuple):
@@ -104,7 +117,7 @@ def _rules(
     if stop.frame_errors is not None:
         rules["frame_errors"] = failed >= stop.frame_errors
     if stop.precision is not None:
-        variance = squares - total**2 / frames.clip(1)
+        variance = _inflated(squares - total**2 / frames.clip(1), failed)
         is_tight = NORMAL_QUANTILE**2 * variance <= (stop.precision * total) ** 2
         rules["precision"] = is_tight & (total**2 > TRUSTED_ERRORS * squares)
     return {**rules, "frames": frames >= stop.frames}
@@ -117,27 +130,45 @@ def binomial_interval(count: int, frames: int) -> tuple[float, float]:
     return float(low), float(high)
 
 
+def _inflated(variance: Any, failed: Any) -> Any:
+    """The sample variance of a skewed quantity is usually too small, most of all from few."""
+    return variance * (1 + 2.5 / np.sqrt(np.maximum(failed, 1)))
+
+
+def _unseen(peak: float, ceiling: float, seen: float, failed: float) -> float:
+    """A frame that may not have come yet: from the worst seen towards the worst possible.
+
+    A handful of failures say nothing of the bursts' sizes, and unequal ones point to a long tail.
+    The constants are set for coverage on the closed forms of bench/intervals.py.
+    """
+    too_few = 1 / (1 + (failed / 6) ** 1.5)
+    too_unequal = (1 - seen / failed) / (1 + (failed / 50) ** 1.5)
+    return float(peak * max(ceiling / peak, 1) ** max(too_few, too_unequal))
+
+
 def mean_interval(
-    total: float, squares: float, peak: float, frames: int, ceiling: float, largest_weight: float
+    sums: Sums, failed: float, frames: int, ceiling: float, largest_weight: float
 ) -> tuple[float, float]:
     """For the mean of a skewed quantity of each frame, as a fraction of its `ceiling`.
 
     Each end is the quantile of a gamma distribution with the sample's mean and variance. After Fay
-    and Feuer (1997), the upper one allows for one more frame as extreme as the worst seen; while
-    few have been seen, that frame is taken to be nearer the ceiling.
+    and Feuer (1997), the upper one allows for one more extreme frame. `failed` is the number of
+    frames with errors; with weights, the number of equal ones that they are worth.
     """
+    total, squares, peak = sums
     if total == 0:
         return 0.0, min(1.0, largest_weight * binomial_interval(0, frames)[1])
     if frames == 1:
         return 0.0, 1.0
-    variance = max(squares - total**2 / frames, 0) * frames / (frames - 1)
-    seen = total**2 / squares if squares else 1.0
-    unseen = max(peak * max(ceiling / peak, 1) ** (1 / (1 + seen) ** 2) - total / frames, 0)
+    seen = max(sums.effective, 1)
+    failed = max(failed, seen)
+    variance = _inflated(max(squares - total**2 / frames, 0) * frames / (frames - 1), failed)
+    unseen = max(_unseen(peak, ceiling * largest_weight, seen, failed) - total / frames, 0)
 
     def quantile(mean: float, spread: float, level: float) -> float:
         if spread <= 1e-14 * mean**2:
             return mean
-        return float(gammaincinv(mean**2 / spread, level)) * spread / mean
+        return float(gammaincinv(mean**2 / spread, level) * spread / mean)
 
     low = quantile(total, variance + (total / frames) ** 2, TAIL)
     high = quantile(total + unseen, variance + unseen**2, 1 - TAIL)

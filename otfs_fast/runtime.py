@@ -5,6 +5,7 @@ import os
 import platform
 import sys
 from functools import cache
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -41,18 +42,23 @@ def cgroup_cpus(root: Path = Path("/")) -> int:
         controllers, _, path = line.partition(":")[2].partition(":")
         if controllers == "" or "cpu" in controllers.split(","):
             group = Path(path.lstrip("/"))
-            for level in (group, *group.parents):
-                limit = min(limit, _quota(root / "sys/fs/cgroup" / controllers / level))
+            # Some systems list "cpuacct,cpu" but mount "cpu,cpuacct", with a link named "cpu".
+            mounts = {controllers, "cpu,cpuacct", "cpu"} if controllers else {""}
+            for mount, level in product(mounts, (group, *group.parents)):
+                limit = min(limit, _quota(root / "sys/fs/cgroup" / mount / level))
     return max(1, math.ceil(limit))
 
 
 def resolve_threads(threads: int | None) -> int:
-    """`threads`, or the most that OpenMP's limit, CPU affinity and the cgroup quota allow."""
+    """`threads`, or the most that OpenMP's default, CPU affinity and the cgroup quota allow.
+
+    OMP_THREAD_LIMIT caps both, as it does in any OpenMP program.
+    """
     if threads is not None:
-        return check.integer("threads", threads, 1, MAX_THREADS)
+        return min(check.integer("threads", threads, 1, MAX_THREADS), runner.THREAD_LIMIT)
     affinity = getattr(os, "sched_getaffinity", None)
     allowed = len(affinity(0)) if affinity else os.cpu_count() or 1
-    return min(runner.thread_limit(), allowed, cgroup_cpus())
+    return min(runner.default_threads(), runner.THREAD_LIMIT, allowed, cgroup_cpus())
 
 
 def show_config() -> None:

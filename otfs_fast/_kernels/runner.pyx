@@ -1,6 +1,7 @@
 """Runs a kernel's tasks on an OpenMP team, in the chosen SIMD variant."""
 
 import threading
+from array import array as typed_array
 
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
 from cpython.exc cimport PyErr_CheckSignals
@@ -11,6 +12,7 @@ cdef extern from "shared/team.h" nogil:
     const char *SIMD_NAMES
     const int HAS_OPENMP
     int usable_variants()
+    int openmp_default_threads()
     int openmp_thread_limit()
     void release_openmp_pool()
 
@@ -22,9 +24,23 @@ cdef extern from "shared/team.h" nogil:
 
     void join_team(Team *team, int is_caller)
 
+
+cdef extern from "shared/affinity.h" nogil:
+    ctypedef struct Cpus:
+        int is_known
+
+    void note_cpus(Cpus *cpus)
+    void run_on(const Cpus *cpus)
+    void borrow_cpus(const Cpus *callers, Cpus *own)
+    void return_cpus(const Cpus *own)
+    int count_places()
+    int count_place_cpus(int place)
+    void list_place_cpus(int place, int *ids)
+
 BUILT = tuple(SIMD_NAMES.decode().split())
 USABLE = BUILT[:usable_variants()]
 OPENMP = bool(HAS_OPENMP)
+THREAD_LIMIT = openmp_thread_limit()
 
 cdef int chosen = len(USABLE) - 1
 cdef object this_thread = threading.local()
@@ -43,8 +59,23 @@ def choice():
     return USABLE[chosen]
 
 
-def thread_limit():
-    return openmp_thread_limit()
+def default_threads():
+    cdef Cpus cpus
+    note_cpus(&cpus)
+    threads = openmp_default_threads()  # LLVM's runtime binds a thread that only asks
+    run_on(&cpus)
+    return threads
+
+
+def places():
+    """The sets of CPUs that OpenMP binds threads to."""
+    found = []
+    for place in range(count_places()):
+        listed = typed_array("i", [0] * count_place_cpus(place))
+        if listed:
+            list_place_cpus(place, <int *><size_t>listed.buffer_info()[0])
+        found.append(set(listed))
+    return found
 
 
 def release_pool():
@@ -73,19 +104,28 @@ cdef int variant() noexcept:
     return chosen
 
 
+cdef void join_unbound(Team *team, int is_caller, const Cpus *callers) noexcept nogil:
+    cdef Cpus own
+    borrow_cpus(callers, &own)
+    join_team(team, is_caller)
+    return_cpus(&own)
+
+
 cdef int run(Kernel kernel, const void *job, int64_t tasks, int threads) except -1:
     cdef Team team = Team(
         kernel=kernel, job=job, tasks=tasks, next=0, busy=0, stopped=0, out_of_memory=0,
         interrupted=interrupted,
     )
     cdef int member, members = min(threads, tasks) if HAS_OPENMP else min(1, tasks)
+    cdef Cpus cpus
     with nogil:
         if members == 1:
             join_team(&team, True)
         elif members > 1:
+            note_cpus(&cpus)
             # A static schedule gives member 0 to the calling thread.
             for member in prange(members, num_threads=members, schedule="static"):
-                join_team(&team, member == 0)
+                join_unbound(&team, member == 0, &cpus)
     error = this_thread.__dict__.pop("error", None) if team.stopped else None
     if error is not None:
         raise error

@@ -2,6 +2,8 @@
 #ifndef OTFS_CPU_H
 #define OTFS_CPU_H
 
+#include <limits.h>
+
 #if defined(__x86_64__) || defined(_M_X64)
 #include <xmmintrin.h>
 #define SIMD_NAMES "baseline avx2 avx512"
@@ -55,10 +57,16 @@ static int usable_variants(void) { return 1; }
 #ifdef _OPENMP
 #include <omp.h>
 #define HAS_OPENMP 1
-#define openmp_thread_limit() omp_get_max_threads()
+#define openmp_default_threads() omp_get_max_threads()
+#if _OPENMP >= 200805 /* MSVC's is older */
+#define openmp_thread_limit() omp_get_thread_limit()
+#else
+#define openmp_thread_limit() INT_MAX
+#endif
 #else
 #define HAS_OPENMP 0
-#define openmp_thread_limit() 1
+#define openmp_default_threads() 1
+#define openmp_thread_limit() INT_MAX
 #endif
 
 /* GCC's runtime hangs in a forked child that inherits a thread pool; LLVM's copes by itself. */

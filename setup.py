@@ -66,13 +66,23 @@ def stamp_of(extension: Extension) -> str:
     return str(stamp)
 
 
+def apple_openmp_flags() -> tuple[list[str], list[str]]:
+    """Apple's Clang has no OpenMP runtime, and Homebrew's is keg-only: on no search path."""
+    compiling, linking = ["-Xpreprocessor", "-fopenmp"], ["-lomp"]
+    homebrew = "/usr/local" if len(VARIANTS) > 1 else "/opt/homebrew"
+    keg = Path(os.environ.get("HOMEBREW_PREFIX", homebrew), "opt/libomp")
+    if not keg.is_dir():
+        return compiling, linking
+    return [*compiling, f"-I{keg / 'include'}"], [f"-L{keg / 'lib'}", *linking]
+
+
 class BuildKernels(build_ext):
     def openmp_flags(self) -> tuple[list[str], list[str]]:
         """Flags to compile and to link with, or none if the compiler has no OpenMP."""
         if self.compiler.compiler_type == "msvc":
             flags = ["/openmp"], []
         elif sys.platform == "darwin":
-            flags = ["-Xpreprocessor", "-fopenmp"], ["-lomp"]
+            flags = apple_openmp_flags()
         else:
             flags = ["-fopenmp"], ["-fopenmp"]
         if os.environ.get("OTFS_FAST_OPENMP") != "0":

@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -13,16 +14,18 @@ from ..simulation.result import Result
 from .files import PathLike, replacing
 from .results import POINT_FIELDS
 
+# A spreadsheet that splits at semicolons or tabs may start a cell in the middle of ours.
+_FORMULA_START = re.compile(r'(?:^|(?<=[;\t\r\n]))(?=[\s"]*[-=+@\uff0d\uff1d\uff0b\uff20])')
+
 
 def _as_text(cell: Any) -> Any:
     """A leading apostrophe keeps a spreadsheet from running text as a formula."""
-    is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{cell}" if is_formula else cell
+    return _FORMULA_START.sub("'", cell) if isinstance(cell, str) else cell
 
 
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
     buffer = io.StringIO()
-    csv.writer(buffer).writerows([header, *(map(_as_text, row) for row in rows)])
+    csv.writer(buffer).writerows(map(_as_text, row) for row in (header, *rows))
     text = buffer.getvalue()
     with replacing(path) as file:
         # Excel needs the byte-order mark to see UTF-8; plain ASCII is better without it.

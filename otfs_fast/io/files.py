@@ -6,6 +6,7 @@ import os
 import shutil
 import sys
 import threading
+import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -17,6 +18,8 @@ from .. import _checks as check
 PathLike: TypeAlias = str | os.PathLike[str]
 
 MAX_INPUT_BYTES = 2**20
+READER_PATIENCE_SECONDS = 2.0
+_UNSUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -69,29 +72,67 @@ def read_text(path: PathLike, limit: int = MAX_INPUT_BYTES, fallback: str | None
     return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
 
 
+class HeldOpenError(PermissionError):
+    """A file could not be replaced, and what was meant for it is in `spare`."""
+
+    def __init__(self, path: PathLike, spare: Path) -> None:
+        cause = "it cannot be replaced, as when another program holds it open"
+        super().__init__(errno.EACCES, f"{cause}; the new content is in {spare.name}", str(path))
+        self.spare = spare
+
+
+def _flush_to_disk(file: IO[bytes]) -> None:
+    file.flush()
+    try:
+        os.fsync(file.fileno())
+    except OSError as error:
+        if error.errno not in _UNSUPPORTED:
+            raise
+
+
+def _try_replace(source: Path, target: Path) -> bool:
+    """Windows and its shares refuse while anyone, even a virus scanner, has the target open."""
+    deadline = time.monotonic() + READER_PATIENCE_SECONDS
+    while True:
+        try:
+            os.replace(source, target)
+        except OSError as error:
+            if error.errno not in (errno.EACCES, errno.EPERM, errno.EBUSY, errno.ETXTBSY):
+                raise
+            if time.monotonic() > deadline:
+                return False
+            time.sleep(0.02)
+        else:
+            return True
+
+
 @contextmanager
 def replacing(path: PathLike) -> Iterator[IO[bytes]]:
     """A file that takes the place of `path` only once all of it is on the disk."""
     target = as_path(path).resolve()
     if target.exists() and not target.is_file():
         raise ValueError(f"{path}: expected a file to write, got a folder or a device")
-    partial = target.with_name(f".{uuid.uuid4().hex[:12]}.partial")
+    tag = uuid.uuid4().hex[:8]
+    partial = target.with_name(f".{tag}.partial")
     try:
         with partial.open("xb") as file:
             yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
+            _flush_to_disk(file)
+        with suppress(OSError):  # there may be no target yet, and some shares refuse chmod
             shutil.copymode(target, partial)
-        os.replace(partial, target)
+        if _try_replace(partial, target):
+            return
+        spare = partial.rename(target.with_stem(f"{target.stem}-unsaved-{tag}"))
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from None
     finally:
         with suppress(OSError):
             partial.unlink()
+    raise HeldOpenError(path, spare)
 
 
-def _try_lock(file: IO[Any]) -> bool:
+def _try_lock(file: IO[Any], marker: Path, path: PathLike) -> bool:
+    """False if another run has the lock."""
     # These locks end with their process, and forked workers do not inherit them.
     try:
         if sys.platform == "win32":
@@ -105,8 +146,11 @@ def _try_lock(file: IO[Any]) -> bool:
     except OSError as error:
         if error.errno in (errno.EACCES, errno.EAGAIN, errno.EDEADLK):
             return False
-        raise
-    return True
+        # Lustre without flock and NFS without lockd, among others.
+        check.warn(f"the file system of {path} has no locks: do not let two runs write it at once")
+        return True
+    # A run that has just ended may have removed the marker that was opened here.
+    return marker.exists() and os.path.samestat(marker.stat(), os.fstat(file.fileno()))
 
 
 # The system's locks do not tell one thread from another.
@@ -126,12 +170,7 @@ def locked(path: PathLike) -> Iterator[None]:
         raise busy
     try:
         with marker.open("ab") as file:
-            # A run that has just ended may have removed the marker that was opened here.
-            if not (
-                _try_lock(file)
-                and marker.exists()
-                and os.path.samestat(marker.stat(), os.fstat(file.fileno()))
-            ):
+            if not _try_lock(file, marker, path):
                 raise busy
             try:
                 yield

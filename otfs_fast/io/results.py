@@ -13,7 +13,7 @@ from ..simulation.link import Link
 from ..simulation.result import Point, Result, make_point, tally_of
 from ..simulation.statistics import STOP_REASONS, Tally
 from ..simulation.sweep import carried_over, simulate
-from .files import PathLike, as_path, locked, read_text, replacing
+from .files import HeldOpenError, PathLike, as_path, locked, read_text, replacing
 
 FORMAT, VERSION = "otfs-fast-result", 1
 MAX_RESULT_BYTES = 2**28
@@ -141,11 +141,28 @@ def simulate_to_file(
     of another scenario or seed, or one that another run is writing, is refused and left as it is.
     The result holds all the file's points, and no point loses frames.
     """
+    refusal: HeldOpenError | None = None
+
+    def write(result: Result) -> None:
+        nonlocal refusal
+        outdated = refusal
+        try:
+            _write(result, path)
+            refusal = None
+        except HeldOpenError as error:  # the reader may well be gone by the next time
+            refusal = error
+        if outdated is not None:
+            outdated.spare.unlink(missing_ok=True)
 
     def keep(result: Result) -> None:
-        _write(result, path)
+        write(result)
         if on_update is not None:
             on_update(result)
 
     with locked(path):
-        return simulate(link, snr_db, resume=_existing(path), on_update=keep, **options)
+        result = simulate(link, snr_db, resume=_existing(path), on_update=keep, **options)
+        if refusal is not None:
+            write(result)
+    if refusal is not None:
+        raise refusal
+    return result

@@ -7,6 +7,7 @@ import re
 import sys
 import warnings
 from collections.abc import Collection
+from contextvars import ContextVar
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -30,12 +31,20 @@ class OtfsWarning(UserWarning):
     """The result is computed as asked, but is probably not what was meant."""
 
 
-def warn(message: str) -> None:
+# While a worker runs a task, its warnings go to this list, and with the counts to the user.
+held_warnings: ContextVar[list[Warning] | None] = ContextVar("held_warnings", default=None)
+
+
+def warn(message: str | Warning) -> None:
     """Warn, pointing at the first caller outside this package."""
+    warning = OtfsWarning(message) if isinstance(message, str) else message
+    if (held := held_warnings.get()) is not None:
+        held.append(warning)
+        return
     level, frame = 2, sys._getframe(1)
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("otfs_fast"):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, OtfsWarning, stacklevel=level)
+    warnings.warn(warning, stacklevel=level)
 
 
 def shown(value: object) -> str:

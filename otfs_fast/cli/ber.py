@@ -3,8 +3,6 @@
 import re
 import sys
 from argparse import SUPPRESS, BooleanOptionalAction, Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -22,6 +20,7 @@ from ..io.scenario import (
 from ..simulation.chain import replay
 from ..simulation.result import Result
 from ..simulation.sweep import simulate
+from .cluster import connected
 from .drawing import IMAGE_SUFFIXES, check_output, new_figure, save_figure
 from .files import EXPORTERS
 
@@ -96,22 +95,6 @@ def _simulation(arguments: Namespace) -> dict[str, Any]:
     return simulation_arguments(overridden(stored, flags), optional)
 
 
-@contextmanager
-def _cluster(address: str | None) -> Iterator[dict[str, Any]]:
-    if address is None:
-        yield {}
-        return
-    try:
-        from distributed import Client
-    except ImportError:
-        raise ImportError("--scheduler needs Dask: install the 'dask' extra") from None
-    with Client(address, timeout=10, set_as_default=False) as client:
-        if not client.nthreads():
-            print("otfs-fast: waiting for the scheduler to have a worker", file=sys.stderr)
-            client.wait_for_workers(1)
-        yield {"executor": client}
-
-
 def _result_file(out: Path | None) -> Path | None:
     if out is None or out.suffix.lower() not in EXPORTERS:
         return out
@@ -147,7 +130,7 @@ def _run(arguments: Namespace) -> None:
         replay(link, 20.0, seed=options["seed"], frame=0, importance=options["importance"])
     run = simulate if kept is None else partial(simulate_to_file, kept)
     try:
-        with _cluster(arguments.scheduler) as cluster:
+        with connected(arguments.scheduler, kept) as cluster:
             progress = sys.stderr.isatty()
             run(**options, **cluster, threads=arguments.threads, progress=progress, on_update=log)
     finally:  # what is done is shown after Ctrl-C or a full disk too

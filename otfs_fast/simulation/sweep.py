@@ -1,10 +1,12 @@
 """BER against SNR."""
 
 import time
+from collections import deque
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
-from contextlib import closing, nullcontext, suppress
+from contextlib import closing, suppress
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -16,8 +18,9 @@ from .chain import Trial, checked_trial
 from .description import describe, first_difference, rebuild
 from .link import Link
 from .result import Point, Result, make_point, tally_of
+from .schedule import Pace, Run, Schedule
 from .statistics import TRUSTED_ERRORS, Stop, Tally
-from .workers import Workers, open_workers
+from .workers import open_workers
 
 DEFAULT_RULES = {"frames": 20_000, "frame_errors": 1000}
 MAX_POINTS = 10_000
@@ -63,6 +66,40 @@ def carried_over(earlier: Result, fresh: Result) -> list[Point]:
     return points
 
 
+def _point_of(run: Run) -> Point:
+    link, snr_db = run.trial.link, run.trial.snr_db
+    rates = snr_db, snr_db - _offset_db(link), run.tally, link.bits_per_frame, run.trial.importance
+    point = make_point(run.label, *rates, run.reason, run.seconds)
+    is_below = run.reason and point.ber < (run.stop.ber_floor or 0)
+    return replace(point, stopped_by="ber_floor") if is_below else point
+
+
+def _title(run: Run) -> str:
+    return f"{run.label} {run.trial.snr_db:g} dB".strip()
+
+
+class _Bar:
+    """Follows the earliest unfinished point."""
+
+    def __init__(self) -> None:
+        self.run: Run | None = None
+        self.bar: Any = None
+
+    def show(self, run: Run) -> None:
+        from tqdm import tqdm  # slow to import
+
+        if run is not self.run:
+            self.close()
+            self.run = run
+            self.bar = tqdm(desc=_title(run), total=run.stop.frames, unit="frame", leave=False)
+        self.bar.set_postfix_str(f"{run.tally.frame_errors} frame errors", refresh=False)
+        self.bar.update(run.tally.frames - self.bar.n)
+
+    def close(self) -> None:
+        if self.bar is not None:
+            self.bar.close()
+
+
 class _Sweep:
     """The points so far, and whom to tell about them."""
 
@@ -73,82 +110,81 @@ class _Sweep:
         earlier = (
             [] if resume is None else carried_over(check.instance("resume", resume, Result), empty)
         )
-        self.points = {(point.label, point.snr_db): point for point in earlier}
-        self.is_told, self.last_update, self.update_cost = False, 0.0, 0.0
+        # A place is held for each point, so that the order is not that of finishing.
+        self.points: dict[tuple[str, float], Point | None] = {
+            (point.label, point.snr_db): point for point in earlier
+        }
+        self.unsettled: dict[str, deque[Run]] = {}
+        self.told: Result | None = None
+        self.last_update, self.update_cost = 0.0, 0.0
+
+    def plan(
+        self, label: str, trials: list[Trial], stop: Stop, batch_size: int | None
+    ) -> deque[Run]:
+        runs = self.unsettled[label] = deque[Run]()
+        for trial in trials:
+            earlier = self.points.setdefault((label, trial.snr_db), None)
+            tally, seconds = (tally_of(earlier), earlier.seconds) if earlier else (Tally(), 0.0)
+            pace = runs[0].pace if runs else Pace(trial, batch_size)
+            runs.append(Run(label, trial, stop, pace, tally, seconds))
+        return runs
+
+    def _record(self, run: Run) -> Point:
+        point = self.points[run.label, run.trial.snr_db] = _point_of(run)
+        return point
+
+    def _settle(self, ended: Run) -> None:
+        """Take a curve's finished points in order: one below the floor drops the higher SNRs."""
+        runs = self.unsettled[ended.label]
+        while runs and runs[0].is_over:
+            point = None if runs[0].is_dropped else self._record(runs[0])
+            run = runs.popleft()  # only now, or Ctrl-C could lose it
+            if point is None:
+                continue
+            if point.stopped_by == "ber_floor":
+                for later in runs:
+                    later.is_dropped |= later.trial.snr_db > point.snr_db
+            if run.trial.importance and point.effective_errors < TRUSTED_ERRORS:
+                check.warn(
+                    f"at {_title(run)} the effective sample size is {point.effective_errors:.1f}, "
+                    f"below the {TRUSTED_ERRORS} that importance sampling needs; run more frames"
+                )
 
     def result(self) -> Result:
+        for runs in self.unsettled.values():
+            # Under a floor, a point that was started early may yet turn out to be unwanted.
+            for run in islice(runs, 1 if runs and runs[0].stop.ber_floor else None):
+                if run.has_advanced and not run.is_dropped:
+                    self._record(run)
         order = {label: i for i, label in enumerate(self.empty.labels)}
-        points = sorted(self.points.values(), key=lambda point: order[point.label])
+        points = sorted(filter(None, self.points.values()), key=lambda point: order[point.label])
         return replace(self.empty, points=tuple(points))
 
     def update(self) -> None:
         start = time.monotonic()
-        if self.on_update is not None and not self.is_told:
-            self.on_update(self.result())
-        self.is_told, self.last_update = True, time.monotonic()
+        if self.on_update is not None and (result := self.result()) != self.told:
+            self.told = result
+            self.on_update(result)
+        self.last_update = time.monotonic()
         self.update_cost = self.last_update - start
 
     def is_due(self, seconds: float) -> bool:
         """Saving a large result after each of many short points must not take over the run."""
         return time.monotonic() - self.last_update > max(seconds, 10 * self.update_cost)
 
-    def run_curve(
-        self, label: str, trials: list[Trial], stop: Stop, workers: Workers, progress: bool
-    ) -> None:
-        from tqdm import tqdm  # slow to import
-
-        last_snr_db = np.inf
-        for trial in trials:
-            if trial.snr_db > last_snr_db:
-                continue
-            title = f"{label} {trial.snr_db:g} dB".strip()
-            with (
-                tqdm(desc=title, total=stop.frames, unit="frame", leave=False)
-                if progress
-                else nullcontext() as bar
-            ):
-                point = self.run_point(label, trial, stop, workers, bar)
-            if point.stopped_by == "ber_floor":
-                last_snr_db = trial.snr_db
-            if trial.importance and point.effective_errors < TRUSTED_ERRORS:
-                check.warn(
-                    f"at {title} the effective sample size is {point.effective_errors:.1f}, "
-                    f"below the {TRUSTED_ERRORS} that importance sampling needs; run more frames"
-                )
-
-    def run_point(self, label: str, trial: Trial, stop: Stop, workers: Workers, bar: Any) -> Point:
-        link, snr_db, start = trial.link, trial.snr_db, time.monotonic()
-        earlier = self.points.get((label, snr_db))
-        tally = Tally() if earlier is None else tally_of(earlier)
-        spent, limit = earlier.seconds if earlier else 0.0, stop.seconds or np.inf
-
-        def record() -> None:
-            seconds = spent + time.monotonic() - start
-            reason = tally.reason_to_stop(stop) or ("seconds" if seconds >= limit else None)
-            rates = snr_db, snr_db - _offset_db(link), tally, link.bits_per_frame, trial.importance
-            point = make_point(label, *rates, reason, seconds)
-            if reason and point.ber < (stop.ber_floor or 0):
-                point = replace(point, stopped_by="ber_floor")
-            self.points[label, snr_db], self.is_told = point, False
-
+    def run(self, schedule: Schedule, progress: bool) -> None:
+        self.update()
         try:
-            with closing(workers.tallies(trial, tally, stop)) as tallies:
-                while tally.frames == 0 or spent + time.monotonic() - start < limit:
-                    if (longer := next(tallies, None)) is None:
-                        break
-                    tally = longer
-                    if bar is not None:
-                        bar.set_postfix_str(f"{tally.frame_errors} frame errors", refresh=False)
-                        bar.update(tally.frames - bar.n)
-                    if self.is_due(UPDATE_SECONDS):
-                        record()
+            with closing(schedule.steps()) as steps, closing(_Bar()) as bar:
+                for ended in steps:
+                    for run in ended:
+                        self._settle(run)
+                    if progress and schedule.active:
+                        bar.show(schedule.active[0])
+                    if self.is_due(0 if ended else UPDATE_SECONDS):
                         self.update()
         finally:  # after Ctrl-C or a failed worker too
-            if tally.frames:
-                record()
-        if self.is_due(0):
             self.update()
-        return self.points[label, snr_db]
 
 
 def simulate(
@@ -184,7 +220,8 @@ def simulate(
         threads: Defaults to all that the process may use.
         executor: Any `concurrent.futures` executor, or a Dask `Client`, to run the frames on.
             Each task uses one thread.
-        workers: How many tasks the executor runs at once, if it is not this machine's pool.
+        workers: How many tasks the executor runs at once, if it is neither this machine's pool
+            nor a Dask client.
         batch_size: Frames that go through the link at once; by default what suits the cache.
         progress: Show a bar on standard error.
         resume: An earlier result of the same links and seed, to extend.
@@ -216,11 +253,8 @@ def simulate(
     scenarios = {label: describe(one) for label, one in links.items()}
     empty = Result((), scenarios, check.integer("seed", seed, 0, 2**128), bool(importance))
     sweep = _Sweep(empty, resume, on_update)
-    with open_workers(threads, executor, workers, batch_size) as pool:
-        sweep.update()
-        try:
-            for label, curve in trials.items():
-                sweep.run_curve(label, curve, rules, pool, progress)
-        finally:
-            sweep.update()
+    batch = None if batch_size is None else check.integer("batch_size", batch_size, 1)
+    runs = [run for one in trials for run in sweep.plan(one, trials[one], rules, batch)]
+    with open_workers(threads, executor, workers) as pool:
+        sweep.run(Schedule(runs, pool), progress)
     return sweep.result()

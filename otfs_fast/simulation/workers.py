@@ -1,136 +1,128 @@
-"""Shares one point's frames between workers, and takes their counts back in frame order."""
+"""Where tasks run: on this thread, on a pool of threads, or on the user's executor."""
 
 import os
 import threading
-import time
-from collections import deque
-from collections.abc import Generator, Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
-import numpy as np
-
 from .. import _checks as check
-from .._checks import Array
 from .._kernels import runner
 from ..runtime import resolve_threads
-from .chain import Trial, batch_limit, run_frames
-from .statistics import Stop, Tally
+from .chain import Trial
+from .dask_cluster import Cluster
+from .task import Done, installed_version, remote_task, this_process, timed_task
 
-CELLS_PER_BATCH = 2**18
 # Tasks grow until they take this long: enough to hide the cost of handing them out.
 LOCAL_TASK_SECONDS, REMOTE_TASK_SECONDS = 0.05, 1.0
-# A scheduler spends milliseconds on each task, so more workers need longer ones.
+# Dask's scheduler spends about 7 ms on each task, so this keeps it a third busy at any size.
 TASK_SECONDS_PER_WORKER = 0.02
-MAX_TASK_FRAMES = 2**18
 
 
-@cache
-def _keep_freed_memory() -> None:
-    """Freeing one large block raises glibc's threshold for handing memory back to the system.
+class Workers:
+    """Runs tasks, `count` at a time."""
 
-    Otherwise every batch's arrays are faulted in afresh, which costs as much as filling them.
-    """
-    np.empty(30 * 2**20, np.uint8)
+    count = 1
+
+    @property
+    def in_flight(self) -> int:
+        """A second task for each worker hides the wait for the next."""
+        return 2 * max(self.count, 1)
+
+    @property
+    def task_seconds(self) -> float:
+        return LOCAL_TASK_SECONDS
+
+    def recount(self) -> None:
+        """Notice workers that have come or gone."""
+
+    def submit(self, trial: Trial, first: int, count: int, batch: int) -> Future[Done]:
+        raise NotImplementedError
+
+    def result(self, future: Future[Done]) -> Done:
+        return future.result()
+
+    def cancel(self, futures: Iterable[Future[Done]]) -> None:
+        for future in futures:
+            future.cancel()
 
 
-def timed_task(
-    trial: Trial, first: int, count: int, batch: int
-) -> tuple[Array, Array | None, float]:
-    _keep_freed_memory()
-    start = time.perf_counter()
-    return *run_frames(trial, first, count, batch), time.perf_counter() - start
+class _Inline(Workers):
+    in_flight = 1
 
-
-class _Inline(Executor):
-    def submit(self, fn: Any, /, *args: Any, **kwargs: Any) -> Future[Any]:
-        future: Future[Any] = Future()
-        future.set_result(fn(*args, **kwargs))
+    def submit(self, trial: Trial, first: int, count: int, batch: int) -> Future[Done]:
+        future: Future[Done] = Future()
+        future.set_result(timed_task(trial, first, count, batch))
         return future
 
 
-@dataclass(frozen=True)
-class Workers:
-    executor: Executor
-    in_flight: int
-    task_seconds: float
-    batch_size: int | None
+class _Threads(Workers):
+    def __init__(self, executor: Executor, count: int) -> None:
+        self.executor, self.count = executor, count
 
-    def _batch(self, trial: Trial) -> int:
-        fitting = max(1, CELLS_PER_BATCH // trial.link.grid.size)
-        return min(self.batch_size or fitting, batch_limit(trial.link))
-
-    def tallies(self, trial: Trial, tally: Tally, stop: Stop) -> Generator[Tally, None, None]:
-        """Ever longer tallies, until a rule on the counts fires."""
-        batch = self._batch(trial)
-        least = min(batch, 16)  # some kernels give each SIMD lane a frame
-        size, window, submitted = least, 4, tally.frames  # both grow as timings come in
-        pending: deque[Future[Any]] = deque()
-        try:
-            while tally.reason_to_stop(stop) is None:
-                goal = _expected_frames(tally, stop)
-                window = min(2 * window, self.in_flight)
-                while len(pending) < window and (submitted < goal or not pending):
-                    # Tasks shrink towards the end, so that the workers finish together.
-                    share = max((goal - submitted) // self.in_flight, size // 8, least)
-                    count = min(size, share, stop.frames - submitted)
-                    pending.append(self.executor.submit(timed_task, trial, submitted, count, batch))
-                    submitted += count
-                errors, weights, seconds = pending.popleft().result()
-                fitting = int(errors.size * self.task_seconds / max(seconds, 1e-6))
-                fitting -= fitting % (batch if fitting > batch else least)
-                size = min(max(fitting, least), 8 * size, MAX_TASK_FRAMES)
-                tally = tally.extended(errors, weights, stop)
-                yield tally
-        finally:
-            for future in pending:
-                future.cancel()
+    def submit(self, trial: Trial, first: int, count: int, batch: int) -> Future[Done]:
+        return self.executor.submit(timed_task, trial, first, count, batch)
 
 
-def _expected_frames(tally: Tally, stop: Stop) -> int:
-    """Roughly where the point will end, so that little is run beyond it."""
-    goal = stop.frames
-    if stop.frame_errors is not None:
-        goal = min(goal, stop.frame_errors * (tally.frames + 1) // (tally.frame_errors + 1))
-    if stop.precision is not None and tally.error_sum**2 > 0:
-        relative_variance = tally.error_squares / tally.error_sum**2
-        goal = int(min(goal, tally.frames * relative_variance * max(4 / stop.precision**2, 40)))
-    return goal
+class _Remote(_Threads):
+    @property
+    def task_seconds(self) -> float:
+        return max(REMOTE_TASK_SECONDS, TASK_SECONDS_PER_WORKER * self.count)
+
+    def submit(self, trial: Trial, first: int, count: int, batch: int) -> Future[Done]:
+        caller = installed_version(), this_process()
+        return self.executor.submit(remote_task, *caller, trial, first, count, batch)
+
+
+class _Dask(_Remote):
+    def __init__(self, client: Any, count: int | None) -> None:
+        super().__init__(client.get_executor(pure=False), 0)
+        self.cluster, self.given = Cluster(client), count
+        self.recount()
+
+    def recount(self) -> None:
+        threads = self.cluster.threads()
+        self.count = self.given or threads
+
+    def submit(self, trial: Trial, first: int, count: int, batch: int) -> Future[Done]:
+        with self.cluster.explaining_failures():
+            return super().submit(trial, first, count, batch)
+
+    def result(self, future: Future[Done]) -> Done:
+        with self.cluster.explaining_failures():
+            return future.result()
+
+    def cancel(self, futures: Iterable[Future[Done]]) -> None:
+        if self.cluster.is_reachable:  # each waits for the scheduler's answer
+            super().cancel(futures)
 
 
 @contextmanager
 def open_workers(
-    threads: int | None, executor: Executor | None, workers: int | None, batch_size: int | None
+    threads: int | None, executor: Executor | None, workers: int | None
 ) -> Iterator[Workers]:
-    batch = None if batch_size is None else check.integer("batch_size", batch_size, 1)
     count = resolve_threads(threads)
-    if executor is not None:
-        if hasattr(executor, "get_executor"):  # a Dask client
-            client: Any = executor
-            workers = workers or sum(client.nthreads().values()) or 1
-            executor = client.get_executor(pure=False)
+    given = None if workers is None else check.integer("workers", workers, 1)
+    if hasattr(executor, "get_executor"):
+        yield _Dask(executor, given)
+    elif executor is not None:
         if not hasattr(executor, "submit"):
             raise TypeError(
                 f"executor must be a concurrent.futures one, got {check.shown(executor)}"
             )
-        if workers is None:
-            workers = getattr(executor, "_max_workers", None) or os.cpu_count() or 1
-        count = check.integer("workers", workers, 1)
-        seconds = max(REMOTE_TASK_SECONDS, TASK_SECONDS_PER_WORKER * count)
-        yield Workers(executor, 2 * count, seconds, batch)
+        size = given or getattr(executor, "_max_workers", None) or os.cpu_count() or 1
+        yield _Remote(executor, size)
     elif workers is not None:
         raise ValueError("workers is the size of an executor, got none; use threads instead")
     elif count == 1:
-        yield Workers(_Inline(), 1, LOCAL_TASK_SECONDS, batch)
+        yield _Inline()
     else:
         # Kernels release the GIL, so whole batches run side by side.
         cancelled = threading.Event()
         pool = ThreadPoolExecutor(count, "otfs-fast", runner.watch, (cancelled,))
         try:
-            yield Workers(pool, 2 * count, LOCAL_TASK_SECONDS, batch)
+            yield _Threads(pool, count)
         finally:
             cancelled.set()
             pool.shutdown(cancel_futures=True)

@@ -4,6 +4,7 @@ from ._checks import OtfsWarning
 from ._version import __version__
 from .channel.fading import Fading, FadingModel
 from .channel.ideal import IdealChannel
+from .channel.impairments import Amplifier, CarrierOffset, PhaseNoise
 from .channel.noise import awgn, ebn0_to_snr_db
 from .channel.paths import Paths, Spread
 from .channel.propagation import propagate
@@ -52,6 +53,8 @@ __all__ = [
     "MRC",
     "OFDM",
     "OTFS",
+    "Amplifier",
+    "CarrierOffset",
     "ChannelEstimate",
     "Constellation",
     "Detection",
@@ -71,6 +74,7 @@ __all__ = [
     "OtfsWarning",
     "PNPilot",
     "Paths",
+    "PhaseNoise",
     "Pilot",
     "Point",
     "Result",

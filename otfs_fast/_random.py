@@ -59,4 +59,4 @@ def as_streams(rng: Rng, purpose: int) -> Streams:
     return Streams(derive_key(tuple(words.tolist()), purpose))
 
 
-SYMBOLS, FADING, NOISE, PILOT_NOISE, DETECTOR, IMPORTANCE = range(6)
+SYMBOLS, FADING, NOISE, PILOT_NOISE, DETECTOR, IMPORTANCE, IMPAIRMENTS = range(7)

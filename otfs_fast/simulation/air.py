@@ -1,9 +1,10 @@
-"""From sent frames to received ones: waveform, channel and noise."""
+"""From sent frames to received ones: waveform, impairments, channel and noise."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from .. import _checks as check
 from .. import _random as purposes
 from .._checks import Array
 from ..channel.noise import add_noise_in_place
@@ -37,6 +38,22 @@ class Air(NamedTuple):
     def with_pilot_noise(self, samples: Array) -> Array:
         return self._with_noise(samples, purposes.PILOT_NOISE)
 
+    def _impaired(self, samples: Array, *, at_receiver: bool) -> Array:
+        """The samples after one side's impairments, in the order of the link's list."""
+        side = False
+        for place, block in enumerate(self.trial.link.impairments):
+            side = bool(getattr(block, "at_receiver", side))  # or where the one before it is
+            if side != at_receiver:
+                continue
+            rng = self.trial.streams(purposes.IMPAIRMENTS, self.first).branch(place)
+            offered = {"sample_rate": self.grid.sample_rate, "rng": rng, "threads": 1}
+            name = "what an impairment returns"
+            out = check.signal(name, batching.call(batching.impairment(block), samples, **offered))
+            if out.shape != samples.shape:
+                raise ValueError(f"{name} must have shape {samples.shape}, got {out.shape}")
+            samples = out.astype(samples.dtype, copy=False)
+        return samples
+
     def carry(self, x: Array, preamble: Array | None = None) -> Arrival:
         lead = 0 if preamble is None else preamble.shape[-1]
         met = self.paths.after(lead / self.grid.sample_rate) if lead else self.paths
@@ -46,7 +63,9 @@ class Air(NamedTuple):
         sent = wave.modulate(x, threads=1)
         if preamble is not None:
             sent = np.concatenate([preamble, sent], axis=-1)
+        sent = self._impaired(sent, at_receiver=False)
         received = self._with_noise(propagate(sent, self.paths, self.grid.sample_rate, threads=1))
+        received = self._impaired(received, at_receiver=True)
         y = wave.demodulate(received[..., lead:], threads=1)
         return Arrival(y, met, None if preamble is None else received[..., :lead])
 

@@ -21,12 +21,17 @@ from ..estimation.base import ChannelEstimate
 
 @lru_cache(maxsize=64)
 def _keywords(function: Callable[..., Any]) -> frozenset[str] | None:
-    parameters = inspect.signature(function).parameters
+    try:
+        parameters = inspect.signature(function).parameters
+    except ValueError:  # a compiled function
+        return frozenset()
     takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
     return None if takes_any else frozenset(parameters)
 
 
 def accepts(method: Callable[..., Any], keyword: str) -> bool:
+    if isinstance(method, np.ufunc):  # its **kwargs are NumPy's own
+        return False
     function = getattr(method, "__func__", None)
     names = _keywords(function) if function else _keywords.__wrapped__(method)
     return names is None or keyword in names
@@ -126,6 +131,23 @@ class _Detector(NamedTuple):
             return call(self.block.detect, *arguments, **offered, **own)
 
         return _Detections(map(one, range(len(y))))
+
+
+class _Impairment(NamedTuple):
+    block: Any
+
+    def __call__(self, samples: Array, *, rng: Streams, **offered: Any) -> Array:
+        names = [name for name in (*offered, "rng") if accepts(self.block, name)]
+
+        def one(i: int) -> Array:
+            known = {**offered, "rng": rng.generator(i) if "rng" in names else None}
+            return np.array(self.block(samples[i], **{name: known[name] for name in names}))
+
+        return np.stack([one(i) for i in range(len(samples))])
+
+
+def impairment(block: Any) -> Any:
+    return (block if takes_batches(block) else _Impairment(block)).__call__
 
 
 def fading(block: Any) -> Any:

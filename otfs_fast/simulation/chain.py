@@ -87,7 +87,7 @@ def batch_limit(link: Link) -> int:
 def is_frame_by_frame(link: Link) -> bool:
     """Whether some block takes one frame at a time, so that even a small batch may take long."""
     drawn = link.fading if hasattr(link.fading, "draw") else None
-    blocks = drawn, link.waveform, link.estimator, link.detector
+    blocks = drawn, link.waveform, link.estimator, link.detector, *link.impairments
     return not all(block is None or takes_batches(block) for block in blocks)
 
 

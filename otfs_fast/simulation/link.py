@@ -39,6 +39,8 @@ class Link:
         estimator: `PNPilot` or `EmbeddedPilot`; None gives the receiver the true channel.
         pilot_snr_db: Per sample of a PN pilot; by default the data's SNR.
         precision: `"single"` or `"double"`.
+        impairments: `CarrierOffset`, `PhaseNoise`, `Amplifier` or your own functions of the
+            samples. The receiver is not told of them.
 
     Examples:
         >>> grid = of.Grid(64, 16)
@@ -58,6 +60,7 @@ class Link:
     estimator: Estimator | None = None
     pilot_snr_db: float | None = None
     precision: str = "single"
+    impairments: Any = ()
 
     def __post_init__(self) -> None:
         check.instance("grid", self.grid, Grid)
@@ -72,6 +75,7 @@ class Link:
             constellation=check.instance("constellation", constellation, Constellation),
             detector=detector,
             precision=check.choice("precision", self.precision, PRECISIONS),
+            impairments=_checked_impairments(self.impairments),
         )
         if isinstance(self.fading, Paths) and self.fading.batch_shape:
             raise ValueError(f"fading must be one channel, got a batch {self.fading.batch_shape}")
@@ -100,6 +104,14 @@ class Link:
         for block in (self.waveform, self.estimator, self.detector):
             if check_link := getattr(block, "check_link", None):
                 check_link(self)
+        if self.impairments and self.waveform is None:
+            raise ValueError(
+                "impairments act on samples, which ideal pulses lack; give a waveform such as OTFS"
+            )
+        if self.impairments and self.pilot is not None and self.pilot.sequence is not None:
+            raise ValueError(
+                "a pilot of the index model meets no impairments; use the physical model (pn)"
+            )
         has_own_pilot = self.pilot is not None and self.pilot.outside.size
         if self.pilot_snr_db is not None:
             snr_db = check.number("pilot_snr_db", self.pilot_snr_db, -MAX_SNR_DB, MAX_SNR_DB)
@@ -155,6 +167,17 @@ class Link:
         if self.waveform is None:
             return IdealChannel(self.grid, paths, self.doppler_span)
         return WaveformChannel(self.waveform, paths)
+
+
+def _checked_impairments(given: Any) -> tuple[Any, ...]:
+    listed = () if given is None else tuple(given) if isinstance(given, list | tuple) else (given,)
+    for one in listed:
+        if isinstance(one, type) or not callable(one):
+            raise TypeError(
+                "each impairment must be an object such as PhaseNoise(10.0), or a function of the "
+                f"samples; got {check.shown(one)}"
+            )
+    return listed
 
 
 def _data_energy(wave: Waveform, is_data: check.Array) -> float:

@@ -53,6 +53,11 @@ def link_settings() -> dict[str, tuple[type, str]]:
         **FADING_SETTINGS,
         **_role_settings("detector"),
         **_role_settings("estimator"),
+        **{
+            key: (setting.kind, setting.meaning)
+            for block in DECLARED["impairment"].values()
+            for key, setting in block.settings.items()
+        },
         "precision": (str, "single or double"),
     }
 
@@ -91,6 +96,9 @@ def link_from(get: Settings) -> Link:
     if "waveform" not in arguments:
         arguments |= get.given("doppler_span")
     arguments |= get.given("precision")
+    # An impairment is named after the setting that asks for it.
+    asked = get.given(*DECLARED["impairment"])
+    arguments["impairments"] = [DECLARED["impairment"][name].build(context) for name in asked]
     return Link(context.grid, context.fading, get("constellation"), **arguments)
 
 

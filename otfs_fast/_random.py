@@ -1,7 +1,8 @@
 """Counter-based randomness: what a frame draws depends only on a key and the frame's index."""
 
+from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -9,8 +10,12 @@ from ._checks import Array, shown
 from ._kernels import signals
 
 
-class Streams(NamedTuple):
-    """The random streams of consecutive frames."""
+@dataclass(frozen=True, slots=True)
+class Streams:
+    """The random streams of consecutive frames: the `rng` of a block that takes batches.
+
+    It is no tuple, or NumPy would take it for a seed, and draws would depend on the batch size.
+    """
 
     key: tuple[int, ...]
     first_frame: int = 0

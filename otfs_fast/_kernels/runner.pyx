@@ -150,8 +150,8 @@ cdef void *address(object array, int64_t count, Py_ssize_t itemsize) except? NUL
 
 cdef Streams as_streams(streams) except *:
     cdef Streams typed
-    typed.key[0], typed.key[1], typed.key[2], typed.key[3] = streams[0]
-    typed.first_frame = streams[1]
+    typed.key[0], typed.key[1], typed.key[2], typed.key[3] = streams.key
+    typed.first_frame = streams.first_frame
     return typed
 
 

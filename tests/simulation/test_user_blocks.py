@@ -109,6 +109,15 @@ def test_a_fading_model_in_batches_has_its_statistics_at_any_batch_size():
     assert abs(point.ber - of.ber_rayleigh(6)) < point.ber_high - point.ber_low
 
 
+def test_a_batchs_streams_cannot_be_mistaken_for_a_seed():
+    class Seeded(Flat):
+        def draw(self, n_frames, *, rng):
+            return of.Paths(np.random.default_rng(rng).normal(size=(n_frames, 1)), 0, 0)
+
+    with pytest.raises(TypeError, match="Streams"):
+        errors(of.Link(GRID, Seeded()))
+
+
 def test_a_waveform_in_batches_counts_as_one_frame_by_frame():
     waves = [SingleCarrier(takes_batches) for takes_batches in (False, True)]
     one, many = (of.Link(wave.grid, of.Paths(0.7, 0, 0), waveform=wave) for wave in waves)

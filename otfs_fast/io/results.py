@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .. import _checks as check
 from ..simulation.chain import MAX_FRAMES, MAX_SEED
 from ..simulation.link import Link
-from ..simulation.result import Point, Result, make_point, tally_of
+from ..simulation.result import Point, Result, make_point, peak_throughput_of, tally_of
 from ..simulation.statistics import STOP_REASONS, Tally
 from ..simulation.sweep import carried_over, simulate
 from .files import HeldOpenError, PathLike, as_path, locked, read_text, replacing
@@ -19,6 +19,8 @@ FORMAT, VERSION = "otfs-fast-result", 1
 MAX_RESULT_BYTES = 2**28
 POINT_FIELDS = tuple(field.name for field in fields(Point) if not field.name.startswith("_"))
 _SUMS = tuple(name for name in Tally._fields if name not in POINT_FIELDS)
+# Files from before these sums were kept lack them.
+_LATER_SUMS = {"misfit_sum": 0.0, "channel_sum": 0.0}
 
 
 def to_json(result: Result) -> str:
@@ -26,6 +28,7 @@ def to_json(result: Result) -> str:
         {
             **{name: getattr(point, name) for name in POINT_FIELDS},
             "sums": {name: getattr(tally_of(point), name) for name in _SUMS},
+            "peak_throughput": peak_throughput_of(point),
         }
         for point in result.points
     ]
@@ -50,10 +53,11 @@ def _point(entry: Mapping[str, Any], importance: bool, labels: Mapping[str, Any]
         "worst_frame": frames,
         "worst_errors": bits,
     }
+    sums, peak = {**_LATER_SUMS, **entry["sums"]}, entry.get("peak_throughput")
     tally = Tally(
         frames=frames,
         **{name: check.integer(name, entry[name], 0, limit) for name, limit in limits.items()},
-        **{name: check.number(name, entry["sums"][name], 0, 1e100) for name in _SUMS},  # type: ignore[arg-type]
+        **{name: check.number(name, sums[name], 0, 1e100) for name in _SUMS},  # type: ignore[arg-type]
     )
     is_plain = (tally.error_sum, tally.failure_sum) == (tally.bit_errors, tally.frame_errors)
     if bits % frames or not (importance or is_plain):
@@ -70,6 +74,7 @@ def _point(entry: Mapping[str, Any], importance: bool, labels: Mapping[str, Any]
         importance,
         None if reason is None else check.choice("stopped_by", reason, STOP_REASONS),
         check.number("seconds", entry["seconds"], 0),
+        None if peak is None else check.number("peak_throughput", peak, 0),
     )
 
 

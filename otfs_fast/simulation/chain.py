@@ -91,16 +91,41 @@ def is_frame_by_frame(link: Link) -> bool:
     return not all(block is None or takes_batches(block) for block in blocks)
 
 
-def run_frames(trial: Trial, first: int, count: int, batch: int) -> tuple[Array, Array | None]:
-    """Each frame's bit errors and, with importance sampling, its weight: a worker's whole task."""
+def _energies(frames: Array) -> Array:
+    parts = frames.reshape(len(frames), -1).view(frames.real.dtype)
+    return np.einsum("fi,fi->f", parts, parts)
+
+
+def _misfit(trial: Trial, first: int, batch: Batch) -> list[Array]:
+    """The energy of each frame's data through the estimate's error, and through the channel."""
+    link, pilot = trial.link, trial.link.pilot or NoPilot()
+    data = batch.x - pilot.place(np.zeros(batch.labels.shape[1:], batch.x.dtype), link.grid)
+    true = link.channel(batch.arrival.paths).apply(data, threads=1)
+    estimated = Receiver(trial, first, batch.arrival).channel(batch.verdict.estimate)
+    return [_energies(estimated.apply(data, threads=1) - true), _energies(true)]
+
+
+class Outcome(NamedTuple):
+    """By frame: bit errors, importance weights, and with an estimator the two of `_misfit`."""
+
+    errors: Array
+    weights: Array | None
+    misfits: Array | None
+
+
+def run_frames(trial: Trial, first: int, count: int, batch: int) -> Outcome:
+    """A worker's whole task."""
     errors = np.empty(count, np.int32)
     weights = np.empty(count) if trial.importance else None
+    misfits = None if trial.link.estimator is None else np.empty((2, count))
     for start in range(0, count, batch):
         done = run_batch(trial, first + start, min(batch, count - start))
         errors[start : start + batch] = done.errors
         if weights is not None:
             weights[start : start + batch] = done.weights
-    return errors, weights
+        if misfits is not None:
+            misfits[:, start : start + batch] = _misfit(trial, first + start, done)
+    return Outcome(errors, weights, misfits)
 
 
 def checked_trial(link: Link, snr_db: float, seed: int, importance: bool) -> Trial:

@@ -162,6 +162,13 @@ class Link:
             energy = _data_energy(wave, is_data) + np.sum(abs(wave.modulate(known)) ** 2)
         return float((energy + np.sum(abs(pilot.outside) ** 2)) / is_data.sum())
 
+    @cached_property
+    def peak_throughput(self) -> float:
+        """Bits per second and hertz if no frame fails. Prefixes, padding and pilots count."""
+        empty, outside = np.zeros((1, *self.grid.shape), complex), (self.pilot or NoPilot()).outside
+        samples = empty.size if self.waveform is None else np.size(self.waveform.modulate(empty))
+        return self.bits_per_frame / (samples + outside.size)
+
     def channel(self, paths: Paths) -> Channel:
         """The map from sent to received frames for these paths."""
         if self.waveform is None:

@@ -39,6 +39,10 @@ class Point:
         worst_errors: Its bit errors.
         stopped_by: The `Stop` rule that fired, or None while the point is unfinished.
         seconds: Time spent, over all runs.
+        nmse: The energy of the channel estimate's error over the channel's, both as the data
+            sent meet them, and summed over the frames. None with a known channel.
+        throughput: Bits in frames without error, in bit/s/Hz: the time of prefixes and pilots
+            counts. None for a point from a file that predates it.
     """
 
     label: str
@@ -60,10 +64,17 @@ class Point:
     stopped_by: str | None
     seconds: float = field(compare=False)
     _tally: Tally = field(repr=False)
+    nmse: float | None = None
+    throughput: float | None = None
+    _peak_throughput: float | None = field(default=None, repr=False)
 
 
 def tally_of(point: Point) -> Tally:
     return point._tally
+
+
+def peak_throughput_of(point: Point) -> float | None:
+    return point._peak_throughput
 
 
 def make_point(
@@ -75,6 +86,7 @@ def make_point(
     importance: bool,
     stopped_by: str | None,
     seconds: float,
+    peak_throughput: float | None,
 ) -> Point:
     frames, weight = tally.frames, MAX_WEIGHT if importance else 1.0
     errors = Sums(tally.error_sum, tally.error_squares, tally.error_peak)
@@ -101,6 +113,9 @@ def make_point(
         stopped_by,
         seconds,
         tally,
+        tally.misfit_sum / tally.channel_sum if tally.channel_sum else None,
+        peak_throughput and peak_throughput * max(1 - tally.failure_sum / frames, 0),
+        peak_throughput,
     )
 
 

@@ -76,13 +76,17 @@ class Tally(NamedTuple):
     failure_peak: float = 0.0
     worst_frame: int = 0
     worst_errors: int = 0
+    misfit_sum: float = 0.0  # of w times the energy of the channel estimate's error
+    channel_sum: float = 0.0  # and of w times the channel's
 
     def reason_to_stop(self, stop: Stop) -> str | None:
         sums = (self.frames, self.frame_errors, self.error_sum, self.error_squares)
         fired = _rules(stop, *(np.array([value]) for value in sums))
         return next((name for name, holds in fired.items() if holds[0]), None)
 
-    def extended(self, errors: Array, weights: Array | None, stop: Stop) -> "Tally":
+    def extended(
+        self, errors: Array, weights: Array | None, misfits: Array | None, stop: Stop
+    ) -> "Tally":
         """Add the next frames, up to the first at which a rule fires."""
         failures = (errors > 0) * (1.0 if weights is None else weights)
         weighted = failures * errors
@@ -95,6 +99,11 @@ class Tally(NamedTuple):
         last = int(fired.argmax()) if fired.any() else errors.size - 1
         worst, totals = int(errors[: last + 1].argmax()), sums[:, last].tolist()
         is_worst = errors[worst] > self.worst_errors
+        energies = [self.misfit_sum, self.channel_sum]
+        if misfits is not None:
+            terms = misfits * (1.0 if weights is None else weights)
+            terms[:, 0] += energies
+            energies = np.cumsum(terms, axis=1)[:, last].tolist()
         return Tally(
             int(frames[last]),
             int(totals[4]),
@@ -107,6 +116,7 @@ class Tally(NamedTuple):
             max(self.failure_peak, float(failures[: last + 1].max())),
             self.frames + worst if is_worst else self.worst_frame,
             max(self.worst_errors, int(errors[worst])),
+            *energies,
         )
 
 

@@ -69,7 +69,7 @@ def carried_over(earlier: Result, fresh: Result) -> list[Point]:
 def _point_of(run: Run) -> Point:
     link, snr_db = run.trial.link, run.trial.snr_db
     rates = snr_db, snr_db - _offset_db(link), run.tally, link.bits_per_frame, run.trial.importance
-    point = make_point(run.label, *rates, run.reason, run.seconds)
+    point = make_point(run.label, *rates, run.reason, run.seconds, link.peak_throughput)
     is_below = run.reason and point.ber < (run.stop.ber_floor or 0)
     return replace(point, stopped_by="ber_floor") if is_below else point
 

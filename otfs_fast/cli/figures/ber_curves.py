@@ -31,8 +31,9 @@ def _curves(
 
 
 def _ber_numbers(result: Result, *claims: Claim) -> Numbers:
-    rows = [[getattr(point, name) for name in POINT_FIELDS[:-1]] for point in result.points]
-    return Numbers(POINT_FIELDS[:-1], rows, claims)
+    names = POINT_FIELDS[: POINT_FIELDS.index("seconds")]
+    rows = [[getattr(point, name) for name in names] for point in result.points]
+    return Numbers(names, rows, claims)
 
 
 def _snr_at(result: Result, label: str, ber: float) -> float:

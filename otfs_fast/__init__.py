@@ -10,6 +10,9 @@ from .channel.paths import Paths, Spread
 from .channel.propagation import propagate
 from .channel.views import channel_error, channel_response
 from .channel.waveform_channel import WaveformChannel
+from .coding.base import Code, Decoding
+from .coding.ldpc import LDPC
+from .coding.transport_block import TransportBlock
 from .constellation import Constellation
 from .detection.base import Detector
 from .detection.ep import EP
@@ -49,6 +52,7 @@ from .simulation.theory import ber_awgn, ber_rayleigh, matched_filter_bound
 
 __all__ = [
     "EP",
+    "LDPC",
     "LMMSE",
     "MRC",
     "OFDM",
@@ -56,7 +60,9 @@ __all__ = [
     "Amplifier",
     "CarrierOffset",
     "ChannelEstimate",
+    "Code",
     "Constellation",
+    "Decoding",
     "Detection",
     "Detector",
     "EmbeddedPilot",
@@ -81,6 +87,7 @@ __all__ = [
     "Spread",
     "Stop",
     "Taps",
+    "TransportBlock",
     "Waveform",
     "WaveformChannel",
     "__version__",

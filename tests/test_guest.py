@@ -272,6 +272,7 @@ LAYERS = [
     "runtime",
     "grid",
     "constellation",
+    "coding",
     "modulation",
     "channel",
     "estimation",

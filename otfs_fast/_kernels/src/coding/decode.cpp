@@ -1,0 +1,125 @@
+// From LLRs as they were sent to the decoder's bytes, and back.
+#include "coding/layers.hpp"
+#include "coding/rate_matching.hpp"
+
+namespace {
+
+// True LLRs that are all below FAINT hardly ever decode, since their messages round to zero. But
+// signs such as +-1 should, so these are first tried with their peak raised to CLEAR.
+constexpr float FAINT = 4, CLEAR = 10;
+
+struct Decoder {
+    const DecodeJob &job;
+    const CodeBlock &block;
+    Worker &worker;
+    Layers layers;
+    const Index size, distinct;
+    float *selected;
+    int8_t *inputs, *beliefs;
+    int iterations = 0;
+
+    Decoder(const DecodeJob &job, Worker &worker)
+        : job(job),
+          block(job.block),
+          worker(worker),
+          layers(worker, block, job.graph),
+          size(block.columns * block.lifting),
+          distinct(for_each_run(block, [](Index, Index, Index) {})),
+          selected(allocate<float>(worker, block.n)),
+          inputs(allocate<int8_t>(worker, size)),
+          beliefs(allocate<int8_t>(worker, size)) {
+        memset(inputs + block.k, CERTAIN, block.systematic - block.k);
+    }
+
+    // Undoes the interleaver and adds up repeated bits. A NaN stays one.
+    template <class T> void receive(const T *llr) {
+        interleave<true>(block, llr, selected, [most = job.max_llr](float value) {
+            return smaller(most, larger(-most, value));
+        });
+        for (Index done = distinct; done < block.n; done += distinct) {
+            float *__restrict sums = selected, *__restrict terms = selected + done;
+            for (Index i = 0, end = smaller(distinct, block.n - done); i < end; i++)
+                sums[i] += terms[i];
+        }
+    }
+
+    // The bit patterns of magnitudes are in order, with NaN above all.
+    float peak() const {
+        int32_t most = 0;
+        for (Index i = 0; i < distinct; i++)
+            most = larger(most, load<int32_t>(selected + i) & INT32_MAX);
+        return load<float>(&most);
+    }
+
+    void quantize(float gain) {
+        constexpr float ROUNDER = 0x1.8p23f;      // leaves the nearest integer in a sum's low bits
+        const float most = MAX_INPUT + 0 * gain;  // GCC clamps to a constant with slow blends
+        for_each_run(block, [&](Index start, Index done, Index count) {
+            const float *__restrict from = selected + done;
+            int8_t *__restrict to = inputs + start;
+            for (Index i = 0; i < count; i++) {
+                const float sum = clamp(from[i] * gain, -most, most) + ROUNDER;
+                to[i] = int8_t(load<int32_t>(&sum));
+            }
+        });
+    }
+
+    // Erased bits read as zeros, which satisfy every check.
+    bool is_decided() const {
+        uint8_t doubts = 0;
+        for (Index i = 0; i < block.k; i++) doubts |= beliefs[i] == 0;
+        for (Index i = block.k; i < block.systematic; i++) doubts |= beliefs[i] <= 0;
+        return !doubts;
+    }
+
+    bool decode(float gain) {
+        quantize(gain / LLR_STEP);
+        memcpy(beliefs, inputs, size);
+        layers.start(inputs, block.columns);
+        for (iterations = 1;; iterations++) {
+            checkpoint_every(64, iterations, worker);
+            layers.iterate();
+            const bool is_word = layers.satisfies_checks(),
+                       is_last = iterations >= job.max_iterations;
+            if (is_word || is_last) layers.read(beliefs, block.columns);
+            if (is_word && is_decided()) return true;
+            if (is_last) return false;
+        }
+    }
+
+    void write_bits(uint8_t *__restrict bits) const {
+        const int8_t *__restrict from = beliefs;
+        for (Index i = 0, end = block.k; i < end; i++) bits[i] = from[i] < 0;
+    }
+
+    // What the checks said is added to the LLRs as they came, neither rounded nor clipped.
+    template <class T> void write_posterior(T *out) {
+        for_each_run(block, [&](Index start, Index done, Index count) {
+            const int8_t *__restrict after = beliefs + start, *__restrict before = inputs + start;
+            float *__restrict sums = selected + done;
+            for (Index i = 0; i < count; i++) sums[i] += (after[i] - before[i]) * LLR_STEP;
+        });
+        repeat(selected, distinct, block.n);
+        interleave<false>(block, selected, out, [](float value) { return value; });
+    }
+};
+
+template <class T> void run_ldpc_decode(const DecodeJob &job, Worker &worker) {
+    Decoder decoder(job, worker);
+    FOR_EACH_TASK(task, worker) {
+        decoder.receive((const T *)job.llr + task * job.block.n);
+        const float peak = decoder.peak();
+        if (peak != peak) {
+            job.iterations[task] = -1;
+            continue;
+        }
+        job.is_valid[task] =
+            (peak > 1e-30f && peak < FAINT && decoder.decode(CLEAR / peak)) || decoder.decode(1);
+        job.iterations[task] = decoder.iterations;
+        decoder.write_bits(job.bits + task * job.block.k);
+        decoder.write_posterior((T *)job.posterior + task * job.block.n);
+    }
+}
+
+}  // namespace
+DEFINE_KERNEL(ldpc_decode, DecodeJob)

@@ -1,0 +1,135 @@
+"""The interface of all codes, and what the two NR codes share."""
+
+from abc import ABC, abstractmethod
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks as check
+from .._checks import Array
+from ..constellation import MAX_POINTS
+from ..runtime import resolve_threads
+
+MAX_CODED_BITS = 2**28
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Decoding:
+    """A decoder's output. Your own code can return one of these.
+
+    Attributes:
+        bits: The information bits, `uint8`, `(..., k)`.
+        llr: The posterior LLR of each bit sent, `(..., n)`. Less the input, it is extrinsic.
+        is_valid: Whether each block passed the code's checks, `(...)`.
+        iterations: How many each block took, `(...)`.
+    """
+
+    bits: Array
+    llr: Any = None
+    is_valid: Any = None
+    iterations: Any = None
+
+    def __repr__(self) -> str:
+        return f"Decoding(bits of shape {np.shape(self.bits)})"
+
+
+@runtime_checkable
+class Code(Protocol):
+    """What `Link` needs of a code: `k` information bits become `n`.
+
+    Both methods get a block a row, and `threads` if they take it. `decode` returns the bits, or a
+    `Decoding`. Turbo passes need its `llr`, and end early for a frame only with `is_valid`.
+    """
+
+    @property
+    def k(self) -> int: ...
+
+    @property
+    def n(self) -> int: ...
+
+    def encode(self, bits: Any) -> Any:
+        """Bits `(blocks, k)` to bits `(blocks, n)`."""
+
+    def decode(self, llr: Any) -> Any:
+        """LLRs `(blocks, n)`, positive for 0, to bits `(blocks, k)`."""
+
+
+def _blocks(name: str, value: ArrayLike, length: int, kinds: str) -> Array:
+    array = check.numeric(name, value, kinds)
+    if array.shape[-1:] != (length,):
+        raise ValueError(f"{name} must have shape (..., {length}), got {array.shape}")
+    return array
+
+
+def as_bits(name: str, array: Array) -> Array:
+    """Contiguous `uint8`, of an array that must hold only 0 and 1."""
+    if array.dtype != np.uint8 or array.max(initial=0) > 1:
+        ones = array == 1
+        if np.count_nonzero(ones) != np.count_nonzero(array):
+            raise ValueError(f"{name} must be 0 or 1, got {array[~ones & (array != 0)][0]}")
+        array = ones
+    return check.contiguous(array, np.uint8)
+
+
+@dataclass(frozen=True)
+class NrCode(ABC):
+    """Checks the arguments, and leaves a block a row to its subclass."""
+
+    k: int
+    n: int
+    bits_per_symbol: int = 2
+    rv: int = 0
+    _: KW_ONLY
+    max_iterations: int = 30
+
+    def __post_init__(self) -> None:
+        widest = MAX_POINTS.bit_length() - 1
+        check.set_fields(
+            self,
+            k=check.integer("k", self.k, 1, MAX_CODED_BITS),
+            n=check.integer("n", self.n, 1, MAX_CODED_BITS),
+            bits_per_symbol=check.integer("bits_per_symbol", self.bits_per_symbol, 1, widest),
+            rv=check.integer("rv", self.rv, 0, 3),
+            max_iterations=check.integer("max_iterations", self.max_iterations, 1),
+        )
+        if self.n < self.k:
+            raise ValueError(
+                f"n, the bits sent, must be at least k, the information bits ({self.k}); "
+                f"got {self.n}"
+            )
+
+    @property
+    def rate(self) -> float:
+        """`k / n`."""
+        return self.k / self.n
+
+    @abstractmethod
+    def _encode(self, bits: Array, threads: int) -> Array: ...
+
+    @abstractmethod
+    def _decode(self, llr: Array, threads: int) -> Decoding: ...
+
+    def encode(self, bits: ArrayLike, *, threads: int | None = None) -> Array:
+        """The bits `(..., n)` to send, as `uint8`, for information bits `(..., k)`."""
+        array = as_bits("bits", _blocks("bits", bits, self.k, "biuf"))
+        sent = self._encode(array.reshape(-1, self.k), resolve_threads(threads))
+        return sent.reshape(*array.shape[:-1], self.n)
+
+    def decode(self, llr: ArrayLike, threads: int | None = None) -> Decoding:
+        """Decode LLRs `(..., n)`, which are `log P(b=0) / P(b=1)` in the order sent.
+
+        Give true LLRs, since their scale matters. Zero is an erasure, anything beyond 1e4 counts
+        as 1e4, and NaN is refused. Neither `threads` nor the processor affects the result.
+        """
+        array = _blocks("llr", llr, self.n, "iuf")
+        batch = array.shape[:-1]
+        array = check.contiguous(array, np.float32 if array.dtype.char == "f" else np.float64)
+        out = self._decode(array.reshape(-1, self.n), resolve_threads(threads))
+        return Decoding(
+            out.bits.reshape(*batch, self.k),
+            out.llr.reshape(*batch, self.n),
+            out.is_valid.reshape(batch)[()],
+            out.iterations.reshape(batch)[()],
+        )

@@ -1,0 +1,100 @@
+"""One rate-matched code block, laid out for the kernels."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from .._checks import Array
+from .._kernels import coding
+from ..constellation import MAX_LLR
+from .base import Decoding
+from .graphs import BASE_GRAPHS, CORE_ROWS, PUNCTURED_COLUMNS, Graph, Row, lifted_rows
+
+
+class CodeBlock(NamedTuple):
+    """See `CodeBlock` in coding.h. `encoder` and `decoder` are the rows that each works through."""
+
+    k: int
+    n: int
+    bits_per_symbol: int
+    lifting: int
+    columns: int
+    systematic: int
+    runs: Array
+    encoder: Graph
+    decoder: Graph
+
+    def encode(self, bits: Array, threads: int) -> Array:
+        sent = np.empty((len(bits), self.n), np.uint8)
+        coding.encode(self, bits, sent, threads)
+        return sent
+
+    def decode(self, llr: Array, max_iterations: int, threads: int) -> Decoding:
+        count = len(llr)
+        iterations = np.empty(count, np.int32)
+        bits = np.empty((count, self.k), np.uint8)
+        out = Decoding(bits, np.empty_like(llr), np.empty(count, bool), iterations)
+        coding.decode(
+            self, llr, out, max_iterations=max_iterations, max_llr=MAX_LLR, threads=threads
+        )
+        if iterations.min(initial=0) < 0:
+            raise ValueError("llr must hold numbers, got NaN; use 0 for a bit that is unknown")
+        return out
+
+
+def _selected_runs(first: int, n: int, spans: list[tuple[int, int]]) -> list[tuple[int, int]]:
+    """The starts and lengths of up to `n` bits, once round the circular buffer from `first`."""
+    onward = [(max(start, first), end) for start, end in spans]
+    wrapped = [(start, min(end, first)) for start, end in spans]
+    runs = []
+    for start, end in onward + wrapped:
+        if (length := min(end - start, n)) > 0:
+            runs.append((start, length))
+            n -= length
+    return runs
+
+
+def _encoding_order(rows: list[Row], first_parity: int, lifting: int) -> list[Row]:
+    """In the core rows' sum all parity cancels but one shift of the first column."""
+    core = [edge for row in rows[:CORE_ROWS] for edge in row]
+    shifts = [shift for column, shift in core if column == first_parity]
+    left = min(shifts, key=shifts.count)
+    total = [(column, (shift - left) % lifting) for column, shift in core if column < first_parity]
+    return [[*total, (first_parity, 0)], *rows[: CORE_ROWS - 1], *rows[CORE_ROWS:]]
+
+
+def _decoding_order(rows: list[Row]) -> list[Row]:
+    """A row says nothing while two of its bits are unknown, and short rows say the most."""
+    return sorted(rows, key=lambda row: (sum(c < PUNCTURED_COLUMNS for c, _ in row), len(row)))
+
+
+@lru_cache(maxsize=128)
+def code_block(
+    k: int, n: int, bits_per_symbol: int, rv: int, base_graph: int, lifting: int
+) -> CodeBlock:
+    graph = BASE_GRAPHS[base_graph]
+    systematic = graph.systematic_columns * lifting
+    runs = _selected_runs(
+        (PUNCTURED_COLUMNS + graph.first_columns[rv]) * lifting,
+        n,
+        [(PUNCTURED_COLUMNS * lifting, k), (systematic, graph.columns * lifting)],
+    )
+    sent = {bit // lifting for start, length in runs for bit in range(start, start + length)}
+    # Beyond the core, a row whose own parity column is not sent checks nothing.
+    every = lifted_rows(base_graph, lifting)
+    rows = every[:CORE_ROWS] + [row for row in every[CORE_ROWS:] if row[-1][0] in sent]
+    fillers = range(max(-(-k // lifting), PUNCTURED_COLUMNS), graph.systematic_columns)
+    shortened = ([edge for edge in row if edge[0] not in fillers] for row in rows)
+    rows = [short if len(short) > 1 else row for short, row in zip(shortened, rows, strict=True)]
+    return CodeBlock(
+        k=k,
+        n=n,
+        bits_per_symbol=bits_per_symbol,
+        lifting=lifting,
+        columns=1 + max(row[-1][0] for row in rows),
+        systematic=systematic,
+        runs=np.array(runs, np.int32),
+        encoder=Graph.of(_encoding_order(rows, graph.systematic_columns, lifting)),
+        decoder=Graph.of(_decoding_order(rows)),
+    )

@@ -1,0 +1,123 @@
+"""A 5G NR transport block: CRCs, and segmentation into LDPC code blocks."""
+
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass
+from itertools import groupby
+
+import numpy as np
+
+from .. import _checks as check
+from .._checks import Array
+from .base import Decoding, NrCode
+from .code_block import CodeBlock, code_block
+from .crc import CRC16, CRC24A, CRC24B, Crc
+from .graphs import BASE_GRAPHS, choose_base_graph, choose_lifting_size
+
+
+def _side_by_side(parts: list[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+
+
+@dataclass(frozen=True)
+class TransportBlock(NrCode):
+    """A transport block of 3GPP TS 38.212 section 7.2: a CRC, then one or more `LDPC` blocks.
+
+    It is valid when its CRCs hold. Any `k` and `n` will do: zeros after the CRC even out the code
+    blocks, and the last takes any odd bits of `n`.
+
+    Args:
+        k: Information bits, without CRCs.
+        n: Bits sent.
+        bits_per_symbol: Rows of the bit interleaver; 1 turns it off.
+        rv: The redundancy version, 0 to 3.
+        max_iterations: The decoder gives up on a code block after so many.
+        layers: Each code block fills a multiple of so many symbols.
+
+    Examples:
+        >>> code = of.TransportBlock(k=20000, n=30000, bits_per_symbol=4)
+        >>> code.base_graph, code.code_blocks, code.lifting_size
+        (1, 3, 320)
+    """
+
+    _: KW_ONLY
+    layers: int = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check.set_fields(self, layers=check.integer("layers", self.layers, 1, 64))
+
+    @property
+    def base_graph(self) -> int:
+        """1 or 2."""
+        return choose_base_graph(self.k, self.n)
+
+    @property
+    def code_blocks(self) -> int:
+        """How many LDPC blocks it is split into."""
+        size, most = self.k + self._crc.width, BASE_GRAPHS[self.base_graph].most_bits
+        return 1 if size <= most else -(-size // (most - CRC24B.width))
+
+    @property
+    def lifting_size(self) -> int:
+        """That of every code block."""
+        return choose_lifting_size(self.base_graph, self._block_bits)
+
+    @property
+    def _crc(self) -> Crc:
+        return CRC24A if self.k > 3824 else CRC16
+
+    @property
+    def _segment_bits(self) -> int:
+        return -(-(self.k + self._crc.width) // self.code_blocks)
+
+    @property
+    def _block_bits(self) -> int:
+        return self._segment_bits + (CRC24B.width if self.code_blocks > 1 else 0)
+
+    def _groups(self) -> Iterator[tuple[CodeBlock, int]]:
+        """Each length of code block, and how many in a row have it: section 5.4.2.1."""
+        count, unit = self.code_blocks, self.layers * self.bits_per_symbol
+        share, longer = divmod(self.n // unit, count)
+        lengths = [share * unit] * (count - longer) + [(share + 1) * unit] * longer
+        lengths[-1] += self.n % unit
+        shape = self.bits_per_symbol, self.rv, self.base_graph, self.lifting_size
+        for length, same in groupby(lengths):
+            yield code_block(self._block_bits, length, *shape), len(list(same))
+
+    def _encode(self, bits: Array, threads: int) -> Array:
+        frames, count = len(bits), self.code_blocks
+        bits = self._crc.attach(bits)
+        if count > 1:
+            bits = np.pad(bits, [(0, 0), (0, count * self._segment_bits - bits.shape[1])])
+            bits = CRC24B.attach(bits.reshape(-1, self._segment_bits))
+        bits, parts = bits.reshape(frames, count, self._block_bits), []
+        for block, repeats in self._groups():
+            own, bits = np.ascontiguousarray(bits[:, :repeats]), bits[:, repeats:]
+            sent = block.encode(own.reshape(-1, block.k), threads)
+            parts.append(sent.reshape(frames, repeats * block.n))
+        return _side_by_side(parts)
+
+    def _decode(self, llr: Array, threads: int) -> Decoding:
+        frames, count, parts = len(llr), self.code_blocks, []
+        for block, repeats in self._groups():
+            own, llr = (
+                np.ascontiguousarray(llr[:, : repeats * block.n]),
+                llr[:, repeats * block.n :],
+            )
+            out = block.decode(own.reshape(-1, block.n), self.max_iterations, threads)
+            passed = out.is_valid | out.bits.any(axis=1)  # erasures read as zeros, which pass a CRC
+            if count > 1:
+                passed &= CRC24B.holds(out.bits)
+            parts.append(
+                (
+                    out.bits[:, : self._segment_bits].reshape(frames, repeats * self._segment_bits),
+                    out.llr.reshape(own.shape),
+                    passed.reshape(frames, repeats),
+                    out.iterations.reshape(frames, repeats),
+                )
+            )
+        bits, posterior, passed, iterations = map(
+            _side_by_side, map(list, zip(*parts, strict=True))
+        )
+        is_valid = passed.all(axis=1) & self._crc.holds(bits[:, : self.k + self._crc.width])
+        return Decoding(bits[:, : self.k].copy(), posterior, is_valid, iterations.max(axis=1))

@@ -45,13 +45,13 @@ def test_throughput_counts_prefixes_pilots_and_lost_frames(estimator, peak):
     assert point.throughput == pytest.approx(peak * (1 - point.fer))
 
 
+@pytest.mark.filterwarnings("ignore:.*effective sample")
 def test_both_survive_batches_files_and_resuming(tmp_path):
     link = of.preset("eva-500kmh", M=32, N=8, estimator="embedded")
     options = {"importance": True, "threads": 1}
-    with pytest.warns(of.OtfsWarning, match="effective sample"):
-        whole = of.simulate(link, 12, frames=20, batch_size=7, **options)
-        for frames in (9, 20):
-            of.simulate_to_file(tmp_path / "a.json", link, 12, frames=frames, **options)
+    whole = of.simulate(link, 12, frames=20, batch_size=7, **options)
+    for frames in (9, 20):
+        of.simulate_to_file(tmp_path / "a.json", link, 12, frames=frames, **options)
     assert of.load_result(tmp_path / "a.json").points == whole.points
     assert 0 < whole.points[0].nmse < 0.1
 

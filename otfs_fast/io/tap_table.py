@@ -1,166 +1,171 @@
-"""Tap tables from CSV."""
+"""Tap tables, as standards and papers print them."""
 
-import csv
-import math
-import re
-import unicodedata
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 
 from .. import _checks as check
+from .._checks import Array
 from ..channel.fading import Fading
-from .files import PathLike, read_text
+from .files import PathLike
+from .tables import line_of_sight
+from .tables.cells import is_number
+from .tables.columns import chosen_columns, column_values, decimal_marks
+from .tables.layout import Table, find_table
+from .tables.sheets import sheets_of
 
 MAX_TAPS = 1024
-# The words that name each column, and its units. None marks decibels.
-COLUMNS: dict[str, tuple[set[str], dict[str, float | None]]] = {
-    "delay": (
-        {"delay", "delays", "tau", "τ"},
-        {"s": 1, "sec": 1, "seconds": 1, "ms": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9},
-    ),
-    "doppler": ({"doppler", "dopplers"}, {"hz": 1, "khz": 1e3}),
-    "k_factor": ({"k", "kfactor"}, {"db": None, "linear": 1}),
-    "power": ({"power", "powers", "gain", "gains"}, {"db": None, "dbm": None, "linear": 1}),
-}
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?")
-_USUAL_MARK = {",": ".", ";": ","}  # the decimal mark that goes with a delimiter
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
-class _Table(NamedTuple):
-    delimiter: str
-    header: list[str]
-    columns: dict[str, int]
-    rows: list[tuple[int, list[str]]]  # with their line numbers
-
-
-def _words(cell: str) -> list[str]:
-    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", cell.replace("dB", " db"))
-    return re.findall(r"[^\W_]+", spaced.lower())
-
-
-def _kind(cell: str) -> str | None:
-    return next((name for name, (words, _) in COLUMNS.items() if words & set(_words(cell))), None)
-
-
-def _find_table(lines: list[str]) -> _Table:
-    """The header is the first row with a delay and a power column; titles above it are skipped."""
-    for start, line in enumerate(lines):
-        for delimiter in "\t;,|":
-            header = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-            kinds = [_kind(cell) for cell in header]
-            if "delay" not in kinds or "power" not in kinds:
-                continue
-            reader = csv.reader(
-                (f"{rest}\n" for rest in lines[start + 1 :]),
-                delimiter=delimiter,
-                skipinitialspace=True,
-            )
-            rows = [(start + 1 + reader.line_num, [cell.strip() for cell in row]) for row in reader]
-            rows = [(n, row) for n, row in rows if any(row) and not row[0].startswith("#")]
-            if not any(
-                _NUMBER.fullmatch(_plain(cell)) for _, row in rows[:1] for cell in row
-            ) and any(
-                {"delay", "power"} <= {_kind(c) for c in re.split("[\t;,|]", later)}
-                for later in lines[start + 1 : start + 9]
-            ):
-                continue  # a title that happens to use both words
-            if twice := next((kind for kind in COLUMNS if kinds.count(kind) > 1), None):
-                raise ValueError(f"line {start + 1}: expected one {twice} column, got several")
-            return _Table(
-                delimiter, header, {kind: i for i, kind in enumerate(kinds) if kind}, rows
-            )
-    raise ValueError(
-        "expected a header row such as 'delay_ns,power_db', separated by commas, semicolons or "
-        f"tabs; got {check.shown(next((line for line in lines if line.strip()), ''))}"
-    )
-
-
-def _plain(cell: str) -> str:
-    return re.sub("[\u2212\u2013\u2010\u2011]", "-", cell).lower().lstrip("'").replace("\u200b", "")
-
-
-def _numbers(table: _Table, kind: str) -> list[float | None]:
-    """One column, with None for an empty cell."""
-    index, values = table.columns[kind], []
-    cells = [(line, _plain(row[index]) if index < len(row) else "") for line, row in table.rows]
-    # 1.090 is 1090 to some: it is a decimal only if the rest of the file uses that mark as one.
-    everything = [
-        _plain(row[i]) for _, row in table.rows for i in table.columns.values() if i < len(row)
-    ]
-    decimal = {m for cell in everything for m in ".," if m in cell and not _GROUPED.fullmatch(cell)}
-    for line, cell in cells:
-        is_grouped = _GROUPED.fullmatch(cell) and cell[-4] not in (
-            decimal or _USUAL_MARK.get(table.delimiter, "")
-        )
-        if cell and (
-            is_grouped
-            or not _NUMBER.fullmatch(cell)
-            or not math.isfinite(float(cell.replace(",", ".")))
-        ):
-            advice = "write it without a thousands separator" if is_grouped else "expected a number"
-            raise ValueError(f"line {line}, {kind}: {advice}, got {check.shown(cell)}")
-        if not cell and kind != "k_factor":
-            raise ValueError(f"line {line}, {kind}: expected a number, got an empty cell")
-        values.append(float(cell.replace(",", ".")) if cell else None)
-    return values
-
-
-def _column(table: _Table, kind: str) -> check.Array:
-    """In seconds, hertz or linear ratios."""
-    title, units = table.header[table.columns[kind]], COLUMNS[kind][1]
-    found = [word for word in _words(title) if word in units]
-    if len(found) != 1 or (units[found[0]] == 1 and {"gain", "gains"} & set(_words(title))):
-        raise ValueError(
-            f"the {kind} column's header must be '{kind}' with its unit ({', '.join(units)}), "
-            f"got {title.strip()!r}"
-        )
-    scale, values = units[found[0]], _numbers(table, kind)
-    for (line, _), value in zip(table.rows, values, strict=True):
-        if value is not None and (
-            abs(value) > 1000 if scale is None else value < 0 and kind != "doppler"
-        ):
-            expected = "-1000 to 1000 dB" if scale is None else "a value that is not negative"
-            raise ValueError(f"line {line}, {kind}: expected {expected}, got {value:g}")
-    return np.array(
-        [0 if v is None else 10 ** (v / 10) if scale is None else v * scale for v in values]
-    )
-
-
-def _fading(text: str, max_doppler: float) -> Fading:
-    table = _find_table(unicodedata.normalize("NFKC", text).split("\n"))
-    check.integer("the number of taps", len(table.rows), 1, MAX_TAPS)
-    named = max(i for i, title in enumerate(table.header) if title.strip()) + 1
-    for line, row in table.rows:
-        if any(row[named:]):
+def _check_widths(table: Table) -> None:
+    named = max(i for i, title in enumerate(table.titles) if title.text) + 1
+    for row in table.taps:
+        if any(map(is_number, row.cells[named:])):
             raise ValueError(
-                f"line {line}: expected {named} cells, got {len(row)}; with decimal commas, "
+                f"{row.place}: expected {named} cells, got {len(row.cells)}; with decimal commas, "
                 "separate the cells by semicolons"
             )
-    columns = {kind: _column(table, kind) for kind in table.columns}
-    if not columns["power"].all():
-        line = table.rows[columns["power"].argmin()][0]
-        raise ValueError(f"line {line}, power: expected more than 0, got 0; leave the tap out")
-    return Fading(
-        columns["delay"],
-        10 * np.log10(columns["power"]),
-        max_doppler,
-        k_factors=columns.get("k_factor"),
-        dopplers=columns.get("doppler"),
+
+
+def _is_total(table: Table, columns: dict[str, Array]) -> bool:
+    """Whether the last row, having no tap number or no delay, holds the sum of the powers."""
+    powers, (*taps, last) = columns["power"], table.taps
+    is_unnumbered = any(
+        all(is_number(row(i)) for row in taps[-1:]) and not is_number(last(i))
+        for i in table.columns("index")
     )
+    is_apart = is_unnumbered or np.isnan(columns["delay"][-1])
+    return len(taps) > 1 and is_apart and np.isclose(powers[-1], powers[:-1].sum(), 0.03, 0)
 
 
-def read_tap_table(path: PathLike, max_doppler: float = 0.0) -> Fading:
-    """A `Fading` from a CSV file of at most 1 MiB and 1024 taps.
+def _fill_blanks(table: Table, columns: dict[str, Array], is_direct: Array) -> None:
+    """A cell that spans several rows is saved in the first of them."""
+    delays, widths = columns["delay"], columns.get("max_doppler")
+    for i in np.flatnonzero(np.isnan(delays[1:]) & is_direct[:-1]):
+        delays[i + 1] = delays[i]
+    if widths is not None and np.isnan(widths[1:]).all():
+        widths[1:] = widths[0]
+    for kind, values in columns.items():
+        if kind != "k_factor" and np.isnan(values).any():
+            place = table.taps[np.isnan(values).argmax()].place
+            raise ValueError(f"{place}, {kind}: expected a number, got an empty cell")
+    if not columns["power"].all():
+        place = table.taps[columns["power"].argmin()].place
+        raise ValueError(f"{place}, power: expected more than 0, got 0; leave the tap out")
 
-    The header names each column with its unit: `delay` (s, ms, us, ns) and `power` (dB, linear),
-    and optionally `doppler` (Hz, kHz) for fixed shifts and `k_factor` (dB, linear; empty for
-    Rayleigh). `delay_ns` and `Delay (ns)` are the same. Other columns are ignored.
-    """
-    # Only numbers and units are read, so a wrong code page can cause an error but no misreading.
-    text = read_text(path, fallback="cp1252")
+
+def _delay_unit(unit: str | None, delay_spread: float | None, sample_rate: float | None) -> float:
+    if (delay_spread is None) == (unit == "normalized"):
+        need = "need one, in seconds" if delay_spread is None else "have a unit of their own"
+        raise ValueError(f"delay_spread is for normalized delays: this table's {need}")
+    if unit != "samples":
+        return 1.0 if delay_spread is None else check.number("delay_spread", delay_spread, 0)
+    if sample_rate is None:
+        raise ValueError("this table's delays are in samples, so they need a sample_rate")
+    return 1 / check.number("sample_rate", sample_rate, 0, above=True)
+
+
+class TapTable:
+    """A table that has been read, before its delays are scaled."""
+
+    def __init__(self, table: Table, tell: Callable[[str], None]) -> None:
+        check.integer("the number of taps", len(table.taps), 1, MAX_TAPS)
+        _check_widths(table)
+        chosen = chosen_columns(table)
+        marks = decimal_marks(table, chosen)
+        columns = {kind: column_values(table, i, marks) for kind, i in chosen.items()}
+        if _is_total(table, columns):
+            table = table._replace(taps=table.taps[:-1])
+            columns = {kind: values[:-1] for kind, values in columns.items()}
+        width = max(len(row.cells) for row in table.taps)
+        untitled = [table.titles[0]._replace(text="", kind=None)] * (width - len(table.titles))
+        table = table._replace(titles=table.titles + untitled)
+        others = [i for i in range(width) if i not in chosen.values()]
+        others = [i for i in others if any(row(i) for row in table.taps)]
+        remarks = line_of_sight.fading_columns(table, others)
+        _fill_blanks(table, columns, line_of_sight.marked_taps(table, remarks)[0])
+        given = columns.get("k_factor", np.full(len(table.taps), np.nan))
+        kept, columns["power"], columns["k_factor"] = line_of_sight.with_k_factors(
+            table, remarks, columns["delay"], columns["power"], given
+        )
+        self.columns = {kind: values[kept] for kind, values in columns.items()}
+        self.delay_unit = table.titles[chosen["delay"]].unit
+        for doubt in self._doubts(table, chosen, others, remarks):
+            tell(doubt)
+
+    def _doubts(
+        self, table: Table, chosen: dict[str, int], others: list[int], remarks: list[int]
+    ) -> list[str]:
+        doubts, titles = [], table.titles
+        unused = [i for i in others if i not in remarks and titles[i].kind != "index"]
+        if unused:
+            names = ", ".join(check.shown(titles[i].text or f"number {i + 1}") for i in unused)
+            doubts.append(
+                f"these columns are not used: {names}; those that can be are delay, power, "
+                "Doppler, max Doppler, K-factor and fading distribution"
+            )
+        if unknown := line_of_sight.unknown_fadings(table, remarks):
+            names = ", ".join(map(check.shown, unknown[:5]))
+            doubts.append(f"taps marked {names} are taken as Rayleigh, with the classical spectrum")
+        mention = line_of_sight.mentions_line_of_sight(table.others)
+        if mention and not self.columns["k_factor"].any():
+            doubts.append(
+                f"{mention.place} speaks of a line of sight, but no tap is marked, so all are "
+                "Rayleigh; mark it LOS in a text column, or add a column 'k_factor (dB)'"
+            )
+        shifts = self.columns.get("doppler", np.zeros(1))
+        is_common = shifts.size > 1 and shifts[0] > 0 and not np.ptp(shifts)
+        if is_common and not titles[chosen["doppler"]].words & {"shift", "offset"}:
+            doubts.append(
+                f"every tap has a Doppler of {shifts[0]:g} Hz, which is taken as one fixed shift; "
+                "title the column 'Doppler shift' to confirm that, or 'Max Doppler' for a spread"
+            )
+        return doubts
+
+    def fading(
+        self, max_doppler: float, delay_spread: float | None, sample_rate: float | None
+    ) -> Fading:
+        columns = self.columns
+        if "max_doppler" in columns and np.any(max_doppler):
+            raise ValueError("give max_doppler or a column of maximum Dopplers, got both")
+        return Fading(
+            columns["delay"] * _delay_unit(self.delay_unit, delay_spread, sample_rate),
+            10 * np.log10(columns["power"]),
+            columns.get("max_doppler", max_doppler),
+            k_factors=columns["k_factor"],
+            dopplers=columns.get("doppler"),
+        )
+
+
+def open_tap_table(path: PathLike) -> TapTable:
+    sheets = sheets_of(path)
     try:
-        return _fading(text, max_doppler)
-    except (ValueError, csv.Error) as error:
+        return TapTable(find_table(sheets), lambda doubt: check.warn(f"{path}: {doubt}"))
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def read_tap_table(
+    path: PathLike,
+    max_doppler: float = 0.0,
+    *,
+    delay_spread: float | None = None,
+    sample_rate: float | None = None,
+) -> Fading:
+    """A `Fading` from a table of at most 1 MiB and 1024 taps: CSV, text, Markdown or .xlsx.
+
+    The header names each column with its unit: `delay` and `power`, and optionally `doppler` (a
+    shift), `max doppler` (a spread), `k_factor`, and text that marks a line of sight. `delay_ns`
+    and `Delay (ns)` are the same. A warning names any column that is not used.
+
+    Args:
+        path: The file. `otfs-fast channel FILE` prints how it is understood.
+        max_doppler: In hertz, for a table that has no such column.
+        delay_spread: In seconds, for a table of normalized delays.
+        sample_rate: In hertz, for a table of delays in samples.
+    """
+    table = open_tap_table(path)
+    try:
+        return table.fading(max_doppler, delay_spread, sample_rate)
+    except ValueError as error:
         raise ValueError(f"{path}: {error}") from None

@@ -1,0 +1,73 @@
+"""One cell of a table: its text, and the number in it."""
+
+import math
+import re
+from collections.abc import Collection
+from typing import NamedTuple
+
+from ... import _checks as check
+from ..._units import plain
+
+NUMBER = r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[+-]?\d+)?"
+_VALUE = re.compile(rf"'?({NUMBER})\s*([^\W\d_]{{1,3}})?\s*\**", re.IGNORECASE)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_RAISED = "\u00b9\u00b2\u00b3\u2070-\u207b"
+
+
+class Row(NamedTuple):
+    place: str  # such as "line 3"
+    cells: list[str]
+
+    def __call__(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
+
+    @property
+    def text(self) -> str:
+        return " ".join(filter(None, self.cells))
+
+    @property
+    def is_comment(self) -> bool:
+        return self.text.startswith(("#", "%", "//"))
+
+
+class Sheet(NamedTuple):
+    """One way to cut a file into cells."""
+
+    rows: list[Row]
+    decimal_mark: str = "."  # the usual one in this format, if it has one
+    name: str = ""  # in a workbook
+
+
+def cleaned(text: str) -> str:
+    """Plain signs, with raised digits kept apart from the number that they follow."""
+    return plain(re.sub(f"([{_RAISED}]+)", r"^\1", text))
+
+
+def split_value(cell: str) -> tuple[str, str] | None:
+    """The digits and the unit of a cell such as `-1,5` or `1 090 ns`; None for other text."""
+    joined = re.sub(r"(?<=\d) (?=\d{3}\b)|(?<=^[+-]) ", "", cell)
+    found = _VALUE.fullmatch(joined)
+    return (found[1], found[2] or "") if found else None
+
+
+def is_number(cell: str) -> bool:
+    return split_value(cell) is not None
+
+
+def is_blank(cell: str) -> bool:
+    return cell.lower().strip("-") in ("", "n/a", "na", "none")
+
+
+def could_be_grouped(digits: str) -> bool:
+    """1.090 is 1090 to some, and 1,090 to others."""
+    return bool(_GROUPED.fullmatch(digits))
+
+
+def value_of(cell: str, decimal_marks: Collection[str]) -> tuple[float, str]:
+    """The number and its unit, given the marks that are known to be decimal in this table."""
+    digits, unit = split_value(cell) or ("nan", "")
+    if could_be_grouped(digits) and digits[-4] not in decimal_marks:
+        raise ValueError(f"write it without a thousands separator, got {check.shown(cell)}")
+    if not math.isfinite(value := float(digits.replace(",", "."))):
+        raise ValueError(f"expected a number, got {check.shown(cell) if cell else 'an empty cell'}")
+    return value, unit

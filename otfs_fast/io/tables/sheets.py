@@ -1,0 +1,115 @@
+"""The ways to cut a file into cells: delimiters, Markdown, LaTeX, spaces and workbooks."""
+
+import csv
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator
+
+from ..files import MAX_INPUT_BYTES, PathLike, as_path, read_text
+from .cells import Row, Sheet, cleaned
+from .spaced import spaced_rows
+
+MAX_ROWS = MAX_COLUMNS = 4096
+MAX_UNPACKED_BYTES = 16 * MAX_INPUT_BYTES
+_USUAL_MARK = {"\t": "", ";": ",", ",": ".", "|": ".", "&": "."}
+_RULE = re.compile(r"[-=+:|\s\u2500-\u257f]*")
+_MARKUP = (
+    (r"\\mu\s*", "\u03bc"),
+    (r"\\(tau|nu)", r"\1"),
+    (r"\\(begin|end|cline)(\{.*?\})+|\\\\|\\[a-z]+|\\[,;! ]|<br\s*/?>|~", " "),
+    (r"[${}`\\]|\*\*|__", ""),
+)
+
+
+def _without_markup(cell: str) -> str:
+    for pattern, replacement in _MARKUP:
+        cell = re.sub(pattern, replacement, cell)
+    return cell
+
+
+def _row(place: str, cells: list[str]) -> Row:
+    return Row(place, [" ".join(cell.split()) for cell in cells[:MAX_COLUMNS]])
+
+
+def _delimited(lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
+    texts = [f"{line}\n" for _, line in lines]
+    if delimiter in "|&":
+        texts = [_without_markup(text).lstrip(" ") for text in texts]
+        if all(text.startswith("|") for text in texts if text.count("|") > 1):
+            texts = [text.removeprefix("|") for text in texts]
+    reader = csv.reader(texts, delimiter=delimiter, skipinitialspace=True)
+    rows = [_row(f"line {lines[reader.line_num - 1][0]}", cells) for cells in reader]
+    if delimiter == "\t":  # a typist lines columns up with as many tabs as it takes
+        filled = [Row(row.place, list(filter(None, row.cells))) for row in rows]
+        pairs = zip(rows, filled, strict=True)
+        if len({len(short.cells) for row, short in pairs if any(row.cells[1:])}) == 1:
+            return filled
+    return rows
+
+
+def _text_sheets(text: str) -> Iterator[Sheet]:
+    numbered = enumerate(re.sub("[\u2502\u2503\u2551]", "|", cleaned(text)).split("\n"), 1)
+    lines = [(number, line) for number, line in numbered if not _RULE.fullmatch(line)]
+    if len(lines) > MAX_ROWS:
+        raise ValueError(f"a table may have {MAX_ROWS} lines, got {len(lines)}")
+    for delimiter, mark in _USUAL_MARK.items():
+        if any(delimiter in line for _, line in lines):
+            yield Sheet(_delimited(lines, delimiter), mark)
+    yield Sheet(spaced_rows([(number, line[: 16 * MAX_COLUMNS]) for number, line in lines]))
+
+
+def _as_text(value: object) -> str:
+    # An exponent keeps 1.234 from looking like a thousand and more.
+    is_decimal = isinstance(value, float) and "e" not in repr(value)
+    return "" if value is None else f"{value!r}e0" if is_decimal else cleaned(str(value))
+
+
+def _workbook_sheets(data: bytes) -> list[Sheet]:
+    try:
+        import openpyxl
+    except ImportError:
+        raise ImportError(
+            "a workbook needs openpyxl: install the 'xlsx' extra, or save the sheet as CSV"
+        ) from None
+    sheets = []
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # of styles, which are not read
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        for page in book.worksheets:
+            page.reset_dimensions()  # some programs write wrong ones
+            rows = [
+                _row(f"row {number}", [_as_text(value) for value in values[:MAX_COLUMNS]])
+                for number, values in enumerate(
+                    page.iter_rows(max_row=MAX_ROWS, values_only=True), 1
+                )
+            ]
+            if page.sheet_state == "visible":
+                sheets.append(Sheet(rows, "", page.title))
+    return sheets
+
+
+def sheets_of(path: PathLike) -> list[Sheet]:
+    """The sheets of a workbook, or the possible readings of a text. Errors name the file."""
+    with as_path(path).open("rb") as file:
+        data = file.read(MAX_INPUT_BYTES + 1)
+    if data.startswith(b"PK\x03\x04") and len(data) <= MAX_INPUT_BYTES:
+        try:
+            with zipfile.ZipFile(io.BytesIO(data)) as archive:
+                if sum(part.file_size for part in archive.infolist()) > MAX_UNPACKED_BYTES:
+                    raise ValueError(f"it unpacks to over {MAX_UNPACKED_BYTES} bytes")
+            return _workbook_sheets(data)
+        except ImportError:
+            raise
+        except Exception as error:  # zip, zlib and XML each have their own
+            raise ValueError(
+                f"{path}: expected text or .xlsx, got a workbook or archive that does not open as "
+                f"one ({error}); save the table as CSV"
+            ) from None
+    # Only numbers and units are read, so a wrong code page can cause an error but no misreading.
+    text = read_text(path, fallback="cp1252")
+    try:
+        return list(_text_sheets(text))
+    except (ValueError, csv.Error) as error:
+        raise ValueError(f"{path}: {error}") from None

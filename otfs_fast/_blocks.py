@@ -3,7 +3,7 @@
 Presets, flags, help, scenario files and stored descriptions all derive from these declarations.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
@@ -29,8 +29,9 @@ class Setting(NamedTuple):
 class Settings:
     """Remembers what was read, so that a setting with no effect can be refused."""
 
-    def __init__(self, values: Mapping[str, Any]) -> None:
+    def __init__(self, values: Mapping[str, Any], own: Collection[str] = ()) -> None:
         self.values, self.used = values, set[str]()
+        self.own = set(own)  # the keys that the user gave, and no preset
 
     def __call__(self, key: str) -> Any:
         self.used.add(key)

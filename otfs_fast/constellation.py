@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checks as check
+from ._blocks import stored
 from ._checks import Array
 from ._kernels import signals
 from .runtime import resolve_threads
@@ -18,6 +19,7 @@ MAX_POINTS = 4096
 MAX_LLR = 1e4
 
 
+@stored
 @dataclass(frozen=True, eq=False, repr=False)
 class Constellation:
     """Points in label order, scaled to unit mean energy.

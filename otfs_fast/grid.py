@@ -8,11 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checks as check
+from ._blocks import stored
 from ._checks import Array
+from ._units import likely_unit
 
 SPEED_OF_LIGHT = 299_792_458.0
+# In hertz. A lower carrier is a number of megahertz or gigahertz.
+LOWEST_RADIO = 1e5
 
 
+@stored
 @dataclass(frozen=True)
 class Grid:
     """A frame of `M` delay bins (subcarriers) by `N` Doppler bins (time slots).
@@ -80,7 +85,18 @@ class Grid:
 
     def doppler_at(self, speed_kmh: float) -> float:
         """The Doppler shift in hertz of a head-on approach at this speed."""
-        return check.number("speed_kmh", speed_kmh) / 3.6 * self.carrier_frequency / SPEED_OF_LIGHT
+        speed = check.number("speed_kmh", speed_kmh) / 3.6
+        if self.carrier_frequency < LOWEST_RADIO:
+            warn_of_carrier(self.carrier_frequency)
+        return speed * self.carrier_frequency / SPEED_OF_LIGHT
+
+
+def warn_of_carrier(hertz: float) -> None:
+    unit = likely_unit(hertz, "Hz", 4e8, 1e12) or "GHz"
+    check.warn(
+        f"carrier_frequency is in hertz, and {hertz:g} Hz is too low for this radio link; "
+        f"did you mean {hertz:g} {unit}?"
+    )
 
 
 @dataclass(frozen=True, eq=False)

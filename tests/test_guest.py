@@ -267,6 +267,7 @@ LAYERS = [
     "_version",
     "_kernels",
     "_checks",
+    "_units",
     "_blocks",
     "_random",
     "runtime",

@@ -7,14 +7,17 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import numpy as np
 
 from .. import _checks as check
+from .._blocks import built_in
 from .._checks import Array
 from .._random import FADING, Rng, as_streams
-from .paths import Paths, Spread, round_to_samples, spread_of, unchecked_paths
+from .paths import Paths, Spread, excess_delays, round_to_samples, spread_of, unchecked_paths
 from .profiles import LINE_OF_SIGHT_PROFILES, LTE_PROFILES, TDL_PROFILES
 
 PROFILE_NAMES = (*LTE_PROFILES, *TDL_PROFILES)
 DOPPLER_MODELS = ("ray", "jakes")
 MAX_PATHS = 65536
+# In one call of `draw`, where each takes about 100 bytes.
+MAX_DRAWN = 2**28
 # TR 38.901 puts the line-of-sight peak of the spectrum here, relative to the maximum Doppler.
 LINE_OF_SIGHT_DOPPLER = 0.7
 
@@ -27,6 +30,7 @@ class FadingModel(Protocol):
         """Paths of shape `(n_frames, P)`, with a mean total power of 1."""
 
 
+@built_in("fading")
 @dataclass(frozen=True)
 class Fading:
     """A tapped delay line with Rayleigh or Rician taps, drawn anew for each frame.
@@ -148,6 +152,16 @@ class Fading:
         """The same profile with each delay moved to the nearest sample."""
         return replace(self, delays=round_to_samples(np.array(self.delays), sample_rate))
 
+    @property
+    def first_arrivals(self) -> Array:
+        """The shortest delay."""
+        return np.array(min(self.delays))
+
+    def aligned(self, sample_rate: float) -> "Fading":
+        """The profile as a receiver sees it that takes its timing from the first arrival."""
+        delays = excess_delays(np.array(self.delays), self.first_arrivals, sample_rate)
+        return replace(self, delays=delays)
+
     def spread(self, sample_rate: float) -> Spread:
         """The largest delay and Doppler shift that a draw can have."""
         reach = np.abs(self.dopplers or 0.0) + self.max_doppler
@@ -158,7 +172,7 @@ class Fading:
         """Independent channels, as `Paths` of shape `(n_frames, P)`."""
         rays = rays_of(self)
         count = rays.taps.size
-        frames = check.integer("n_frames", n_frames, 0, 2**31 // count)
+        frames = check.integer("n_frames", n_frames, 0, MAX_DRAWN // count)
         chances = as_streams(rng, FADING).uniform(frames, 3 * count)
         size, phase, angle = chances[:, :count], chances[:, count:-count], chances[:, -count:]
         gains = np.sqrt(rays.direct - rays.scattered * np.log(size)) * np.exp(2j * np.pi * phase)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as check
+from .._blocks import stored
 from .._checks import Array, Shape
 
 MAX_GAIN = 1e12
@@ -40,6 +41,7 @@ class Spread:
         )
 
 
+@stored
 @dataclass(frozen=True, eq=False)
 class Paths:
     """A channel `y(t) = sum_i h_i x(t - tau_i) exp(j2pi nu_i (t - tau_i))`, or one per frame.
@@ -109,6 +111,21 @@ class Paths:
         """The same paths with each delay moved to the nearest sample."""
         delays = round_to_samples(self.delays, sample_rate)
         return unchecked_paths(self.gains, delays, self.dopplers)
+
+    @property
+    def first_arrivals(self) -> Array:
+        """The delay of the earliest path with a gain, for each index of the batch's first axis."""
+        axes = tuple(range(bool(self.batch_shape), self.gains.ndim))
+        first = np.where(self.gains != 0, self.delays, np.inf).min(axes, initial=np.inf)
+        return np.where(np.isinf(first), 0, first)
+
+    def aligned(self, sample_rate: float) -> "Paths":
+        """The channel as a receiver sees it that takes its timing from each first arrival."""
+        first = self.first_arrivals
+        first = first.reshape(first.shape + (1,) * (self.gains.ndim - first.ndim))
+        return unchecked_paths(
+            self.gains, excess_delays(self.delays, first, sample_rate), self.dopplers
+        )
 
     def spread(self, sample_rate: float) -> Spread:
         """The largest delay and Doppler shift of any path."""
@@ -215,6 +232,13 @@ def in_bins(name: str, values: Array | float, bins_per_unit: float) -> Array:
 def snapped(bins: Array, tolerance: Array) -> Array:
     whole = np.rint(bins)
     return np.where(abs(bins - whole) < tolerance, whole, bins)
+
+
+def excess_delays(delays: Array, first: Array, sample_rate: float) -> Array:
+    """Delays after the `first`. They are whole if they are so to the precision of the two."""
+    rate = check.number("sample_rate", sample_rate, 0, above=True)
+    tolerance = rounding_of(delays, rate) + rounding_of(first, rate)
+    return snapped(np.maximum(delays - first, 0) * rate, tolerance) / rate
 
 
 def spread_of(delays: Array, max_doppler: float, sample_rate: float) -> Spread:

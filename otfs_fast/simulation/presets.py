@@ -5,6 +5,7 @@ from typing import Any
 
 from .. import _checks as check
 from .._blocks import Settings
+from .._units import quantity, unit_of
 from .link import Link
 from .link_settings import LINK_SETTINGS, check_key, chosen, link_from, refuse_unused
 
@@ -55,10 +56,17 @@ def layered(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, 
     return {**{key: value for key, value in base.items() if key not in dropped}, **overrides}
 
 
+def _in_base_unit(key: str, value: Any) -> Any:
+    kind, meaning = LINK_SETTINGS[key]
+    is_text = kind is float and isinstance(value, str)
+    return quantity(key, value, unit_of(key, meaning)) if is_text else value
+
+
 def build_link(name: str | None, overrides: Mapping[str, Any]) -> tuple[Link, set[str]]:
     """The link, and the overrides that had no effect on it."""
     for key in overrides:
         check_key(key, LINK_SETTINGS)
+    overrides = {key: _in_base_unit(key, value) for key, value in overrides.items()}
     base = {**DEFAULTS, **({} if name is None else PRESETS[check.choice("preset", name, PRESETS)])}
     implied = {}
     if base["waveform"] == "ideal" and {"prefix", "prefix_length"} & overrides.keys():
@@ -66,7 +74,7 @@ def build_link(name: str | None, overrides: Mapping[str, Any]) -> tuple[Link, se
     waveform = chosen("waveform", overrides.get("waveform", "ideal"))
     if waveform and hasattr(waveform.block, "default_detector"):
         implied["detector"] = waveform.block.default_detector
-    get = Settings(layered({**base, **implied}, overrides))
+    get = Settings(layered({**base, **implied}, overrides), overrides)
     return link_from(get), set(overrides) - get.used
 
 
@@ -75,7 +83,8 @@ def preset(name: str, **settings: Any) -> Link:
 
     Args:
         name: The preset.
-        **settings: Changes to it, by the keys of a scenario file. `profile` may be a `Fading`.
+        **settings: Changes to it, by the keys of a scenario file. `profile` may be a `Fading`
+            or `Paths`, and a number may be text with a unit, such as `"300ns"`.
 
     Examples:
         >>> of.preset("paper-detection", detector="ep", max_doppler=100).detector

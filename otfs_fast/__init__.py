@@ -39,6 +39,7 @@ from .runtime import show_config
 # isort: split
 from . import plot
 from .io.export import export_csv, export_mat
+from .io.path_set import read_paths
 from .io.results import load_result, save_result, simulate_to_file
 from .io.scenario import read_scenario
 from .io.tap_table import read_tap_table
@@ -111,6 +112,7 @@ __all__ = [
     "pn_pilot",
     "preset",
     "propagate",
+    "read_paths",
     "read_scenario",
     "read_tap_table",
     "replay",

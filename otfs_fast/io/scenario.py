@@ -4,24 +4,27 @@ import itertools
 import math
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 from .. import _checks as check
+from .._units import quantity, unit_of
 from ..simulation.link import Link
 from ..simulation.link_settings import LINK_SETTINGS, check_key, refuse_unused
 from ..simulation.presets import PRESETS, build_link
 from ..simulation.statistics import Stop
 from ..simulation.sweep import DEFAULT_RULES, MAX_POINTS
 from .files import PathLike, as_path, read_text
-from .tap_table import read_tap_table
+from .path_set import read_paths
+from .tap_table import open_tap_table
 
 MAX_CURVES = 256
 DEFAULT_SNRS = "0:2:14"
 CURVE_SETTINGS: dict[str, tuple[type, str]] = {
     "preset": (str, f"start from {', '.join(PRESETS)}"),
-    "tap_table": (str, "a CSV file of delays and powers, instead of a profile"),
+    "tap_table": (str, "a table of delays and powers (CSV, text, .xlsx), instead of a profile"),
+    "paths": (str, "a .npz or .mat file with a row of paths a frame, instead of a profile"),
     **LINK_SETTINGS,
 }
 RUN_SETTINGS: dict[str, tuple[type, str]] = {
@@ -38,6 +41,8 @@ RUN_SETTINGS: dict[str, tuple[type, str]] = {
     "importance": (bool, "draw deep fades more often, and weight the errors"),
 }
 SETTINGS = {**CURVE_SETTINGS, **RUN_SETTINGS}
+# The settings that name a file with the link's profile, and what reads it.
+FILE_SETTINGS: dict[str, Callable[[str], Any]] = {"tap_table": open_tap_table, "paths": read_paths}
 _STOP_FIELDS = {
     "max_frames": "frames",
     "frame_errors": "frame_errors",
@@ -47,7 +52,8 @@ _STOP_FIELDS = {
 # Within each pair of groups, a flag from one drops the file's settings from the other.
 _RIVALS = [
     ({"snr_db"}, {"ebn0_db"}),
-    ({"profile"}, {"tap_table"}),
+    ({"profile"}, {"tap_table", "paths"}),
+    ({"tap_table"}, {"paths"}),
     ({"max_doppler"}, {"speed_kmh"}),
     ({"frames"}, set(_STOP_FIELDS)),
 ]
@@ -104,7 +110,7 @@ def _likely_cause(line: str) -> str:
         (r";", "separate values by commas, and use no semicolons"),
         (r"=\s*[+-]?\d+,\d", "use a decimal point, or brackets for a list"),
         (r"(?i)=\s*(true|false)\b", "write true or false in lower case"),
-        (r"=\s*\[?\s*[^\s\"'\[]*[A-Za-z:]", "put text in quotes, and give numbers without units"),
+        (r"=\s*\[?\s*[^\s\"'\[]*[A-Za-z:]", "put text in quotes"),
     ):
         if re.search(pattern, line.partition("#")[0]):
             return f"; {cause}"
@@ -124,10 +130,23 @@ def _flattened(document: Mapping[str, Any]) -> dict[str, Any]:
     return settings
 
 
+def _with_units_quoted(text: str) -> str:
+    """TOML has no `300ns`, so make it the text that was meant."""
+    skipped = r"""(?:"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#.*)"""
+    number = r"(?<![\w.+-])[+-]?\d[\d_]*\.?\d*(?:[eE][+-]?\d+)?"
+    unit = r" ?(?:[^\W\d_]*(?:s|Hz|sec)|km/?h|k?m/s|mph|dB)(?=[ \t]*(?:[,\]#\n]|$))"
+    return re.sub(
+        f"{skipped}|({number}{unit})",
+        lambda found: f'"{found[1]}"' if found[1] else found[0],
+        text,
+        flags=re.IGNORECASE,
+    )
+
+
 def read_settings(path: PathLike) -> dict[str, Any]:
     text = read_text(path)
     try:
-        settings = _flattened(tomllib.loads(text))
+        settings = _flattened(tomllib.loads(_with_units_quoted(text)))
         if not settings:
             raise ValueError("expected settings, got none; 'otfs-fast scenario' prints a file")
     except tomllib.TOMLDecodeError as error:
@@ -136,13 +155,13 @@ def read_settings(path: PathLike) -> dict[str, Any]:
         raise ValueError(f"{path}: {error} in {check.shown(line)}{_likely_cause(line)}") from None
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path}: {error}") from None
-    if "tap_table" in settings:
-        tables, folder = settings["tap_table"], as_path(path).parent
+    for key in FILE_SETTINGS.keys() & settings.keys():
+        names, folder = settings[key], as_path(path).parent
         found = [
-            str(folder / _typed("tap_table", one))
-            for one in (tables if isinstance(tables, list) else [tables])
+            str(folder / _typed(key, one))
+            for one in (names if isinstance(names, list) else [names])
         ]
-        settings["tap_table"] = found if isinstance(tables, list) else found[0]
+        settings[key] = found if isinstance(names, list) else found[0]
     return settings
 
 
@@ -154,12 +173,11 @@ def overridden(settings: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[st
 
 
 def _typed(key: str, value: Any) -> Any:
-    kind = SETTINGS[key][0]
-    if kind is int:  # 1e6 is a float to TOML
-        is_whole = isinstance(value, float) and value.is_integer() and abs(value) <= 2**53
-        return check.integer(key, int(value) if is_whole else value, 0, 2**128)
+    kind, meaning = SETTINGS[key]
+    if kind is int:
+        return check.integer(key, value, 0, 2**128)
     if kind is float:
-        return check.number(key, value)
+        return quantity(key, value, unit_of(key, meaning))
     return check.flag(key, value) if kind is bool else check.instance(key, value, str)
 
 
@@ -174,14 +192,14 @@ def _links(settings: Mapping[str, Any], label: str, optional: set[str]) -> dict[
     check.integer("the number of curves that the lists make", count, 1, MAX_CURVES)
     links: dict[str, Link] = {}
     unused = set(settings)
+    files = {key: {f: read(f) for f in options.get(key, ())} for key, read in FILE_SETTINGS.items()}
     for values in itertools.product(*options.values()):
         chosen = dict(zip(options, values, strict=True))
         changes = {key: value for key, value in chosen.items() if key in LINK_SETTINGS}
-        if "tap_table" in chosen:
-            changes["profile"] = read_tap_table(chosen["tap_table"])
-            names = {Path(name).name for name in options["tap_table"]}
-            if len(names) == len(options["tap_table"]):
-                chosen["tap_table"] = Path(chosen["tap_table"]).name
+        for key in FILE_SETTINGS.keys() & chosen.keys():
+            changes["profile"] = files[key][chosen[key]]
+            if len({Path(name).name for name in options[key]}) == len(options[key]):
+                chosen[key] = Path(chosen[key]).name
         link, idle = build_link(chosen.get("preset"), changes)
         unused &= idle
         swept = [f"{k}={v}" for k, v in chosen.items() if len(options[k]) > 1 and k not in idle]

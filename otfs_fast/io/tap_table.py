@@ -5,8 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from .. import _checks as check
+from .._blocks import Settings
 from .._checks import Array
 from ..channel.fading import Fading
+from ..grid import Grid
 from .files import PathLike
 from .tables import line_of_sight
 from .tables.cells import is_number
@@ -135,6 +137,11 @@ class TapTable:
             k_factors=columns["k_factor"],
             dopplers=columns.get("doppler"),
         )
+
+    def __call__(self, get: Settings, grid: Grid) -> Fading:
+        """The table as the `profile` of a link's settings."""
+        spread = get("delay_spread") if self.delay_unit == "normalized" else None
+        return self.fading(0.0, spread, grid.sample_rate)
 
 
 def open_tap_table(path: PathLike) -> TapTable:

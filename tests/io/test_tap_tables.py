@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import otfs_fast as of
+from otfs_fast.cli import main
 
 TAPS = [(0, 0), (310, -1.5), (1090, -10)]
 PRINTED_AS = {
@@ -15,6 +16,7 @@ PRINTED_AS = {
     "two rows": "Tap;Relative;Average\n;delay (ns);power (dB)\n1;0;0\n2;310;-1,5\n3;1090;-10",
     "units in a row": "Tap\tDelay\tPower\n\t[ns]\t[dB]\n1\t0\t0\n2\t310\t-1.5\n3\t1090\t-10",
     "units in the cells": "Delay,Power\n0,0 dB\n310 ns,-1.5dB\n1.09 \u00b5s,-10 dB",
+    "thousands": "Delay (ns);Power (dB)\n0,0;0\n310,0;-1,5\n1.090,0;-10",
     "tabs to line up": "Delay (ns)\tPower (dB)\n0\t\t0\n310\t\t-1.5\n1090\t\t-10",
     "notes": (
         "Table B.2-1: a profile\ndelay_ns,power_db\n0,0\n310,-1.5\n1090,-10\n\n"
@@ -66,9 +68,9 @@ def read(tmp_path):
     return read
 
 
-def assert_same(fading, expected):
+def assert_same(fading, expected, rtol=1e-9):
     for name in ("delays", "powers", "k_factors"):
-        np.testing.assert_allclose(getattr(fading, name), getattr(expected, name), rtol=1e-9)
+        np.testing.assert_allclose(getattr(fading, name), getattr(expected, name), rtol=rtol)
 
 
 @pytest.mark.parametrize("way", PRINTED_AS)
@@ -177,3 +179,18 @@ def test_what_is_left_out_or_doubtful_is_named(read, text, message):
 def test_a_table_with_no_one_meaning_is_refused(read, text, message):
     with pytest.raises(ValueError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize("spread", [[], ["--delay-spread", "100ns"]])
+def test_what_the_command_prints_reads_back(read, capsys, spread):
+    assert main(["channel", "tdl-d", *spread]) == 0
+    fading = read(capsys.readouterr().out, delay_spread=None if spread else 1e-7)
+    assert_same(fading, of.Fading.named("TDL-D", delay_spread=1e-7), rtol=1e-4)
+
+
+def test_the_command_prints_a_table_as_it_is_understood(read, tmp_path, capsys):
+    fading = read("Delay (us);Power (dB);Max Doppler (kHz);Doppler (Hz)\n0;0;1;5\n0,5;-3;2;-6")
+    assert main(["channel", str(tmp_path / "t.txt")]) == 0
+    printed = read(capsys.readouterr().out)
+    assert_same(printed, fading)
+    assert (printed.max_doppler, printed.dopplers) == ((1000, 2000), (5, -6))

@@ -40,7 +40,8 @@ class Sheet(NamedTuple):
 
 def cleaned(text: str) -> str:
     """Plain signs, with raised digits kept apart from the number that they follow."""
-    return plain(re.sub(f"([{_RAISED}]+)", r"^\1", text))
+    uncoloured = re.sub(r"\x1b\[[\d;]*m", "", text)
+    return plain(re.sub(f"([{_RAISED}]+)", r"^\1", uncoloured))
 
 
 def split_value(cell: str) -> tuple[str, str] | None:
@@ -61,6 +62,19 @@ def is_blank(cell: str) -> bool:
 def could_be_grouped(digits: str) -> bool:
     """1.090 is 1090 to some, and 1,090 to others."""
     return bool(_GROUPED.fullmatch(digits))
+
+
+def ungrouped(rows: list[Row]) -> list[Row]:
+    """Without the thousands separator, if a number such as 2,510.5 shows which mark that is."""
+    for group, point in (",.", ".,"):
+        whole = rf"[+-]?[1-9]\d{{0,2}}(\{group}\d{{3}})+"
+        if any(re.fullmatch(rf"{whole}\{point}\d+", cell) for row in rows for cell in row.cells):
+            grouped = re.compile(rf"{whole}(\{point}\d+)?")
+            return [
+                Row(place, [c.replace(group, "") if grouped.fullmatch(c) else c for c in cells])
+                for place, cells in rows
+            ]
+    return rows
 
 
 def value_of(cell: str, decimal_marks: Collection[str]) -> tuple[float, str]:

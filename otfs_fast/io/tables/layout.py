@@ -5,7 +5,7 @@ from itertools import zip_longest
 from typing import NamedTuple
 
 from ... import _checks as check
-from .cells import Row, Sheet, is_number
+from .cells import Row, Sheet, is_number, ungrouped
 from .titles import Title, title_of
 
 HEADER_ROWS = 4
@@ -119,7 +119,7 @@ def _turned(sheet: Sheet) -> Sheet:
 
 
 def _table_in(sheet: Sheet, numbers: int) -> Table | None:
-    sheet = sheet._replace(rows=[row for row in sheet.rows if any(row.cells)])
+    sheet = sheet._replace(rows=ungrouped([row for row in sheet.rows if any(row.cells)]))
     if table := _down(sheet, numbers):
         return table
     if table := _down(_turned(sheet), max(numbers, 1)):

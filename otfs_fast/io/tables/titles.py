@@ -39,7 +39,7 @@ class Title(NamedTuple):
 
 
 def words_of(text: str) -> list[str]:
-    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text.replace("dB", " db"))
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", re.sub(r"dB|\b[dD][ _][bB]\b", " db", text))
     return re.findall(r"[^\W_]+", spaced.lower())
 
 

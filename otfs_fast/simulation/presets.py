@@ -18,6 +18,7 @@ DEFAULTS: dict[str, Any] = {
     "waveform": "otfs",
     "prefix": "cp",
     "profile": "EVA",
+    "detector": "ep",
 }
 _PAPER = {"constellation": "bpsk", "waveform": "ideal", "detector": "gibbs"}
 PRESETS: dict[str, dict[str, Any]] = {

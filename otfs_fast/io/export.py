@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 
 from .. import _checks as check
-from ..simulation.result import Result
+from ..simulation.result import POINT_FIELDS, Result
 from .files import PathLike, replacing
-from .results import POINT_FIELDS
 
 # A spreadsheet that splits at semicolons or tabs may start a cell in the middle of ours.
 _FORMULA_START = re.compile(r'(?:^|(?<=[;\t\r\n]))(?=[\s"]*[-=+@\uff0d\uff1d\uff0b\uff20])')
@@ -39,23 +38,26 @@ def write_mat(path: PathLike, variables: Mapping[str, Any]) -> None:
         scipy.io.savemat(file, variables, oned_as="column")
 
 
+def _columns(result: Result) -> dict[str, list[Any]]:
+    records = check.instance("result", result, Result).records()
+    return {key: [one[key] for one in records] for key in (records[0] if records else POINT_FIELDS)}
+
+
 def export_csv(result: Result, path: PathLike) -> None:
-    """One row a point, with the fields of `Point` as columns."""
-    points = check.instance("result", result, Result).points
-    write_csv(path, POINT_FIELDS, ([getattr(p, name) for name in POINT_FIELDS] for p in points))
+    """One row a point, with the columns of `Result.records`."""
+    columns = _columns(result)
+    write_csv(path, list(columns), zip(*columns.values(), strict=True))
 
 
 def export_mat(result: Result, path: PathLike) -> None:
-    """A MATLAB file: a column for each field of `Point`, the seed, and the scenarios as JSON."""
-    points = check.instance("result", result, Result).points
+    """A MATLAB file: the columns of `Result.records`, the seed, and the scenarios as JSON."""
     variables: dict[str, Any] = {}
-    for name in POINT_FIELDS:
-        values, is_text = (
-            [getattr(point, name) for point in points],
-            name in ("label", "stopped_by"),
-        )
-        variables[name] = (
-            np.array([v or "" for v in values], object) if is_text else np.array(values, float)
+    for name, values in _columns(result).items():
+        is_text = name in ("label", "stopped_by") or any(isinstance(v, str) for v in values)
+        variables[re.sub(r"\W", "_", name, flags=re.ASCII)[:63]] = (
+            np.array(["" if v is None else str(v) for v in values], object)
+            if is_text
+            else np.array(values, float)
         )
     variables["seed"], variables["importance"] = str(result.seed), result.importance
     variables["library_version"] = result.library_version

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Callable, Mapping
-from dataclasses import fields
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -10,14 +9,20 @@ from numpy.typing import ArrayLike
 from .. import _checks as check
 from ..simulation.chain import MAX_FRAMES, MAX_SEED
 from ..simulation.link import Link
-from ..simulation.result import Point, Result, make_point, peak_throughput_of, tally_of
+from ..simulation.result import (
+    POINT_FIELDS,
+    Point,
+    Result,
+    make_point,
+    peak_throughput_of,
+    tally_of,
+)
 from ..simulation.statistics import STOP_REASONS, Tally
 from ..simulation.sweep import carried_over, simulate
 from .files import HeldOpenError, PathLike, as_path, locked, read_text, replacing
 
 FORMAT, VERSION = "otfs-fast-result", 1
 MAX_RESULT_BYTES = 2**28
-POINT_FIELDS = tuple(field.name for field in fields(Point) if not field.name.startswith("_"))
 _SUMS = tuple(name for name in Tally._fields if name not in POINT_FIELDS)
 # Files from before these sums were kept lack them.
 _LATER_SUMS = {"misfit_sum": 0.0, "channel_sum": 0.0}

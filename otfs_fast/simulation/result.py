@@ -1,7 +1,8 @@
 """What a simulation returns."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,13 @@ import numpy as np
 from .. import _checks as check
 from .._checks import Array
 from .._version import __version__
+from .crossing import Crossing, crossing
+from .curve_settings import curve_settings
 from .description import rebuild
 from .importance import MAX_WEIGHT
 from .link import Link
 from .statistics import Sums, Tally, binomial_interval, mean_interval
+from .table import table
 
 
 @dataclass(frozen=True)
@@ -69,6 +73,9 @@ class Point:
     _peak_throughput: float | None = field(default=None, repr=False)
 
 
+POINT_FIELDS = tuple(one.name for one in fields(Point) if not one.name.startswith("_"))
+
+
 def tally_of(point: Point) -> Tally:
     return point._tally
 
@@ -116,22 +123,6 @@ def make_point(
         tally.misfit_sum / tally.channel_sum if tally.channel_sum else None,
         peak_throughput and peak_throughput * max(1 - tally.failure_sum / frames, 0),
         peak_throughput,
-    )
-
-
-TABLE_HEADER = (
-    f"{'Es/N0':>7} {'Eb/N0':>7} {'frames':>10} {'frame err':>10} {'bit err':>11} {'BER':>10}  "
-    f"{'95% interval':<20} {'eff. err':>8}  stopped by"
-)
-
-
-def _table_row(point: Point) -> str:
-    ber = f"{point.ber:.3e}" if point.bit_errors else f"<{point.ber_high:.2e}"
-    interval = f"{point.ber_low:.2e} .. {point.ber_high:.2e}" if point.bit_errors else "no errors"
-    return (
-        f"{point.snr_db:7.2f} {point.ebn0_db:7.2f} {point.frames:10d} {point.frame_errors:10d} "
-        f"{point.bit_errors:11d} {ber:>10}  {interval:<20} {point.effective_errors:8.0f}  "
-        f"{point.stopped_by or 'unfinished'}"
     )
 
 
@@ -185,10 +176,56 @@ class Result:
         """A curve's link, rebuilt from its scenario. It must consist of this library's blocks."""
         return check.instance("the scenario", rebuild(self.scenarios[self._label(label)]), Link)
 
+    def records(self) -> list[dict[str, Any]]:
+        """One flat dict a point, for `pandas.DataFrame`.
+
+        It has the fields of `Point`, `seed`, `importance`, and the curve's settings by the keys of
+        a scenario file. A setting that one curve lacks is None there.
+
+        Examples:
+            >>> result = of.simulate(of.preset("eva-500kmh", N=4), 10, frames=2)
+            >>> [result.records()[0][key] for key in ("detector", "speed_kmh", "snr_db", "frames")]
+            ['ep', 500.0, 10.0, 2]
+        """
+        curves = {label: curve_settings(label, link) for label, link in self.scenarios.items()}
+        blank = dict.fromkeys(key for settings in curves.values() for key in settings)
+        run = {"seed": self.seed, "importance": self.importance}
+        return [
+            {name: getattr(point, name) for name in POINT_FIELDS}
+            | run
+            | blank
+            | curves[point.label]
+            for point in self.points
+        ]
+
+    def snr_at(
+        self, rate: float, label: str | None = None, *, y: str = "ber", ebn0: bool = False
+    ) -> Crossing:
+        """The SNR at which a curve first falls to `rate`, as `(snr_db, low, high)`.
+
+        The points are joined by straight lines on a logarithmic axis, so keep them a decibel or
+        two apart. `low` and `high` are where the ends of their intervals, so joined, reach the
+        rate; one is infinite if that lies beyond the points.
+
+        Args:
+            rate: Such as 1e-4.
+            label: The curve, if there are several.
+            y: `"ber"`, or `"fer"`, which is also `"bler"`.
+            ebn0: Give Eb/N0 rather than Es/N0.
+
+        Examples:
+            >>> result = of.simulate(of.Link(of.Grid(32, 32)), [6, 7, 8], frames=50)
+            >>> round(result.snr_at(1e-2).snr_db, 1)
+            7.3
+        """
+        name = "ber" if check.choice("y", y, ("ber", "fer", "bler")) == "ber" else "fer"
+        row = attrgetter("ebn0_db" if ebn0 else "snr_db", name, f"{name}_low", f"{name}_high")
+        if not (points := self.curve(self._label(label)).points):
+            raise ValueError("the curve must have points, got none")
+        return crossing([*map(row, points)], check.number("rate", rate, 0, 1, above=True))
+
     def __str__(self) -> str:
-        tables = []
-        for label in self.labels:
-            rows = [_table_row(point) for point in self.points if point.label == label]
-            title = "".join(c if c.isprintable() else repr(c)[1:-1] for c in label)
-            tables.append("\n".join([title, TABLE_HEADER, *rows]).lstrip("\n"))
-        return "\n\n".join(tables)
+        return "\n\n".join(
+            table(label, curve_settings(label, link), self.curve(label).points)
+            for label, link in self.scenarios.items()
+        )

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from ... import plot
-from ...io.results import POINT_FIELDS
 from ...simulation.presets import preset
-from ...simulation.result import Result
+from ...simulation.result import POINT_FIELDS, Result
 from ...simulation.statistics import Stop
 from ...simulation.sweep import simulate
 from ...simulation.theory import matched_filter_bound

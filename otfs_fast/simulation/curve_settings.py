@@ -1,0 +1,136 @@
+"""A curve's settings, read back from its stored link, so that links built by hand have them too."""
+
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import cache
+from typing import Any
+
+from .._blocks import DECLARED, Declaration
+from ..channel.fading import PROFILE_NAMES, Fading
+from ..grid import Grid
+from .link_settings import EMPTY, LINK_SETTINGS
+
+ROLES = ("waveform", "detector", "estimator", "code")
+# A label may also hold these, which are no settings of a link but choose some.
+SOURCES = ("preset", "tap_table", "grid")
+
+
+def _is_plain(value: Any) -> bool:
+    return value is None or isinstance(value, bool | int | float | str)
+
+
+def _declaration(role: str, block: Mapping[str, Any]) -> Declaration | None:
+    named = [one for one in DECLARED.get(role, {}).values() if one.block.__name__ == block["type"]]
+    for one in named if len(named) > 1 else ():
+        # A class's further names each stand for some fixed arguments.
+        with suppress(AttributeError):
+            if one.implied and one.implied(None).items() <= block.items():  # type: ignore[arg-type]
+                return one
+    return min(named, key=lambda one: one.implied is not None, default=None)
+
+
+def _block_settings(role: str, block: Any) -> dict[str, Any]:
+    """Its name and its settings. Its other plain fields are called `role.field`."""
+    if block is None:
+        return {role: EMPTY.get(role, ("none",))[0]}
+    declared = _declaration(role, block)
+    settings = {} if declared is None else declared.settings
+    keys = {setting.argument or key: key for key, setting in settings.items()}
+    return {
+        role: block["type"].rpartition(".")[2] if declared is None else declared.name,
+        **{
+            keys.get(field, f"{role}.{field}"): value
+            for field, value in block.items()
+            if field != "type" and _is_plain(value)
+        },
+    }
+
+
+@cache
+def _standard(name: str) -> Fading:
+    return Fading.named(name, delay_spread=1.0 if "TDL" in name else None)
+
+
+def _profile(fading: Mapping[str, Any], grid: Grid) -> dict[str, Any]:
+    """The standard profile that these taps are, if any."""
+    delays, rate = fading["delays"], grid.sample_rate
+    is_rounded = all(abs(delay * rate - round(delay * rate)) < 1e-6 for delay in delays)
+    for name in PROFILE_NAMES:
+        standard = _standard(name)
+        if list(standard.powers_db) != fading["powers_db"]:
+            continue
+        found = {"profile": name, "round_delays": is_rounded}
+        if "TDL" in name:  # rounding has lost the spread
+            spread = None if is_rounded else _tidy(max(delays) / max(standard.delays))
+            return {**found, "delay_spread": spread}
+        if delays in (list(standard.delays), list(standard.rounded(rate).delays)):
+            return found
+    return {"profile": "flat" if delays == [0] else "custom", "round_delays": is_rounded}
+
+
+def _tidy(value: float) -> float:
+    return float(f"{value:.12g}")
+
+
+def _fading_settings(fading: Mapping[str, Any], grid: Grid) -> dict[str, Any]:
+    if fading["type"] == "Paths":
+        is_awgn = fading["gains"] == {"real": [1], "imag": [0]} and fading["dopplers"] == [0]
+        return {"profile": "awgn" if is_awgn and fading["delays"] == [0] else "paths"}
+    if fading["type"] != "Fading":
+        found = _block_settings("channel", fading)
+        return {"profile": found.pop("channel"), **found}
+    widths = fading["max_doppler"]
+    highest = max(widths) if isinstance(widths, list) else widths
+    return {
+        **_profile(fading, grid),
+        "speed_kmh": _tidy(highest / grid.doppler_at(1.0)),
+        "max_doppler": highest,
+        "doppler_model": fading["doppler_model"],
+        "round_dopplers": fading.get("doppler_step") is not None,
+    }
+
+
+def _link_settings(link: Mapping[str, Any]) -> dict[str, Any]:
+    sizes = {key: value for key, value in link["grid"].items() if key != "type"}
+    blocks = [_block_settings(role, link.get(role)) for role in ROLES]
+    # What most sets two curves apart comes first.
+    found = {role: block[role] for role, block in zip(ROLES, blocks, strict=True)}
+    found |= {"constellation": link["constellation"]["name"], **sizes}
+    found |= _fading_settings(link["fading"], Grid(**sizes))
+    found |= {
+        key: value for key, value in link.items() if key in LINK_SETTINGS and key not in found
+    }
+    for block in blocks:
+        found |= block
+    for block in link.get("impairments", ()):
+        settings = _block_settings("impairment", block)
+        name = settings.pop("impairment")
+        found |= settings if name in settings else {f"impairment.{name}": True, **settings}
+    return {key: value if _is_plain(value) else "custom" for key, value in found.items()}
+
+
+def swept(label: str) -> dict[str, Any]:
+    """The `key=value` parts of a label, as a sweep writes them."""
+    found: dict[str, Any] = {}
+    for key, equals, text in (part.partition("=") for part in label.split(", ")):
+        if equals and (key in LINK_SETTINGS or key in SOURCES):
+            kind = LINK_SETTINGS[key][0] if key in LINK_SETTINGS else str
+            with suppress(ValueError, KeyError):
+                value = {"True": True, "False": False}[text] if kind is bool else kind(text)
+                if not isinstance(value, float) or math.isfinite(value):
+                    found[key] = value
+    return found
+
+
+def curve_settings(label: str, link: Any) -> dict[str, Any]:
+    """By the keys of a scenario file. Only the label remembers, say, a tap table's name."""
+    try:
+        found = _link_settings(link)
+    except (KeyError, TypeError, ValueError, AttributeError, ArithmeticError):
+        found = {}  # an edited file still has its counts
+    for key, value in swept(label).items():
+        # A rate is stored as two sizes, which give it back only roughly.
+        if found.get(key) in (None, "custom") or key == "code_rate":
+            found[key] = value
+    return found

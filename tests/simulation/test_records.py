@@ -1,0 +1,99 @@
+"""Results as data."""
+
+import csv
+import math
+from dataclasses import dataclass
+
+import pytest
+import scipy.io
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import brentq
+
+import otfs_fast as of
+from otfs_fast.simulation.crossing import crossing
+from otfs_fast.simulation.curve_settings import curve_settings
+from otfs_fast.simulation.description import describe
+
+GRID = of.Grid(8, 4)
+
+
+@dataclass
+class Scaled:
+    gain: float
+
+    def detect(self, y, H, noise_var, constellation):
+        return of.LMMSE().detect(y, H, noise_var * self.gain, constellation)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"speed_kmh": 123.4, "detector": "ep", "iterations": 3, "prefix": "rcp", "M": 64},
+        {"profile": "TDL-C", "delay_spread": 3e-7, "round_delays": False, "waveform": "ofdm"},
+        {"estimator": "pn", "pilot_length": 63, "pilot_snr_db": 4.5, "constellation": "16qam"},
+        {"estimator": "pn-index", "waveform": "ideal", "doppler_span": 2, "precision": "double"},
+        {"estimator": "embedded", "pilot_power_db": 20.0, "profile": "ETU", "round_delays": True},
+        {"carrier_offset": 300.0, "phase_noise": 10.0, "backoff_db": 6.0, "max_doppler": 70.0},
+        {"profile": "awgn", "estimator": "none"},
+    ],
+    ids=lambda settings: " ".join(settings),
+)
+def test_a_link_gives_back_the_settings_that_made_it(settings):
+    found = curve_settings("", describe(of.preset("eva-500kmh", **settings)))
+    assert {key: found[key] for key in settings} == settings
+
+
+def test_records_of_links_built_by_hand():
+    fading = of.Fading([0], max_doppler=GRID.doppler_at(30))
+    mine = of.Link(GRID, fading, "bpsk", Scaled(2), waveform=of.OFDM(GRID, 1))
+    result = of.simulate({"mine": mine, "ep": of.Link(GRID)}, [0, 3], frames=2, seed=7)
+    records = result.records()
+    assert len({tuple(record) for record in records}) == 1
+    keys = "label", "snr_db", "waveform", "detector", "detector.gain", "speed_kmh", "seed"
+    assert [[record[key] for key in keys] for record in records[1:3]] == [
+        ["mine", 3, "ofdm", "Scaled", 2, 30, 7],
+        ["ep", 0, "ideal", "ep", None, None, 7],
+    ]
+    assert [record["ber"] for record in records] == result.ber.tolist()
+    assert "waveform ofdm, detector Scaled, 8 x 4, bpsk" in str(result)
+
+
+def test_a_file_of_format_1_has_records_and_exports_them(data, tmp_path):
+    result = of.load_result(data / "result-format-1.json")
+    last = result.records()[-1]
+    assert (last["detector"], last["profile"], last["max_doppler"]) == ("ep", "EVA", 444.44)
+    assert "waveform otfs (cp), detector lmmse" in str(result)
+    of.export_csv(result, tmp_path / "r.csv")
+    with (tmp_path / "r.csv").open(encoding="utf-8-sig") as file:
+        assert [row["detector"] for row in csv.DictReader(file)] == ["lmmse"] * 2 + ["ep"] * 2
+    of.export_mat(result, tmp_path / "r.mat")
+    assert scipy.io.loadmat(tmp_path / "r.mat")["max_doppler"].ravel().tolist() == [444.44] * 4
+
+
+@given(st.floats(0.05, 1), st.floats(0.1, 0.9))
+def test_the_crossing_of_straight_lines_is_exact(slope, share):
+    rows = [(x, *(k * 10 ** (-slope * x) for k in (0.1, 0.08, 0.12))) for x in (30, 0, -30, 10)]
+    found = crossing(rows, 0.1 * 10 ** (-slope * 10 * share))
+    expected = [10 * share + math.log10(k) / slope for k in (1, 0.8, 1.2)]
+    assert found == pytest.approx(expected)
+
+
+def test_the_snr_at_a_rate_brackets_the_closed_form():
+    link = of.Link(GRID, of.Fading([0]), "qpsk", of.LMMSE())
+    result = of.simulate(link, range(10, 25, 2), frames=2000, threads=1)
+    truth = brentq(lambda snr_db: of.ber_rayleigh(snr_db, "qpsk") - 0.01, 0, 40)
+    found = result.snr_at(0.01)
+    assert found.low < truth < found.high < found.low + 2.5
+    assert result.snr_at(0.01, ebn0=True).snr_db == pytest.approx(found.snr_db - 10 * math.log10(2))
+    assert result.snr_at(result.points[3].fer, y="bler").snr_db == pytest.approx(16)
+    assert result.snr_at(result.ber[-1] * 1.001).high == math.inf
+
+
+@pytest.mark.parametrize(
+    ("rate", "message"),
+    [(0.4, "between two points"), (1e-6, "without errors, at 40 dB"), (0, "rate must")],
+)
+def test_a_rate_that_the_points_do_not_show_is_refused(rate, message):
+    with pytest.raises(ValueError, match=message):
+        of.simulate(of.Link(GRID), [0, 40], frames=9).snr_at(rate)

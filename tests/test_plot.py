@@ -1,4 +1,5 @@
 import io
+import re
 
 import numpy as np
 import pytest
@@ -52,3 +53,105 @@ def test_a_large_matched_filter_keeps_its_peak():
 def test_a_constellation_over_its_symbols():
     ax = of.plot.constellation(of.Constellation.named("bpsk"), [0.5 + 2j], Figure().add_subplot())
     assert [line.get_xydata().tolist() for line in ax.lines] == [[[0.5, 2]], [[1, 0], [-1, 0]]]
+
+
+def drawn(results, **options):
+    """Each legend entry's points, and the axes."""
+    ax = of.plot.ber(results, Figure().add_subplot(), **options)
+    handles = [line for line in ax.lines if line.get_marker() in list("osD^PX*")]
+    legend = ax.get_legend()
+    names = [text.get_text() for text in legend.get_texts()] if legend else [""]
+    return dict(zip(names, (line.get_xydata().tolist() for line in handles), strict=True)), ax
+
+
+def small(**settings):
+    return of.preset("eva-500kmh", M=16, N=4, **settings)
+
+
+def test_links_built_by_hand_are_joined_along_a_setting():
+    links = {
+        f"{name} at {speed}": small(detector=name, speed_kmh=speed)
+        for name in ("lmmse", "ep")
+        for speed in (300, 0)
+    }
+    result = of.simulate(links, [0, 3], frames=4)
+    lines, ax = drawn(result, x="speed_kmh", y="fer")
+    assert list(lines) == [f"Es/N0={s} dB, detector={d}" for d in ("lmmse", "ep") for s in (0, 3)]
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("Speed (km/h)", "Frame error rate")
+    ber = {(p.label, p.snr_db): p.ber for p in result.points}
+    expected = [[0, ber["ep at 0", 3]], [300, ber["ep at 300", 3]]]
+    assert drawn(result, x="speed_kmh")[0]["Es/N0=3 dB, detector=ep"] == expected
+    styles = {(h.get_marker(), h.get_linestyle()) for h in ax.get_legend().legend_handles}
+    assert len(styles) == 4  # they differ in grey too
+
+
+def test_links_that_differ_in_more_than_x_are_not_joined():
+    links = {
+        str(speed): small(iterations=count, speed_kmh=speed)
+        for count, speed in [(1, 0), (1, 100), (2, 50), (2, 150)]
+    }
+    lines, _ = drawn(of.simulate(links, 0, frames=2), x="speed_kmh")
+    assert {name: [x for x, _ in xy] for name, xy in lines.items()} == {
+        "iterations=1": [0, 100],
+        "iterations=2": [50, 150],
+    }
+
+
+def test_a_file_of_format_1_against_a_named_setting(data):
+    result = of.load_result(data / "result-format-1.json")
+    assert list(drawn(result)[0]) == ["detector=lmmse", "detector=ep"]
+    lines, ax = drawn(result, x="detector")
+    assert [text.get_text() for text in ax.get_xticklabels()] == ["lmmse", "ep"]
+    assert [ber for _, ber in lines["Es/N0=5 dB"]] == result.ber[::2].tolist()
+
+
+def test_results_without_labels_are_named_by_what_differs():
+    results = [of.simulate(small(detector=name), 0, frames=2) for name in ("ep", "mrc")]
+    assert list(drawn(results)[0]) == ["detector=ep", "detector=mrc"]
+
+
+def test_each_measure_is_drawn_from_its_points():
+    links = {"known": small(), "pilot": small(estimator="pn", pilot_length=127)}
+    result = of.simulate(links, 15, frames=6)
+    point = result.points[1]
+    for y, value in {
+        "bler": point.fer,
+        "nmse": 10 * np.log10(point.nmse),
+        "throughput": point.throughput,
+        "time": point.seconds / 6e-3,
+    }.items():
+        assert drawn(result, y=y)[0]["pilot"] == [[15, pytest.approx(value)]]
+    for options, message in [
+        ({"y": "nmse"}, "needs an estimator"),
+        ({"x": "sped"}, "x must be a setting"),
+        ({"y": "bar"}, "y must be"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            drawn(result.curve("known"), **options)
+
+
+def test_the_marker_without_errors_is_explained_only_where_it_shows():
+    for snr_db, is_explained in ((0, False), (40, True)):
+        ax = of.plot.ber(of.simulate(of.Link(GRID), snr_db, frames=2), Figure().add_subplot())
+        texts = [one.get_text() for one in ax.findobj(lambda one: hasattr(one, "get_text"))]
+        assert any("no errors" in text for text in texts) == is_explained
+
+
+def test_a_channel_is_cropped_to_its_paths():
+    grid = of.Grid(128, 32, 1e3)
+    paths = of.Paths([1, 0.1, 1e-4], np.array([10, 20, 90]) / 128e3, [-62.5, 125, 400])
+    ax = of.plot.channel(grid, paths, ax=Figure().add_subplot())
+    assert np.array(ax.get_ylim()) * 0.128 == pytest.approx([5.5, 24.5])
+    assert np.array(ax.get_xlim()) / 31.25 == pytest.approx([-6.5, 8.5])
+    whole = of.plot.channel(grid, paths, ax=Figure().add_subplot(), crop=False)
+    assert np.ptp(whole.get_ylim()) == pytest.approx(1000)
+
+
+def test_a_pdf_is_one_column_wide_with_embedded_fonts(data, tmp_path):
+    ax = of.plot.ber(of.load_result(data / "result-format-1.json"), Figure().add_subplot())
+    of.plot.save(ax, tmp_path / "f.pdf")
+    content = (tmp_path / "f.pdf").read_bytes()
+    assert float(re.search(rb"MediaBox \[ 0 0 ([\d.]+)", content)[1]) == 3.5 * 72
+    assert b"/Type3" not in content
+    assert b"/FontFile2" in content
+    assert {text.get_fontsize() for text in [ax.xaxis.label, *ax.get_yticklabels()]} == {8}

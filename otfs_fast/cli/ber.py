@@ -7,7 +7,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from .. import plot
 from ..io.results import simulate_to_file, to_json
 from ..io.scenario import (
     CURVE_SETTINGS,
@@ -17,19 +16,14 @@ from ..io.scenario import (
     simulation_arguments,
     template,
 )
+from ..plot.files import IMAGE_SUFFIXES
+from ..plot.lines import check_axes
 from ..simulation.chain import replay
 from ..simulation.result import Result
 from ..simulation.sweep import simulate
 from .cluster import connected
-from .drawing import IMAGE_SUFFIXES, check_output, new_figure, save_figure
+from .drawing import SHORT_FLAGS, add_axis_flags, check_output, draw_curves, new_figure, x_setting
 from .files import EXPORTERS
-
-SHORT_FLAGS = {
-    "snr_db": "--snr",
-    "ebn0_db": "--ebn0",
-    "speed_kmh": "--speed",
-    "pilot_snr_db": "--pilot-snr",
-}
 
 
 def add_commands(commands: Any) -> None:
@@ -62,6 +56,7 @@ def add_commands(commands: Any) -> None:
     output.add_argument(
         "--plot", type=Path, metavar="FILE", help="draw the curves: .png, .pdf, .svg"
     )
+    add_axis_flags(output)
     parser.set_defaults(run=_run)
     parser = commands.add_parser("scenario", help="print a commented scenario file to start from")
     parser.set_defaults(run=lambda _: print(template(), end=""))
@@ -125,7 +120,10 @@ def _run(arguments: Namespace) -> None:
     options, kept, log = _simulation(arguments), _result_file(arguments.out), _Log()
     if arguments.plot is not None:
         check_output("--plot", arguments.plot, IMAGE_SUFFIXES)
-        figure = new_figure()
+        new_figure()
+        check_axes(options["link"], x_setting(arguments), arguments.y)
+    elif arguments.x or arguments.y != "ber":
+        raise ValueError("--x and --y are the axes of --plot, got none")
     for link in options["link"].values():  # blocks that do not suit each other fail here, at once
         replay(link, 20.0, seed=options["seed"], frame=0, importance=options["importance"])
     run = simulate if kept is None else partial(simulate_to_file, kept)
@@ -140,5 +138,4 @@ def _run(arguments: Namespace) -> None:
     if kept != arguments.out:
         EXPORTERS[arguments.out.suffix.lower()](log.result, arguments.out)
     if arguments.plot is not None:
-        plot.ber(log.result, figure.add_subplot(), ebn0="ebn0_db" in options)
-        save_figure(figure, arguments.plot)
+        draw_curves(log.result, arguments, arguments.plot, "ebn0_db" in options)

@@ -1,11 +1,19 @@
 """Figures for the commands, without a display."""
 
+from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from ..io.files import replacing
+from .. import plot
+from ..plot.lines import Results, natural_axis
+from ..plot.quantities import MEASURES
 
-IMAGE_SUFFIXES = (".png", ".pdf", ".svg")
+SHORT_FLAGS = {
+    "snr_db": "--snr",
+    "ebn0_db": "--ebn0",
+    "speed_kmh": "--speed",
+    "pilot_snr_db": "--pilot-snr",
+}
 
 
 def check_output(flag: str, path: Path, suffixes: tuple[str, ...]) -> None:
@@ -24,6 +32,21 @@ def new_figure(width: float = 6.4, height: float = 4.4) -> Any:
     return Figure((width, height), dpi=110, layout="constrained")
 
 
-def save_figure(figure: Any, path: Path) -> None:
-    with replacing(path) as file:
-        figure.savefig(file, format=path.suffix.lower()[1:])
+def add_axis_flags(parser: Any) -> None:
+    parser.add_argument(
+        "--x",
+        metavar="SETTING",
+        help="such as speed_kmh; by default the SNR, or with one SNR the number that was swept",
+    )
+    parser.add_argument("--y", choices=MEASURES, default="ber", help="by default ber")
+
+
+def x_setting(arguments: Namespace) -> str | None:
+    """`--x` may be spelt like the setting's flag."""
+    flags = {flag.removeprefix("--"): key for key, flag in SHORT_FLAGS.items()}
+    return arguments.x and flags.get(arguments.x, arguments.x.replace("-", "_"))
+
+
+def draw_curves(results: Results, arguments: Namespace, path: Path, ebn0: bool) -> None:
+    x = x_setting(arguments) or natural_axis(results) or ("ebn0_db" if ebn0 else "snr_db")
+    plot.save(plot.ber(results, new_figure().add_subplot(), x=x, y=arguments.y), path)

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .. import plot
 from ..io.export import export_csv, export_mat, write_mat
 from ..io.files import replacing
 from ..io.results import load_result
+from ..plot.files import IMAGE_SUFFIXES
 from ..runtime import show_config
 from ..simulation.chain import replay
-from .drawing import IMAGE_SUFFIXES, check_output, new_figure, save_figure
+from .drawing import add_axis_flags, check_output, draw_curves
 
 EXPORTERS = {".csv": export_csv, ".mat": export_mat}
 
@@ -24,6 +24,7 @@ def add_commands(commands: Any) -> None:
         "--out", type=Path, required=True, metavar="FILE", help=".png, .pdf or .svg"
     )
     parser.add_argument("--ebn0", action="store_true", help="against Eb/N0")
+    add_axis_flags(parser)
     parser.set_defaults(run=_plot)
 
     parser = commands.add_parser("export", help="write a result file as CSV or for MATLAB")
@@ -45,15 +46,14 @@ def add_commands(commands: Any) -> None:
 
 def _plot(arguments: Namespace) -> None:
     check_output("--out", arguments.out, IMAGE_SUFFIXES)
-    figure, paths = new_figure(), arguments.results
+    paths = arguments.results
     results = [load_result(path) for path in paths]
     labels = [label for result in results for label in result.labels]
     stems = [path.stem for path in paths]
     names = stems if len(set(stems)) == len(stems) else map(str, paths)
     are_distinct = len(paths) == 1 or (all(labels) and len(set(labels)) == len(labels))
     curves = results if are_distinct else dict(zip(names, results, strict=True))
-    plot.ber(curves, figure.add_subplot(), ebn0=arguments.ebn0)
-    save_figure(figure, arguments.out)
+    draw_curves(curves, arguments, arguments.out, arguments.ebn0)
 
 
 def _export(arguments: Namespace) -> None:

@@ -6,9 +6,10 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+from .. import plot
 from ..io.export import write_csv
 from ..runtime import resolve_threads
-from .drawing import new_figure, save_figure
+from .drawing import new_figure
 from .figures import FIGURES
 from .figures.base import Claim, Effort
 
@@ -28,7 +29,7 @@ def _run(arguments: Namespace) -> None:
         start, figure = time.monotonic(), new_figure()
         arguments.out.mkdir(parents=True, exist_ok=True)
         numbers = draw(figure, effort)
-        save_figure(figure, arguments.out / f"{name}.png")
+        plot.save(figure, arguments.out / f"{name}.png")
         write_csv(arguments.out / f"{name}.csv", numbers.header, numbers.rows)
         claims += numbers.claims
         print(f"{name}: {time.monotonic() - start:.1f} s", file=sys.stderr)

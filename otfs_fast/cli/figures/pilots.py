@@ -15,6 +15,7 @@ from ...estimation.matched_filter import matched_filter
 from ...estimation.pn import autocorrelation, pilot_channel, pn_pilot
 from ...estimation.search import estimate_taps
 from ...estimation.taps import Taps
+from ...plot.axes import next_style
 from ...simulation.presets import preset
 from .base import Claim, Effort, Numbers
 
@@ -105,7 +106,7 @@ def _lines(
 ) -> Numbers:
     ax = figure.add_subplot()
     for label, values in lines.items():
-        ax.plot(x, values, "o--" if "paper" in label else "o-", markersize=4, label=label)
+        ax.plot(x, values, label=label, **next_style(ax))
     ax.set(**labels)
     ax.grid(True, alpha=0.4)
     ax.legend(fontsize="small")
@@ -115,18 +116,15 @@ def _lines(
     return Numbers(["curve", *header], rows)
 
 
-def _falls(what: str, lines: Mapping[str, Sequence[float]]) -> list[Claim]:
+def _error_falls(
+    figure: Any, x: range, lines: Mapping[str, Any], *, column: str, axis: str, claim: str
+) -> Numbers:
+    ylabel = "Mean of ||H - He|| (Frobenius norm)"
+    numbers = _lines(figure, x, lines, [column, "error"], xlabel=axis, ylabel=ylabel, yscale="log")
     steps: Array = np.diff(list(lines.values()))
-    return [
-        Claim(
-            f"The estimation error falls with {what}",
-            f"in {np.sum(steps < 0)} of {steps.size} steps",
-            bool((steps < 0).all()),
-        )
-    ]
-
-
-_ERROR_AXIS = "Mean of ||H - He|| (Frobenius norm)"
+    evidence = f"in {np.sum(steps < 0)} of {steps.size} steps"
+    holds = Claim(f"The estimation error falls with {claim}", evidence, bool((steps < 0).all()))
+    return numbers._replace(claims=[holds])
 
 
 def error_snr(figure: Any, effort: Effort) -> Numbers:
@@ -135,16 +133,8 @@ def error_snr(figure: Any, effort: Effort) -> Numbers:
         f"Np = {2**r - 1}": [_estimation_error(r, snr, "peaks", effort)[0] for snr in levels]
         for r in (5, 7, 10)
     }
-    numbers = _lines(
-        figure,
-        levels,
-        lines,
-        ["pilot_snr_db", "error"],
-        xlabel="Pilot SNR (dB)",
-        ylabel=_ERROR_AXIS,
-        yscale="log",
-    )
-    return numbers._replace(claims=_falls("pilot SNR", lines))
+    names = {"column": "pilot_snr_db", "axis": "Pilot SNR (dB)", "claim": "pilot SNR"}
+    return _error_falls(figure, levels, lines, **names)
 
 
 def error_length(figure: Any, effort: Effort) -> Numbers:
@@ -153,16 +143,8 @@ def error_length(figure: Any, effort: Effort) -> Numbers:
         f"{snr} dB": [_estimation_error(r, snr, "peaks", effort)[0] for r in degrees]
         for snr in (0, 5, 10)
     }
-    numbers = _lines(
-        figure,
-        degrees,
-        lines,
-        ["degree", "error"],
-        xlabel="Degree r (Np = 2^r - 1)",
-        ylabel=_ERROR_AXIS,
-        yscale="log",
-    )
-    return numbers._replace(claims=_falls("pilot length", lines))
+    names = {"column": "degree", "axis": "Degree r (Np = 2^r - 1)", "claim": "pilot length"}
+    return _error_falls(figure, degrees, lines, **names)
 
 
 def estimators(figure: Any, effort: Effort) -> Numbers:

@@ -1,0 +1,7 @@
+"""Plots, with matplotlib (the `plot` extra). Each function takes and returns `Axes`."""
+
+from .curves import ber
+from .files import save
+from .images import channel, constellation, delay_doppler, matched_filter
+
+__all__ = ["ber", "channel", "constellation", "delay_doppler", "matched_filter", "save"]

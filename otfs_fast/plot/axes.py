@@ -1,0 +1,70 @@
+"""What all plots share: their axes, their legend, and lines that differ without colour."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Their numbers have no common factor, so 35 lines pass before a pair repeats.
+_MARKERS = "osD^PX*"
+_DASHES = ("-", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.2, 1, 1.2)), (0, (8, 2)))
+CROWD = 8  # more entries than this would hide the curves
+
+
+@dataclass
+class Drawn:
+    """What earlier calls have put on some axes."""
+
+    lines: int = 0
+    handles: list[Any] = field(default_factory=list)
+    note: str | None = None
+    legend: Any = None
+
+
+def drawn_on(ax: "Axes") -> Drawn:
+    drawn: Drawn = vars(ax).setdefault("_otfs_fast_drawn", Drawn())
+    return drawn
+
+
+def axes_or_new(ax: "Axes | None", **options: Any) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError("plots need matplotlib: install the 'plot' extra") from None
+    return pyplot.figure(layout="constrained").add_subplot(**options)
+
+
+def next_style(ax: "Axes") -> dict[str, Any]:
+    """A marker and a dash pattern that these axes have not had."""
+    count = drawn_on(ax).lines
+    drawn_on(ax).lines += 1
+    return {
+        "marker": _MARKERS[count % len(_MARKERS)],
+        "linestyle": _DASHES[count % len(_DASHES)],
+        "markersize": 4,
+        "linewidth": 1.2,
+    }
+
+
+def add_legend(
+    ax: "Axes", handles: list[Any], note: str | None = None, size: float | str = "small"
+) -> None:
+    """Add to the legend, showing labels as typed: no mathematics, and none hidden."""
+    drawn = drawn_on(ax)
+    drawn.handles += [handle for handle in handles if handle.get_label()]
+    drawn.note = note or drawn.note
+    if not (drawn.handles or drawn.note):
+        return
+    options: dict[str, Any] = {"fontsize": size, "title": drawn.note, "title_fontsize": size}
+    options |= {"handlelength": 3, "labelspacing": 0.3, "alignment": "left"}
+    if len(drawn.handles) > CROWD:
+        options |= {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+    if not drawn.handles:
+        drawn.legend = ax.legend(ax.plot([], [], " "), [drawn.note], fontsize=size, handlelength=0)
+        return
+    drawn.legend = ax.legend(drawn.handles, ["label"] * len(drawn.handles), **options)
+    for text, handle in zip(drawn.legend.get_texts(), drawn.handles, strict=True):
+        text.set(text=handle.get_label(), parse_math=False, usetex=False)

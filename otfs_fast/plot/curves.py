@@ -1,0 +1,106 @@
+"""Results as curves."""
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks as check
+from .._checks import Array
+from .axes import add_legend, axes_or_new, next_style
+from .lines import Line, Results, lines_of
+from .quantities import MEASURES, Measure, axis_title
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+NO_ERRORS = r"$\triangledown$ no errors: the 95% upper bound"
+
+
+def _draw(ax: Any, line: Line, measure: Measure, places: Mapping[Any, int]) -> tuple[Any, bool]:
+    """The line's handle, and whether it has a point without errors."""
+    estimates = zip(line.x, map(measure.of, line.points), strict=True)
+    rows = [(places.get(x, x), *estimate) for x, estimate in estimates if estimate is not None]
+    # A link without the setting, such as LMMSE among iterations, is a level to compare with.
+    is_level = rows[0][0] is None
+    x, value, low, high = np.array(rows[:1] if is_level else sorted(rows), float).T
+    seen = (value > 0) | (measure.scale != "log")
+    style = next_style(ax) | ({"linestyle": "none"} if places and not is_level else {})
+    (handle,) = ax.plot(x[seen], value[seen], **style)
+    handle.set_label(line.name)
+    colour = handle.get_color()
+    if is_level:
+        handle.set_marker("none" if seen[0] else "v")
+        height = value[0] if seen[0] else high[0]
+        ax.axhline(height, color=colour, linestyle=style["linestyle"], linewidth=1.2)
+    elif (high > low).any():
+        spans = np.maximum([value - low, high - value], 0)[:, seen]
+        ax.errorbar(x[seen], value[seen], spans, fmt="none", ecolor=colour, capsize=2, lw=0.8)
+    ax.plot(x[~seen], high[~seen], "v", color=colour, markerfacecolor="none", markersize=5)
+    return handle, not seen.all()
+
+
+def _mark_x(ax: Any, x: str, values: list[Any], places: Mapping[Any, int]) -> None:
+    from matplotlib import ticker
+
+    ax.set_xlabel(axis_title(x))
+    if places:
+        ax.set_xticks(range(len(places)), map(str, places), parse_math=False, usetex=False)
+        ax.set_xlim(-0.5, len(places) - 0.5)
+    elif values and all(isinstance(value, int) for value in values):
+        steps = np.diff(values)
+        if len(values) > 3 and values[0] > 0 and steps[-1] >= 4 * steps[0]:  # sizes that double
+            ax.set_xscale("log")
+            ax.set_xticks(values, map(str, values))
+            ax.xaxis.set_minor_locator(ticker.NullLocator())
+        else:
+            ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    elif values and not 1e-3 < max(map(abs, values)) < 1e5:
+        ax.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
+
+
+def ber(
+    results: Results,
+    ax: "Axes | None" = None,
+    *,
+    x: str | None = None,
+    y: str = "ber",
+    bounds: Mapping[str, Callable[[Array], ArrayLike]] | None = None,
+    ebn0: bool = False,
+) -> "Axes":
+    """Curves with their 95% intervals. A point with no errors is a triangle at its upper bound.
+
+    Args:
+        results: One result, several, or several by name.
+        ax: Where to draw; by default a new figure.
+        x: A setting, such as `"speed_kmh"`, instead of the SNR. Curves that differ only in it
+            are joined, one line for each SNR.
+        y: `"ber"`, `"fer"`, `"bler"` (the same), `"nmse"`, `"throughput"`, or `"time"` a frame.
+        bounds: Black curves by name, each a function of the horizontal axis, such as `ber_awgn`.
+        ebn0: Plot against Eb/N0 rather than Es/N0.
+    """
+    if ebn0 and x not in (None, "ebn0_db"):
+        raise ValueError(f"give x or ebn0, got both: x is {check.shown(x)}")
+    x = ("ebn0_db" if ebn0 else "snr_db") if x is None else check.instance("x", x, str)
+    measure, everything = MEASURES[check.choice("y", y, MEASURES)], lines_of(results, x)
+    lines = [line for line in everything if any(map(measure.of, line.points))]
+    if not lines and any(line.points for line in everything):
+        raise ValueError(f"y={y!r} needs {measure.needs}, which none of these curves has")
+    values = list(dict.fromkeys(one for line in lines for one in line.x if one is not None))
+    is_named = any(isinstance(value, str | bool) for value in values)
+    places = {value: i for i, value in enumerate(values)} if is_named else {}
+    ax = axes_or_new(ax)
+    drawn = [_draw(ax, line, measure, places) for line in lines]
+    handles = [handle for handle, _ in drawn]
+    _mark_x(ax, x, values if is_named else sorted(values), places)
+    ax.set(yscale=measure.scale, ylabel=measure.title)
+    bottom, top = ax.get_ylim()
+    for i, (name, curve) in enumerate((bounds or {}).items() if values and not is_named else ()):
+        along = np.linspace(min(values), max(values), 100)
+        handles += ax.plot(along, curve(along), ("k--", "k:", "k-.")[i % 3], lw=0.8, label=name)
+    if measure.title.endswith("rate"):
+        ax.set_ylim(bottom / 2, min(top, 1.3))  # a bound may fall far below the data
+    ax.grid(True, which="major", alpha=0.4)
+    add_legend(ax, handles, NO_ERRORS if any(is_empty for _, is_empty in drawn) else None)
+    return ax

@@ -1,0 +1,165 @@
+"""Sorts the points of results into the lines of a plot, and names each by what sets it apart."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from .. import _checks as check
+from ..simulation.curve_settings import ROLES, curve_settings, swept
+from ..simulation.description import describe
+from ..simulation.link import Link
+from ..simulation.result import Point, Result
+from .quantities import described
+
+SNRS = ("snr_db", "ebn0_db")
+# Settings that may change along a line because the one on its axis does.
+_FOLLOWERS = ("max_doppler", "speed_kmh", "prefix_length", "c1", "c2", "code_rate", "round_delays")
+_NEVER_FOLLOW = ("name", *SNRS, *ROLES, "constellation")
+
+Results = Result | Sequence[Result] | Mapping[str, Result]
+Traits = dict[str, Any]
+
+
+class Line(NamedTuple):
+    name: str
+    x: list[Any]  # None where the line's link has no such setting
+    points: list[Point]
+
+
+def _named(results: Results) -> list[tuple[str, Result]]:
+    listed = [results] if isinstance(results, Result) else results
+    pairs = listed.items() if isinstance(listed, Mapping) else (("", one) for one in listed)
+    return [(name, check.instance("each result", one, Result)) for name, one in pairs]
+
+
+def _curves(results: Results) -> list[tuple[Traits, list[Point]]]:
+    curves = []
+    for name, result in _named(results):
+        points: dict[str, list[Point]] = {label: [] for label in result.labels}
+        for point in result.points:
+            points[point.label].append(point)
+        for label, link in result.scenarios.items():
+            traits = {"name": name, "label": label, **curve_settings(label, link)}
+            curves.append((traits, points[label]))
+    return curves
+
+
+def _kinds(rows: Sequence[Traits], keys: Sequence[str]) -> int:
+    return len({tuple(row.get(key) for key in keys) for row in rows})
+
+
+def _varying(rows: Sequence[Traits]) -> list[str]:
+    keys = dict.fromkeys(key for row in rows for key in row)
+    return [key for key in keys if _kinds(rows, [key]) > 1]
+
+
+def natural_axis(results: Results) -> str | None:
+    """The numeric setting that was swept, if each curve has one SNR only."""
+    curves = _curves(results)
+    keys = [
+        key
+        for traits, _ in curves
+        for key, value in swept(traits["label"]).items()
+        if isinstance(value, int | float) and not isinstance(value, bool)
+    ]
+    if not keys or any(len(points) > 1 for _, points in curves):
+        return None
+    return max(keys, key=lambda key: _kinds([traits for traits, _ in curves], [key]))
+
+
+def _require_setting(rows: Sequence[Traits], x: str) -> None:
+    if rows and all(row.get(x) is None for row in rows):
+        known = [key for key in _varying(rows) if key not in ("name", "label", *SNRS)]
+        raise ValueError(
+            f"x must be a setting of these curves, such as {', '.join([*known, *SNRS])}; "
+            f"got {check.shown(x)}"
+        )
+
+
+def check_axes(links: Mapping[str, Link], x: str | None, y: str) -> None:
+    """Before a run, so that none is wasted on a plot that cannot be drawn."""
+    if x is not None and x not in SNRS:
+        _require_setting([curve_settings(name, describe(one)) for name, one in links.items()], x)
+    if y == "nmse" and all(link.estimator is None for link in links.values()):
+        raise ValueError("y='nmse' needs an estimator, which none of these curves has")
+
+
+def _identity(rows: Sequence[Traits], x: str, is_swept: bool) -> list[str]:
+    """The traits that stay the same along a line. A sweep's label lists them all."""
+    keys = [key for key in _varying(rows) if key != x]
+    whole = _kinds(rows, [x, *keys])
+    for key in reversed(keys[:]):
+        if is_swept:
+            may_follow = key != "label" and key not in _NEVER_FOLLOW
+        else:
+            may_follow = key == "label" or key in _FOLLOWERS or key.count(".") > 0
+        others = [other for other in keys if other != key]
+        if may_follow and _kinds(rows, [x, *others]) == whole:
+            keys = others
+    return keys
+
+
+def _along(curves: list[tuple[Traits, list[Point]]], x: str) -> list[list[tuple[Traits, Point]]]:
+    points = [point for _, some in curves for point in some]
+    # Pilots and codes move one of the two, so follow the one that the run was given.
+    snr = min(SNRS, key=lambda key: len({round(getattr(point, key), 6) for point in points}))
+    is_swept, rows = False, []
+    for traits, some in curves:
+        parts = traits["label"].split(", ")
+        kept = [part for part in parts if x not in swept(part)]
+        is_swept |= kept != parts
+        for point in some:
+            rows.append({**traits, "label": ", ".join(kept), snr: round(getattr(point, snr), 6)})
+    _require_setting(rows, x)
+    keys, lines = _identity(rows, x, is_swept), dict[Any, list[tuple[Traits, Point]]]()
+    for row, point in zip(rows, points, strict=True):
+        lines.setdefault(tuple(row.get(key) for key in keys), []).append((row, point))
+    return list(lines.values())
+
+
+def _label_parts(labels: list[str]) -> list[list[str]]:
+    """A sweep's label loses what all share. Any other stays as typed."""
+    if not any(map(swept, labels)) and not (len(labels) > 1 and len(set(labels)) == 1):
+        return [[label] for label in labels]
+    parts = [label.split(", ") for label in labels]
+    shared = set(parts[0]).intersection(*parts) if len(parts) > 1 else set()
+    return [
+        [
+            described(*pair) if (pair := next(iter(swept(part).items()), None)) else part
+            for part in some
+            if part not in shared
+        ]
+        for some in parts
+    ]
+
+
+def _names(lines: list[Traits]) -> list[str]:
+    labels = _label_parts([line.get("label", "") for line in lines])
+    names = [[line["name"], *parts] for line, parts in zip(lines, labels, strict=True)]
+    for key in sorted(_varying(lines), key=lambda key: key not in SNRS):
+        longer = [
+            name if line.get(key) is None else [*name, described(key, line[key])]
+            for name, line in zip(names, lines, strict=True)
+        ]
+        tells_apart = len(set(map(tuple, longer))) > len(set(map(tuple, names)))
+        if key in SNRS or (tells_apart and key not in ("name", "label")):
+            names = longer
+    return [", ".join(filter(None, name)) for name in names]
+
+
+def lines_of(results: Results, x: str) -> list[Line]:
+    """Against the SNR, each curve is a line. Otherwise, curves that differ only in `x` are."""
+    curves = _curves(results)
+    if x in SNRS:
+        names = _names([traits for traits, _ in curves])
+        return [
+            Line(name, [getattr(point, x) for point in points], points)
+            for name, (_, points) in zip(names, curves, strict=True)
+        ]
+    lines, constants = _along(curves, x), []
+    for line in lines:
+        changing = {x, *_varying([row for row, _ in line])}
+        constants.append({key: value for key, value in line[0][0].items() if key not in changing})
+    return [
+        Line(name, [row.get(x) for row, _ in line], [point for _, point in line])
+        for name, line in zip(_names(constants), lines, strict=True)
+    ]

@@ -3,9 +3,13 @@
 Presets, flags, help, scenario files and stored descriptions all derive from these declarations.
 """
 
+import inspect
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
 
 Class = TypeVar("Class", bound=type)
 
@@ -18,12 +22,14 @@ class Setting(NamedTuple):
         meaning: Its line of help.
         argument: The constructor's name for it, if that is not the key.
         of_link: It is an argument of `Link` that has an effect only with this block.
+        implied_only: It is no argument at all: the block's `implied` reads it.
     """
 
     kind: type
     meaning: str = ""
     argument: str | None = None
     of_link: bool = False
+    implied_only: bool = False
 
 
 class Settings:
@@ -74,7 +80,7 @@ class Declaration:
 
     def arguments(self, get: Settings, *, of_link: bool = False) -> dict[str, Any]:
         """The settings that were given, by the names that the block or `Link` has for them."""
-        keys = [key for key, setting in self.settings.items() if setting.of_link == of_link]
+        keys = [k for k, s in self.settings.items() if s.of_link == of_link and not s.implied_only]
         return {self.settings[key].argument or key: v for key, v in get.given(*keys).items()}
 
     def build(self, context: Context) -> Any:
@@ -124,3 +130,21 @@ def built_in(role: str, name: str | None = None, **details: Any) -> Callable[[Cl
 
 def takes_batches(block: object) -> bool:
     return bool(getattr(block, "takes_batches", False))
+
+
+@lru_cache(maxsize=64)
+def _keywords(function: Callable[..., Any]) -> frozenset[str] | None:
+    try:
+        parameters = inspect.signature(function).parameters
+    except ValueError:  # a compiled function
+        return frozenset()
+    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    return None if takes_any else frozenset(parameters)
+
+
+def accepts(method: Callable[..., Any], keyword: str) -> bool:
+    if isinstance(method, np.ufunc):  # its **kwargs are NumPy's own
+        return False
+    function = getattr(method, "__func__", None)
+    names = _keywords(function) if function else _keywords.__wrapped__(method)
+    return names is None or keyword in names

@@ -30,11 +30,19 @@ class Streams:
     def generator(self, frame: int) -> np.random.Generator:
         return np.random.default_rng([*self.key, self.first_frame + frame])
 
+    def _words(self, frames: int, at_least: int) -> Array:
+        words = np.empty((frames, -(-at_least // 64) * 64), np.uint32)
+        signals.random_words(self, words)
+        return words
+
     def uniform(self, frames: int, count: int) -> Array:
         """Values in (0, 1), shape (frames, count)."""
-        words = np.empty((frames, -(-count // 64) * 64), np.uint32)
-        signals.random_words(self, words)
-        return (words[:, :count] + 0.5) * 2.0**-32
+        return (self._words(frames, count)[:, :count] + 0.5) * 2.0**-32
+
+    def bits(self, frames: int, count: int) -> Array:
+        """Zeros and ones, shape (frames, count)."""
+        words = self._words(frames, -(-count // 32)).astype("<u4", copy=False)
+        return np.unpackbits(words.view(np.uint8), axis=1, count=count)
 
     def normal(self, frames: int, count: int) -> Array:
         """Circular complex Gaussian values of variance 1, shape (frames, count)."""
@@ -65,3 +73,4 @@ def as_streams(rng: Rng, purpose: int) -> Streams:
 
 
 SYMBOLS, FADING, NOISE, PILOT_NOISE, DETECTOR, IMPORTANCE, IMPAIRMENTS = range(7)
+INTERLEAVER, SCRAMBLER = 100, 101

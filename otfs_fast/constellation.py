@@ -84,10 +84,7 @@ class Constellation:
         ones = array == 1
         if np.count_nonzero(ones) != np.count_nonzero(array):
             raise ValueError(f"bits must be 0 or 1, got {array[~ones & (array != 0)][0]}")
-        labels = ones[..., ::width].astype(np.uint16)
-        for bit in range(1, width):
-            labels += labels + ones[..., bit::width]
-        return self.points.take(labels)
+        return self.points.take(bits_to_labels(ones, width))
 
     def demap(self, symbols: ArrayLike, *, threads: int | None = None) -> Array:
         """The bits `(..., n * bits_per_symbol)` of the points nearest to symbols `(..., n)`."""
@@ -168,6 +165,13 @@ def alphabet(constellation: Constellation) -> Alphabet:
             axes = np.stack([points.real[parts[0]], 1j * points.imag[parts[1]]])
             return Alphabet(axes, parts, width)
     return Alphabet(points[None].copy(), labels[None], width)
+
+
+def bits_to_labels(bits: Array, width: int) -> Array:
+    labels = bits[..., ::width].astype(np.uint16)
+    for bit in range(1, width):
+        labels += labels + bits[..., bit::width]
+    return labels
 
 
 def labels_to_bits(labels: Array, width: int) -> Array:

@@ -9,6 +9,7 @@ def message_passing(
     problem: _Fields,
     model: _Fields,
     settings: _Fields,
+    prior: _Array | None,
     estimates: _Array,
     precisions: _Array,
     threads: int,

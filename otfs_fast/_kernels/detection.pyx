@@ -15,6 +15,7 @@ cdef extern from "detection/detection.h":
         SparseModel sparse
         int64_t iterations, patience
         double damping
+        const void *prior
 
     ctypedef struct MrcJob:
         int is_double
@@ -28,12 +29,13 @@ cdef extern from "detection/detection.h":
     Kernel mrc_kernel(int)
 
 
-def message_passing(problem, model, settings, estimates, precisions, int threads):
+def message_passing(problem, model, settings, prior, estimates, precisions, int threads):
     cdef MessagePassingJob job
     job.is_double = estimates.itemsize == 16
     job.iterations, job.damping, job.patience = settings
     job.problem = as_problem(problem, estimates, precisions, estimates.shape[1])
     job.sparse = as_sparse(model, job.problem.frames, estimates.itemsize)
+    job.prior = address(prior, estimates.size * job.problem.alphabet.bits, precisions.itemsize)
     run(message_passing_kernel(variant()), &job, job.problem.frames, threads)
 
 

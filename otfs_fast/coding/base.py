@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._checks import Array
-from ..constellation import MAX_POINTS
+from ..constellation import MAX_LLR, MAX_POINTS
 from ..runtime import resolve_threads
 
 MAX_CODED_BITS = 2**28
@@ -56,7 +56,7 @@ class Code(Protocol):
         """LLRs `(blocks, n)`, positive for 0, to bits `(blocks, k)`."""
 
 
-def _blocks(name: str, value: ArrayLike, length: int, kinds: str) -> Array:
+def blocks_of(name: str, value: ArrayLike, length: int, kinds: str) -> Array:
     array = check.numeric(name, value, kinds)
     if array.shape[-1:] != (length,):
         raise ValueError(f"{name} must have shape (..., {length}), got {array.shape}")
@@ -105,6 +105,14 @@ class NrCode(ABC):
         """`k / n`."""
         return self.k / self.n
 
+    def check_link(self, link: object) -> None:
+        """Warn if no block can ever be decoded."""
+        if not self.decode(np.full(self.n, MAX_LLR), threads=1).is_valid:
+            check.warn(
+                f"at rate {self.rate:.3g} and rv={self.rv}, too few of the code's bits are sent to "
+                "decode even without noise; lower the rate" + (", or use rv=0" if self.rv else "")
+            )
+
     @abstractmethod
     def _encode(self, bits: Array, threads: int) -> Array: ...
 
@@ -113,7 +121,7 @@ class NrCode(ABC):
 
     def encode(self, bits: ArrayLike, *, threads: int | None = None) -> Array:
         """The bits `(..., n)` to send, as `uint8`, for information bits `(..., k)`."""
-        array = as_bits("bits", _blocks("bits", bits, self.k, "biuf"))
+        array = as_bits("bits", blocks_of("bits", bits, self.k, "biuf"))
         sent = self._encode(array.reshape(-1, self.k), resolve_threads(threads))
         return sent.reshape(*array.shape[:-1], self.n)
 
@@ -123,7 +131,7 @@ class NrCode(ABC):
         Give true LLRs, since their scale matters. Zero is an erasure, anything beyond 1e4 counts
         as 1e4, and NaN is refused. Neither `threads` nor the processor affects the result.
         """
-        array = _blocks("llr", llr, self.n, "iuf")
+        array = blocks_of("llr", llr, self.n, "iuf")
         batch = array.shape[:-1]
         array = check.contiguous(array, np.float32 if array.dtype.char == "f" else np.float64)
         out = self._decode(array.reshape(-1, self.n), resolve_threads(threads))

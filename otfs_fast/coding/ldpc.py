@@ -3,12 +3,14 @@
 from dataclasses import KW_ONLY, dataclass
 
 from .. import _checks as check
+from .._blocks import built_in
 from .._checks import Array
 from .base import Decoding, NrCode
 from .code_block import CodeBlock, code_block
 from .graphs import BASE_GRAPHS, SET_OF_SIZE, choose_base_graph, choose_lifting_size
 
 
+@built_in("code")
 @dataclass(frozen=True)
 class LDPC(NrCode):
     """One code block of 3GPP TS 38.212, without a CRC, rate-matched and interleaved.

@@ -7,17 +7,48 @@ from itertools import groupby
 import numpy as np
 
 from .. import _checks as check
+from .._blocks import Context, Setting, built_in
 from .._checks import Array
 from .base import Decoding, NrCode
 from .code_block import CodeBlock, code_block
 from .crc import CRC16, CRC24A, CRC24B, Crc
 from .graphs import BASE_GRAPHS, choose_base_graph, choose_lifting_size
 
+SHORT_BLOCK = 3824  # the most bits that get the shorter CRC
+
 
 def _side_by_side(parts: list[Array]) -> Array:
     return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
 
+def _filling_the_frame(context: Context) -> dict[str, int]:
+    """As in NR's choice of a transport block's size, the rate counts its CRC as information."""
+    given, link = context.get("code_rate"), context.link
+    rate = check.number("code_rate", 0.5 if given is None else given, 0, 1, above=True)
+    n = link.coded_bits_per_frame
+    size = round(rate * n)
+    if size <= CRC16.width:
+        raise ValueError(
+            f"code_rate must leave room for a CRC of {CRC16.width} bits among the frame's {n}, "
+            f"got {rate:g}"
+        )
+    k = max(min(size - CRC16.width, SHORT_BLOCK), size - CRC24A.width)
+    return {"k": k, "n": n, "bits_per_symbol": link.constellation.bits_per_symbol}
+
+
+@built_in(
+    "code",
+    "ldpc",
+    note="a 5G NR transport block that fills the frame",
+    settings={
+        "code_rate": Setting(float, "0.5 by default", implied_only=True),
+        "decoder_iterations": Setting(int, "the most", argument="max_iterations"),
+        "turbo_passes": Setting(
+            int, "rounds of detector and decoder; 1 is no feedback", of_link=True
+        ),
+    },
+    implied=_filling_the_frame,
+)
 @dataclass(frozen=True)
 class TransportBlock(NrCode):
     """A transport block of 3GPP TS 38.212 section 7.2: a CRC, then one or more `LDPC` blocks.
@@ -64,7 +95,7 @@ class TransportBlock(NrCode):
 
     @property
     def _crc(self) -> Crc:
-        return CRC24A if self.k > 3824 else CRC16
+        return CRC24A if self.k > SHORT_BLOCK else CRC16
 
     @property
     def _segment_bits(self) -> int:

@@ -7,7 +7,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._blocks import Setting
+from .._blocks import Setting, takes_batches
 from .._random import Rng
 from ..constellation import Constellation
 from ..grid import FrameLayout
@@ -26,8 +26,9 @@ ITERATION_SETTINGS = {
 class Detector(Protocol):
     """What `Link` needs of a detector.
 
-    `Link` calls your own one frame at a time, and passes each of the keywords `rng`, `threads`
-    and `layout` only if `detect` takes it. Only the result's `bits` are used.
+    `Link` calls your own one frame at a time, and passes each of the keywords `rng`, `threads`,
+    `layout` and `prior_llr` only if `detect` takes it. It uses the result's `bits`, or with a code
+    its `extrinsic_llr`.
     """
 
     def detect(self, y: Any, H: Any, noise_var: Any, constellation: Constellation) -> Detection:
@@ -69,6 +70,11 @@ def detect_with(
 class KernelDetector(ABC):
     """A deterministic detector: it checks the arguments, then solves batches of frames."""
 
+    @property
+    def is_deterministic(self) -> bool:
+        """Whether `rng` goes unused. A subclass with its own `detect` may use it."""
+        return type(self).detect is KernelDetector.detect or takes_batches(self)
+
     @abstractmethod
     def _solve(self, problem: Problem) -> Solution: ...
 
@@ -80,6 +86,7 @@ class KernelDetector(ABC):
         constellation: Constellation,
         *,
         layout: FrameLayout | None = None,
+        prior_llr: ArrayLike | None = None,
         rng: Rng = None,
         threads: int | None = None,
     ) -> Detection:
@@ -91,8 +98,10 @@ class KernelDetector(ABC):
             noise_var: Per complex sample: one value, or one per frame. It may be zero.
             constellation: What the data cells hold.
             layout: Cells with known values. Bits and LLRs then cover data cells only.
+            prior_llr: A decoder's extrinsic LLRs, in the shape of `bits`. Hand `extrinsic_llr` of
+                the result back to it.
             rng: Used by `Gibbs` alone.
             threads: Defaults to all that the process may use. It does not affect the result.
         """
-        request = Request(y, H, noise_var, constellation, layout, None)
+        request = Request(y, H, noise_var, constellation, layout, prior_llr)
         return detect_with(self._solve, request, threads)

@@ -46,7 +46,9 @@ class MessagePassing(KernelDetector):
     def _pass(self, problem: Problem, model: tuple[Any, ...]) -> Solution:
         out = problem.outputs(problem.cells)
         settings = self.iterations, self.damping, self.patience
-        kernels.message_passing(problem.fields(), model, settings, *out, problem.threads)
+        kernels.message_passing(
+            problem.fields(), model, settings, problem.prior, *out, problem.threads
+        )
         return Solution(*out)
 
     def _solve(self, problem: Problem) -> Solution:

@@ -3,38 +3,18 @@
 Each function here returns the block itself, or a stand-in for it that takes batches.
 """
 
-import inspect
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import _checks as check
-from .._blocks import takes_batches
+from .._blocks import accepts, takes_batches
 from .._checks import Array
 from .._random import Streams
 from ..channel.paths import Paths
 from ..estimation.base import ChannelEstimate
-
-
-@lru_cache(maxsize=64)
-def _keywords(function: Callable[..., Any]) -> frozenset[str] | None:
-    try:
-        parameters = inspect.signature(function).parameters
-    except ValueError:  # a compiled function
-        return frozenset()
-    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
-    return None if takes_any else frozenset(parameters)
-
-
-def accepts(method: Callable[..., Any], keyword: str) -> bool:
-    if isinstance(method, np.ufunc):  # its **kwargs are NumPy's own
-        return False
-    function = getattr(method, "__func__", None)
-    names = _keywords(function) if function else _keywords.__wrapped__(method)
-    return names is None or keyword in names
 
 
 def call(method: Callable[..., Any], *arguments: Any, **offered: Any) -> Any:

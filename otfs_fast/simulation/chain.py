@@ -11,7 +11,7 @@ from .._blocks import takes_batches
 from .._checks import Array
 from .._kernels import signals
 from ..channel.paths import Paths
-from ..constellation import labels_to_bits
+from ..constellation import bits_to_labels, labels_to_bits
 from ..detection.result import data_labels
 from ..estimation.pilot import Arrival, NoPilot
 from . import batching
@@ -33,27 +33,38 @@ class Batch(NamedTuple):
     arrival: Arrival
     verdict: Verdict
     errors: Array
+    message: Array | None
 
 
 def run_batch(trial: Trial, first: int, count: int) -> Batch:
     """Frames `first` to `first + count`, on the calling thread."""
     link, pilot = trial.link, trial.link.pilot or NoPilot()
-    labels, symbols = _source(trial, first, count)
+    message, labels, symbols = _source(trial, first, count)
     x = pilot.place(symbols, link.grid)
     paths, weights = _draw_paths(trial, first, count)
     arrival = pilot.send(x, Air(trial, first, paths))
     verdict = Receiver(trial, first, arrival).run()
-    return Batch(labels, x, weights, arrival, verdict, _count_errors(link, labels, verdict.found))
+    if message is None:
+        errors = _count_errors(link, labels, verdict.found)
+    else:
+        errors = np.array([np.count_nonzero(wrong) for wrong in message != verdict.decoded])
+    return Batch(labels, x, weights, arrival, verdict, errors, message)
 
 
-def _source(trial: Trial, first: int, count: int) -> tuple[Array, Array]:
-    """Random labels for the data cells, and the symbols that they map to."""
+def _source(trial: Trial, first: int, count: int) -> tuple[Array | None, Array, Array]:
+    """Random information bits if there is a code, the data cells' labels, and their symbols."""
     link, dtype = trial.link, PRECISIONS[trial.link.precision]
     width, streams = link.constellation.bits_per_symbol, trial.streams(purposes.SYMBOLS, first)
-    labels = np.empty((count, link.bits_per_frame // width), np.uint16)
-    symbols, points = np.empty(labels.shape, dtype), link.constellation.points.astype(dtype)
+    points = link.constellation.points.astype(dtype)
+    if link.frame_code is not None:
+        message = streams.bits(count, link.bits_per_frame)
+        # A copy, since a user's encoder may work in place.
+        labels = bits_to_labels(link.frame_code.encode(message.copy(), threads=1), width)
+        return message, labels, points.take(labels, mode="clip")
+    labels = np.empty((count, link.coded_bits_per_frame // width), np.uint16)
+    symbols = np.empty(labels.shape, dtype)
     signals.random_symbols(streams, points, width, labels, symbols, 1)
-    return labels, symbols
+    return None, labels, symbols
 
 
 def _draw_paths(trial: Trial, first: int, count: int) -> tuple[Paths, Array | None]:
@@ -88,7 +99,7 @@ def is_frame_by_frame(link: Link) -> bool:
     """Whether some block takes one frame at a time, so that even a small batch may take long."""
     drawn = link.fading if hasattr(link.fading, "draw") else None
     blocks = drawn, link.waveform, link.estimator, link.detector, *link.impairments
-    return not all(block is None or takes_batches(block) for block in blocks)
+    return not all(block is None or takes_batches(block) for block in (*blocks, link.code))
 
 
 def _energies(frames: Array) -> Array:
@@ -144,14 +155,14 @@ class Frame:
     """One frame of a simulation, from `replay`.
 
     Attributes:
-        bits: The data bits sent.
+        bits: The information bits sent.
         x: The frame sent, `(M, N)`.
         paths: The channel, with `t = 0` at the frame's first sample.
         y: The received grid.
         noise_var: Per sample.
         estimated_paths: What the receiver took the channel to be, if it estimated it.
         error_var: What the detector was told to add to `noise_var` for that estimate.
-        detected_bits: The decisions.
+        detected_bits: The decisions; with a code, the decoder's.
         bit_errors: How many of them are wrong.
         weight: The frame's importance weight; 1 without importance sampling.
     """
@@ -179,20 +190,21 @@ def replay(link: Link, snr_db: float, *, seed: int, frame: int, importance: bool
     """
     trial = checked_trial(link, snr_db, seed, importance)
     batch = run_batch(trial, check.integer("frame", frame, 0, MAX_FRAMES), 1)
-    estimate, found = batch.verdict.estimate, batch.verdict.found
+    estimate, found, decoded = batch.verdict
+    width = link.constellation.bits_per_symbol
 
     def only(paths: Paths) -> Paths:
         return paths[0] if paths.batch_shape else paths
 
     return Frame(
-        labels_to_bits(batch.labels[0], link.constellation.bits_per_symbol),
+        labels_to_bits(batch.labels[0], width) if batch.message is None else batch.message[0],
         batch.x[0],
         only(batch.arrival.paths),
         batch.arrival.y[0],
         trial.noise_var,
         None if estimate is None else only(estimate.paths),
         0.0 if estimate is None else float(np.sum(estimate.error_var)),
-        np.ravel(found.bits),
+        np.ravel(found.bits if decoded is None else decoded),
         int(batch.errors[0]),
         1.0 if batch.weights is None else float(batch.weights[0]),
     )

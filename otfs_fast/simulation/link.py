@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from .. import _checks as check
-from .._blocks import DECLARED, stored
+from .._blocks import DECLARED, accepts, stored
 from ..channel.base import Channel
 from ..channel.fading import FadingModel
 from ..channel.ideal import IdealChannel
 from ..channel.paths import Paths, Spread
 from ..channel.waveform_channel import WaveformChannel
+from ..coding.frame_code import FrameCode
 from ..constellation import Constellation
 from ..detection.base import Detector
 from ..estimation.base import Estimator
@@ -22,6 +23,7 @@ from ..modulation.waveforms import Waveform, framing_of, is_banded
 
 PRECISIONS: dict[str, Any] = {"single": np.complex64, "double": np.complex128}
 MAX_SNR_DB = 200.0
+MAX_PASSES = 100
 
 
 @stored
@@ -41,6 +43,10 @@ class Link:
         precision: `"single"` or `"double"`.
         impairments: `CarrierOffset`, `PhaseNoise`, `Amplifier` or your own functions of the
             samples. The receiver is not told of them.
+        code: An `LDPC`, a `TransportBlock` or your own `Code`. A frame holds as many words as fit,
+            and errors are counted on their information bits.
+        turbo_passes: Rounds of detector and decoder. Each after the first starts from the
+            decoder's extrinsic LLRs, and is only for frames that have not been decoded.
 
     Examples:
         >>> grid = of.Grid(64, 16)
@@ -61,6 +67,8 @@ class Link:
     pilot_snr_db: float | None = None
     precision: str = "single"
     impairments: Any = ()
+    code: Any = None
+    turbo_passes: int = 1
 
     def __post_init__(self) -> None:
         check.instance("grid", self.grid, Grid)
@@ -76,6 +84,7 @@ class Link:
             detector=detector,
             precision=check.choice("precision", self.precision, PRECISIONS),
             impairments=_checked_impairments(self.impairments),
+            turbo_passes=check.integer("turbo_passes", self.turbo_passes, 1, MAX_PASSES),
         )
         if isinstance(self.fading, Paths) and self.fading.batch_shape:
             raise ValueError(f"fading must be one channel, got a batch {self.fading.batch_shape}")
@@ -89,6 +98,18 @@ class Link:
             if isinstance(block, type) or not isinstance(block, protocol):
                 raise TypeError(f"{name} must be a {name} object, got {check.shown(block)}")
         self._check_combination()
+        self._check_coding()
+
+    def _check_coding(self) -> None:
+        if self.frame_code is not None and hasattr(self.code, "check_link"):
+            self.code.check_link(self)
+        if self.turbo_passes > 1 and self.code is None:
+            raise ValueError(f"turbo_passes needs a code, got {self.turbo_passes} and no code")
+        if self.turbo_passes > 1 and not accepts(self.detector.detect, "prior_llr"):
+            raise ValueError(
+                "turbo_passes needs a detector that takes prior_llr, such as EP; "
+                f"got {check.shown(self.detector)}"
+            )
 
     def _default_detector(self) -> str:
         name = getattr(self.waveform, "default_detector", "ep")
@@ -143,7 +164,19 @@ class Link:
 
     @property
     def bits_per_frame(self) -> int:
-        """Data bits only."""
+        """Information bits only: no pilots, parity or CRCs."""
+        return self.coded_bits_per_frame if self.frame_code is None else self.frame_code.k
+
+    @cached_property
+    def frame_code(self) -> FrameCode | None:
+        """`code` with the frame's scrambler and interleaver. It has `encode` and `decode`."""
+        if self.code is None:
+            return None
+        return FrameCode(self.code, self.coded_bits_per_frame, self.constellation.bits_per_symbol)
+
+    @property
+    def coded_bits_per_frame(self) -> int:
+        """The bits that the data cells hold."""
         cells = self.grid.size if self.layout is None else self.layout.data_cells.size
         return cells * self.constellation.bits_per_symbol
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from .. import _checks as check
@@ -12,7 +13,11 @@ from .fading_settings import FADING_SETTINGS, build_fading
 from .link import Link
 
 # For a role that may stay empty, the name for that and its meaning.
-EMPTY = {"waveform": ("ideal", "the paper's pulses"), "estimator": ("none", "a known channel")}
+EMPTY = {
+    "waveform": ("ideal", "the paper's pulses"),
+    "estimator": ("none", "a known channel"),
+    "code": ("none", "uncoded"),
+}
 
 
 def _listed(words: Iterable[str], last: str) -> str:
@@ -53,6 +58,7 @@ def link_settings() -> dict[str, tuple[type, str]]:
         **FADING_SETTINGS,
         **_role_settings("detector"),
         **_role_settings("estimator"),
+        **_role_settings("code"),
         **{
             key: (setting.kind, setting.meaning)
             for block in DECLARED["impairment"].values()
@@ -99,7 +105,9 @@ def link_from(get: Settings) -> Link:
     # An impairment is named after the setting that asks for it.
     asked = get.given(*DECLARED["impairment"])
     arguments["impairments"] = [DECLARED["impairment"][name].build(context) for name in asked]
-    return Link(context.grid, context.fading, get("constellation"), **arguments)
+    uncoded = Link(context.grid, context.fading, get("constellation"), **arguments)
+    coding = _blocks(context._replace(link=uncoded), code=get("code"))
+    return replace(uncoded, **coding) if coding else uncoded
 
 
 def check_key(key: str, known: Mapping[str, Any]) -> None:

@@ -1,13 +1,16 @@
-"""The receiver: it estimates the channel, then detects."""
+"""The receiver: it estimates the channel, detects, and decodes in one or more passes."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import _checks as check
 from .. import _random as purposes
 from .._checks import Array
 from ..channel.base import Channel
 from ..channel.ideal import IdealChannel
+from ..channel.paths import Paths
+from ..constellation import MAX_LLR
 from ..estimation.base import ChannelEstimate
 from ..estimation.pilot import Arrival
 from . import batching
@@ -16,10 +19,11 @@ from .trial import Trial
 
 
 class Verdict(NamedTuple):
-    """What the receiver made of a batch: its last estimate, and the detector's last output."""
+    """What the receiver made of a batch: its estimate, the detector's output, and the decoder's."""
 
     estimate: ChannelEstimate | None
     found: Any
+    decoded: Array | None = None
 
 
 def of_data_bits(link: Link, values: Any, frames: int) -> Array:
@@ -35,6 +39,27 @@ def of_data_bits(link: Link, values: Any, frames: int) -> Array:
     return values.reshape(frames, -1)
 
 
+def _extrinsic_llr(link: Link, found: Any, frames: int) -> Array:
+    for name in ("extrinsic_llr", "llr"):
+        if (llr := getattr(found, name, None)) is not None:
+            llr = check.numeric(f"the detector's {name}", llr, "iuf")
+            return np.clip(of_data_bits(link, llr, frames), -MAX_LLR, MAX_LLR)
+    raise ValueError("with a code, the detector must return llr as well as bits")
+
+
+def _paths_of(paths: Paths, frames: Array) -> Paths:
+    return paths[frames] if paths.batch_shape else paths
+
+
+def _estimate_of(estimate: ChannelEstimate | None, frames: Array) -> ChannelEstimate | None:
+    if estimate is None:
+        return None
+    error_var = (
+        estimate.error_var[frames] if np.size(estimate.error_var) > 1 else estimate.error_var
+    )
+    return ChannelEstimate(_paths_of(estimate.paths, frames), error_var)
+
+
 class Receiver(NamedTuple):
     """For the batch that starts at frame `first`."""
 
@@ -44,7 +69,44 @@ class Receiver(NamedTuple):
 
     def run(self) -> Verdict:
         estimate = self.estimate()
-        return Verdict(estimate, self.detect(estimate))
+        found = self.detect(estimate)
+        if self.trial.link.code is None:
+            return Verdict(estimate, found)
+        return Verdict(estimate, found, self.decode(estimate, found, self.trial.link.turbo_passes))
+
+    def decode(self, estimate: ChannelEstimate | None, found: Any, passes: int) -> Array:
+        """Information bits. While passes are left, frames that fail are detected again."""
+        link = self.trial.link
+        assert link.frame_code is not None
+        llr = _extrinsic_llr(link, found, len(self.arrival.y))
+        out = link.frame_code.decode(llr, threads=1)
+        if passes == 1:
+            return out.bits
+        if out.llr is None:
+            raise ValueError("turbo_passes needs the code's decode to return a Decoding with llr")
+        bits = out.bits.copy()
+        failed = np.arange(len(bits)) if out.is_valid is None else np.flatnonzero(~out.is_valid)
+        for frames in self._groups(failed):
+            again, known = self.of(frames), _estimate_of(estimate, frames)
+            prior = np.clip(out.llr[frames] - llr[frames], -MAX_LLR, MAX_LLR)
+            bits[frames] = again.decode(known, again.detect(known, prior_llr=prior), passes - 1)
+        return bits
+
+    def _groups(self, frames: Array) -> list[Array]:
+        """Random streams are those of consecutive frames, so only these may share a call."""
+        if not frames.size:
+            return []
+        if getattr(self.trial.link.detector, "is_deterministic", False):
+            return [frames]
+        return np.split(frames, np.flatnonzero(np.diff(frames) > 1) + 1)
+
+    def of(self, frames: Array) -> "Receiver":
+        """For some of the batch's frames."""
+        y, paths, pilot = self.arrival
+        arrival = Arrival(
+            y[frames], _paths_of(paths, frames), None if pilot is None else pilot[frames]
+        )
+        return Receiver(self.trial, self.first + int(frames[0]), arrival)
 
     def estimate(self) -> ChannelEstimate | None:
         """From the pilot alone; None if the receiver is given the channel."""

@@ -29,7 +29,11 @@ UPDATE_SECONDS = 1.0
 
 def _offset_db(link: Link) -> float:
     """Es/N0 less Eb/N0."""
-    return float(ebn0_to_snr_db(0, link.constellation.bits_per_symbol, overhead=link.overhead))
+    width, rate = (
+        link.constellation.bits_per_symbol,
+        link.bits_per_frame / link.coded_bits_per_frame,
+    )
+    return float(ebn0_to_snr_db(0, width, code_rate=rate, overhead=link.overhead))
 
 
 def _snrs(link: Link, snr_db: ArrayLike | None, ebn0_db: ArrayLike | None) -> list[float]:
@@ -212,7 +216,7 @@ def simulate(
     Args:
         link: One link, or several by label.
         snr_db: Es/N0 per data symbol.
-        ebn0_db: Eb/N0 instead, which counts `Link.overhead`.
+        ebn0_db: Eb/N0 instead, per information bit, which counts `Link.overhead`.
         frames: Run exactly this many a point.
         stop: Rules instead. With neither, a point ends at 1000 frame errors or 20,000 frames.
         seed: None picks a fresh one, which the result records.

@@ -10,6 +10,7 @@ typedef struct {
     SparseModel sparse;
     int64_t iterations, patience;
     double damping;
+    const void *prior; /* null, or LLRs by frame, cell and bit */
 } MessagePassingJob;
 OTFS_DECLARE(message_passing)
 

@@ -37,6 +37,16 @@ template <class T> class MessagePassing {
     Evidence *messages, *beliefs;
     V *is_data;
     C *known;
+    V *priors;
+
+    const V *prior_of(Index s) const { return priors ? priors + s * symbols.bits : nullptr; }
+
+    void read_priors(Index frame) const {
+        const T *llr = (const T *)job.prior + frame * cells * symbols.bits;
+        for (Index c = 0; c < cells; c++)
+            for (int bit = 0; bit < symbols.bits; bit++)
+                lane(priors[c / W * symbols.bits + bit], c % W) = *llr++;
+    }
 
     void lay_out_edges() {
         Index deepest = 0;
@@ -56,9 +66,9 @@ template <class T> class MessagePassing {
             traffic = allocate<V>(worker, 4 * depth_capacity),
             messages = allocate<Evidence>(worker, depth_capacity);
         }
-        const Posterior<T> blind = symbols.posterior(C{}, V{}, nullptr);
         for (Index s = 0; s < slices; s++) {
             checkpoint_every(16, s, worker);
+            const Posterior<T> blind = symbols.posterior(C{}, V{}, prior_of(s));
             for (Index e = slice_starts[s]; e < slice_starts[s + 1]; e++) {
                 edges[e] = {C{}, blind.mean * is_data[s] + known[s], blind.variance * is_data[s]};
                 for (int i = 0; i < W; i++) {
@@ -121,18 +131,18 @@ template <class T> class MessagePassing {
         }
         beliefs[s] = belief;
         const Symbols<T> alphabet = symbols;
+        const V *prior = prior_of(s);
         const V step = is_data[s] * T(job.damping), keep = T(1) - step;
         for (Index e = 0; e < depth; e++) {
             Edge &edge = edges[first + e];
             const Posterior<T> fresh =
                 alphabet.posterior(belief.linear - messages[e].linear,
-                                   belief.precision - messages[e].precision, nullptr);
+                                   belief.precision - messages[e].precision, prior);
             edge.variance = fresh.variance * step + edge.variance * keep +
                             norm(fresh.mean - edge.mean) * step * keep;
             edge.mean = fresh.mean * step + edge.mean * keep;
         }
-        const V peak =
-            alphabet.posterior(belief.linear, belief.precision, nullptr).peak_probability;
+        const V peak = alphabet.posterior(belief.linear, belief.precision, prior).peak_probability;
         return __builtin_popcount(lanes_above(peak * is_data[s], splat<V>(CONFIDENT)));
     }
 
@@ -162,7 +172,8 @@ template <class T> class MessagePassing {
           slice_starts(allocate<Index>(worker, slices + 1)),
           beliefs(allocate<Evidence>(worker, slices)),
           is_data(allocate<V>(worker, slices)),
-          known(allocate<C>(worker, slices)) {
+          known(allocate<C>(worker, slices)),
+          priors(job.prior ? allocate<V>(worker, slices * symbols.bits) : nullptr) {
         for (Index c = 0; c < cells; c++) {
             if (!job.problem.is_data || job.problem.is_data[c])
                 lane(is_data[c / W], c % W) = 1, data_cells++;
@@ -176,6 +187,7 @@ template <class T> class MessagePassing {
         const T noise_var = T(larger(job.problem.noise_var[frame],
                                      job.problem.power[frame] * by_precision<T>(1e-6, 1e-14)));
         H.select(frame);
+        if (priors) read_priors(frame);
         lay_out_edges();
         reset_next_totals(frame, noise_var);
         for (Index s = 0; s < slices; s++) send(s);

@@ -1,0 +1,116 @@
+"""Fits any code to a frame: its words side by side, scrambled and interleaved."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks as check
+from .._blocks import accepts
+from .._checks import Array
+from .._random import INTERLEAVER, SCRAMBLER, Streams, derive_key
+from ..constellation import MAX_LLR
+from .base import Code, Decoding, as_bits, blocks_of
+
+
+@lru_cache(maxsize=16)
+def _permutations(size: int) -> tuple[Array, Array]:
+    """The interleaver and its inverse. Like the scrambler, it is the same for every seed."""
+    order = np.argsort(Streams(derive_key(0, INTERLEAVER)).uniform(1, size)[0], kind="stable")
+    return order, np.argsort(order)
+
+
+@lru_cache(maxsize=16)
+def _scrambler(size: int) -> tuple[Array, Array]:
+    """As bits, and as the signs of their LLRs."""
+    bits = Streams(derive_key(0, SCRAMBLER)).bits(1, size)[0]
+    return bits, 1 - 2 * bits.astype(np.float32)
+
+
+@dataclass(frozen=True)
+class FrameCode:
+    """As many words of `code` as fit in `n` bits, then zeros. It is itself a `Code`.
+
+    If the code has already sorted its bits for symbols of this size, whole symbols are
+    interleaved; otherwise single bits.
+    """
+
+    code: Any
+    n: int
+    bits_per_symbol: int
+
+    def __post_init__(self) -> None:
+        if isinstance(self.code, type) or not isinstance(self.code, Code):
+            raise TypeError(
+                "code must be an object with k, n, encode and decode, such as LDPC(k, n); "
+                f"got {check.shown(self.code)}"
+            )
+        check.integer("the code's k", self.code.k, 1)
+        if check.integer("the code's n", self.code.n, 1) > self.n:
+            raise ValueError(
+                f"the code's n must be at most the {self.n} bits of a frame's data cells, "
+                f"got {self.code.n}"
+            )
+
+    @property
+    def words(self) -> int:
+        return self.n // int(self.code.n)
+
+    @property
+    def k(self) -> int:
+        return self.words * int(self.code.k)
+
+    def _permuted(self, values: Array, *, inverse: bool) -> Array:
+        width = self.bits_per_symbol
+        unit = width if getattr(self.code, "bits_per_symbol", None) == width else 1
+        order = _permutations(self.n // unit)[inverse]
+        units = values.reshape(len(values), self.n // unit, unit)
+        return units.take(order, axis=1, mode="clip").reshape(values.shape)
+
+    def _call(self, method: Any, frames: Array, length: int, threads: int | None) -> Any:
+        options = {"threads": threads} if accepts(method, "threads") else {}
+        return method(frames[:, : self.words * length].reshape(-1, length), **options)
+
+    def _by_frame(self, name: str, values: Any, frames: int, length: int) -> Array:
+        """What the code returned, a row a frame."""
+        array = check.numeric(name, values, "biuf")
+        if array.size != frames * self.words * length:
+            raise ValueError(
+                f"{name} must have shape {(frames * self.words, length)}, got {array.shape}"
+            )
+        return array.reshape(frames, self.words * length)
+
+    def _padded(self, values: Array, fill: float) -> Array:
+        spare = self.n - values.shape[1]
+        return np.pad(values, [(0, 0), (0, spare)], constant_values=fill) if spare else values
+
+    def encode(self, bits: ArrayLike, *, threads: int | None = None) -> Array:
+        """The bits `(..., n)` of the data cells, for information bits `(..., k)`."""
+        array, name = blocks_of("bits", bits, self.k, "biuf"), "what the code's encode returns"
+        rows = array.reshape(-1, self.k)
+        words = self._call(self.code.encode, rows, self.code.k, threads)
+        words = as_bits(name, self._by_frame(name, words, len(rows), self.code.n))
+        sent = self._permuted(self._padded(words, 0), inverse=False)
+        sent ^= _scrambler(self.n)[0]
+        return sent.reshape(*array.shape[:-1], self.n)
+
+    def decode(self, llr: ArrayLike, threads: int | None = None) -> Decoding:
+        """Decode a detector's `extrinsic_llr`. A frame is valid if all its words are."""
+        array, signs = blocks_of("llr", llr, self.n, "iuf"), _scrambler(self.n)[1]
+        batch, rows = array.shape[:-1], array.reshape(-1, self.n)
+        ordered = self._permuted(rows * signs, inverse=True)
+        out = self._call(self.code.decode, ordered, self.code.n, threads)
+        name, frames = "the bits that the code's decode returns", len(rows)
+        bits = as_bits(name, self._by_frame(name, getattr(out, "bits", out), frames, self.code.k))
+        posterior, is_valid = getattr(out, "llr", None), getattr(out, "is_valid", None)
+        if posterior is not None:
+            posterior = self._by_frame("the decoder's llr", posterior, frames, self.code.n)
+            posterior = self._padded(posterior.astype(ordered.dtype, copy=False), MAX_LLR)
+            posterior = self._permuted(posterior, inverse=False)
+            posterior = np.multiply(posterior, signs, out=posterior).reshape(array.shape)
+        if is_valid is not None:
+            is_valid = self._by_frame("the decoder's is_valid", is_valid, frames, 1)
+            is_valid = is_valid.reshape(*batch, self.words).all(axis=-1)
+        return Decoding(bits.reshape(*batch, self.k), posterior, is_valid)

@@ -43,6 +43,7 @@ def to_json(result: Result) -> str:
         "library_version": result.library_version,
         "seed": result.seed,
         "importance": result.importance,
+        **({"proposal": result.proposal} if result.importance else {}),
         "points": points,
         "curves": [{"label": label, "link": link} for label, link in result.scenarios.items()],
     }
@@ -93,12 +94,14 @@ def _from_json(text: str) -> Result:
         )
     scenarios = {check.instance("label", c["label"], str): c["link"] for c in document["curves"]}
     importance = check.flag("importance", document["importance"])
+    proposal = document.get("proposal", "shrunk") if importance else "fades"
     return Result(
         tuple(_point(entry, importance, scenarios) for entry in document["points"]),
         scenarios,
         check.integer("seed", document["seed"], 0, MAX_SEED),
         importance,
         check.instance("library_version", document["library_version"], str),
+        check.choice("proposal", proposal, ("fades", "shrunk")),
     )
 
 

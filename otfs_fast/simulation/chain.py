@@ -16,7 +16,7 @@ from ..detection.result import data_labels
 from ..estimation.pilot import Arrival, NoPilot
 from . import batching
 from .air import Air
-from .importance import check_fading, tilted
+from .importance import check_link, tilted
 from .link import MAX_SNR_DB, PRECISIONS, Link
 from .receiver import Receiver, Verdict, of_data_bits
 from .trial import Trial
@@ -77,7 +77,7 @@ def _draw_paths(trial: Trial, first: int, count: int) -> tuple[Paths, Array | No
     if not trial.importance:
         return paths, None
     streams = trial.streams(purposes.IMPORTANCE, first)
-    return tilted(fading, paths, trial.link.constellation, trial.noise_var, streams)
+    return tilted(trial.link, paths, trial.noise_var, streams)
 
 
 def _count_errors(link: Link, labels: Array, found: Any) -> Array:
@@ -141,7 +141,7 @@ def run_frames(trial: Trial, first: int, count: int, batch: int) -> Outcome:
 
 def checked_trial(link: Link, snr_db: float, seed: int, importance: bool) -> Trial:
     if check.flag("importance", importance):
-        check_fading(check.instance("link", link, Link).fading)
+        check_link(check.instance("link", link, Link))
     return Trial(
         check.instance("link", link, Link),
         check.number("snr_db", snr_db, -MAX_SNR_DB, MAX_SNR_DB),

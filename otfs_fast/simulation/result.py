@@ -13,7 +13,7 @@ from .._version import __version__
 from .crossing import Crossing, crossing
 from .curve_settings import curve_settings
 from .description import rebuild
-from .importance import MAX_WEIGHT
+from .importance import MAX_WEIGHT, shrinking
 from .link import Link
 from .statistics import Sums, Tally, binomial_interval, mean_interval
 from .table import table
@@ -136,6 +136,8 @@ class Result:
         seed: Of all points.
         importance: Whether the fading was importance-sampled.
         library_version: Of the run that last added to it.
+        proposal: What importance sampling drew from: `"fades"`, or `"shrunk"` in files from
+            before there was a choice.
     """
 
     points: tuple[Point, ...]
@@ -143,6 +145,7 @@ class Result:
     seed: int
     importance: bool = False
     library_version: str = __version__
+    proposal: str = "fades"
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -174,7 +177,8 @@ class Result:
 
     def link(self, label: str | None = None) -> Link:
         """A curve's link, rebuilt from its scenario. It must consist of this library's blocks."""
-        return check.instance("the scenario", rebuild(self.scenarios[self._label(label)]), Link)
+        link = check.instance("the scenario", rebuild(self.scenarios[self._label(label)]), Link)
+        return shrinking(link) if self.proposal == "shrunk" else link
 
     def records(self) -> list[dict[str, Any]]:
         """One flat dict a point, for `pandas.DataFrame`.

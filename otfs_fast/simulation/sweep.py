@@ -16,6 +16,7 @@ from .. import _checks as check
 from ..channel.noise import ebn0_to_snr_db
 from .chain import Trial, checked_trial
 from .description import describe, first_difference, rebuild
+from .importance import is_shrinking, shrinking
 from .link import Link
 from .result import Point, Result, make_point, tally_of
 from .schedule import Pace, Run, Schedule
@@ -52,7 +53,7 @@ def _snrs(link: Link, snr_db: ArrayLike | None, ebn0_db: ArrayLike | None) -> li
 
 def carried_over(earlier: Result, fresh: Result) -> list[Point]:
     """The earlier points under today's labels, once it is certain that they are the same study."""
-    for name in ("seed", "importance"):
+    for name in ("seed", "importance", "proposal"):
         if found := first_difference(getattr(earlier, name), getattr(fresh, name), name):
             raise ValueError(f"the earlier result is from another scenario: {found}")
     points, free = [], dict(fresh.scenarios)
@@ -68,6 +69,18 @@ def carried_over(earlier: Result, fresh: Result) -> list[Point]:
         del free[match]
         points += [replace(point, label=match) for point in earlier.curve(label).points]
     return points
+
+
+def _proposal(links: Mapping[str, Link], resume: Result | None) -> str:
+    """A result goes on with the proposal that it began with, or its frames would not replay."""
+    is_stored = resume is not None and check.instance("resume", resume, Result).proposal == "shrunk"
+    proposal = "shrunk" if is_stored or any(map(is_shrinking, links.values())) else "fades"
+    if proposal == "shrunk":
+        check.warn(
+            "this continues a stored result whose importance sampling misses paths that cancel, "
+            "so it can be far too low on OFDM or at low Doppler; start a new one to cover them"
+        )
+    return proposal
 
 
 def _point_of(run: Run) -> Point:
@@ -151,7 +164,8 @@ class _Sweep:
             if run.trial.importance and point.effective_errors < TRUSTED_ERRORS:
                 check.warn(
                     f"at {_title(run)} the effective sample size is {point.effective_errors:.1f}, "
-                    f"below the {TRUSTED_ERRORS} that importance sampling needs; run more frames"
+                    f"below the {TRUSTED_ERRORS} that importance sampling needs: a few heavy "
+                    "weights make up the estimate, so its interval is widened; run more frames"
                 )
 
     def result(self) -> Result:
@@ -247,6 +261,9 @@ def simulate(
     )
     if seed is None:
         seed = resume.seed if resume else int(np.random.default_rng().integers(2**53))
+    proposal = _proposal(links, resume) if importance else "fades"
+    if proposal == "shrunk":
+        links = {name: shrinking(check.instance("link", one, Link)) for name, one in links.items()}
     trials = {
         check.instance("a link's label", label, str): [
             checked_trial(one, snr, seed, importance)
@@ -256,7 +273,7 @@ def simulate(
     }
     scenarios = {label: describe(one) for label, one in links.items()}
     empty = Result((), scenarios, check.integer("seed", seed, 0, 2**128), bool(importance))
-    sweep = _Sweep(empty, resume, on_update)
+    sweep = _Sweep(replace(empty, proposal=proposal), resume, on_update)
     batch = None if batch_size is None else check.integer("batch_size", batch_size, 1)
     runs = [run for one in trials for run in sweep.plan(one, trials[one], rules, batch)]
     with open_workers(threads, executor, workers) as pool:

@@ -26,6 +26,7 @@ OTHER_SHARE = 0.1  # of each region but the one that is shaped like a symbol
 # for links whose errors come from interference or estimation rather than from noise.
 DEPTHS, DEPTH_SHARES, MILDER = (1, 0.6, 1 / 4, 1 / 16), (0.33, 0.22, 0.22, 0.23), 8
 MAX_RATE = 1e13  # beyond it, rounding in a fade's energy would show in the weights
+CODING_GAP = 1.3
 MANY_TURNS, MANY_CELLS = 3.5, 128
 MAX_AXIS_PROBES, MAX_LATTICE_ENTRIES, MAX_ENTRIES = 32, 4096, 2**19
 
@@ -42,6 +43,20 @@ def _best_rate(constellation: Constellation, noise_var: float) -> float:
     points = constellation.points
     nearest = min(abs(points[i] - points[:i]).min() for i in range(1, min(points.size, 64)))
     return float(nearest**2 / (4 * noise_var))
+
+
+def _outage_energy(link: Link, noise_var: float) -> float:
+    """The energy gain below which a good code fails: Shannon's limit, and a gap."""
+    bits = link.constellation.bits_per_symbol * link.bits_per_frame / link.coded_bits_per_frame
+    return float(CODING_GAP * (2**bits - 1) * noise_var)
+
+
+def _rates_to_reach(fade: Fade, energy: float, frames: int) -> Array:
+    """For each frame, the rate under which the region has this mean energy, by bisection."""
+    rates = np.full(frames, 0.25 / energy)
+    for factor in 16.0 ** (0.5 ** np.arange(8)):
+        rates *= np.where(fade.mean_energy(rates) > energy, factor, 1 / factor)
+    return rates
 
 
 def _ladder(best: float) -> tuple[Array, Array]:
@@ -75,7 +90,7 @@ def _regions(link: Link, rate: float) -> list[tuple[Region, float]]:
     (M, N), sample_rate = link.grid.shape, link.grid.sample_rate
     wave, preamble = link.waveform, link.pilot.preamble if link.pilot else None
     (samples, own), rays = _footprint(link), rays_of(link.fading)
-    paths = rays.taps.size
+    paths, own = rays.taps.size, own if link.code is None else (False, False)
     start = 0.0 if wave is None or preamble is None else preamble.size / sample_rate
     duration = samples / sample_rate
     # How many times the response can turn across the band, and across the frame.
@@ -119,11 +134,21 @@ def _regions(link: Link, rate: float) -> list[tuple[Region, float]]:
 
 
 def _mixed(
-    regions: list[tuple[Region, float]], best: float, draw: Draw, gains: Array, chances: Array
+    regions: list[tuple[Region, float]],
+    best: float,
+    is_coded: bool,
+    draw: Draw,
+    gains: Array,
+    chances: Array,
 ) -> tuple[Array, Array]:
     fades = [Fade(region, draw, gains) for region, _ in regions]
     ladder, rungs = _ladder(best)
     rates = [np.tile(ladder, (len(gains), 1)) for _ in fades]
+    if is_coded:  # errors set in at a threshold, and the rate that leads there grows with diversity
+        rates = [
+            np.transpose([_rates_to_reach(fade, 1 / rung, len(gains)) for rung in ladder])
+            for fade in fades
+        ]
     shares = np.outer([share for _, share in regions], rungs)
     # The plain draw is what lies beyond the last share.
     kinds, depths = np.divmod(np.searchsorted(np.cumsum(shares), chances[:, 0]), rungs.size)
@@ -143,14 +168,17 @@ def tilted(link: Link, paths: Paths, noise_var: float, streams: Streams) -> tupl
     if is_shrinking(link):
         gains, weights = _shrunk(paths.gains, scattered, best, chances[:, 0])
         return unchecked_paths(gains, paths.delays, paths.dopplers), weights
-    best = min(best, MAX_RATE)
+    is_coded = link.code is not None
+    best = min(1 / _outage_energy(link, noise_var) if is_coded else best, MAX_RATE)
     regions = _regions(link, best)
     step = max(1, MAX_ENTRIES // (MAX_AXIS_PROBES * scattered.size + link.grid.size))
     gains, weights = paths.gains[:, None].copy(), np.empty(len(chances))
     for first in range(0, len(gains), step):
         part = slice(first, first + step)
         draw = Draw(paths.delays[0], paths.dopplers[part], np.sqrt(scattered), np.ones(1))
-        gains[part], weights[part] = _mixed(regions, best, draw, gains[part], chances[part])
+        gains[part], weights[part] = _mixed(
+            regions, best, is_coded, draw, gains[part], chances[part]
+        )
     return unchecked_paths(gains[:, 0], paths.delays, paths.dopplers), weights
 
 

@@ -1,7 +1,7 @@
 """Importance sampling against closed forms, whatever kind of fade causes the errors."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
@@ -79,6 +79,14 @@ def test_paths_that_act_as_one(fading):
     point = of.simulate(link, 45, frames=2000, importance=True).points[0]
     truth = of.matched_filter_bound(45, of.Fading([0], k_factors=fading.k_factors[:1]))
     assert_near(point, truth, 200)
+
+
+def test_a_coded_link_fails_as_its_curve_without_fading_implies():
+    flat = of.Link(of.Grid(16, 8), of.Fading([0]), detector=of.LMMSE(), code=of.LDPC(128, 256))
+    unfaded = of.simulate(replace(flat, fading=None), np.arange(-19.5, 6), frames=60)
+    # At 50 dB, the density of so small a power gain is 1.
+    truth = np.sum(unfaded.ber * 10 ** (unfaded.snr_db / 10 - 5)) * np.log(10) / 10
+    assert_near(of.simulate(flat, 50, frames=1000, importance=True).points[0], truth, 150)
 
 
 @pytest.mark.filterwarnings("ignore:.*effective sample size")

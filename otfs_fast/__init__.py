@@ -42,6 +42,7 @@ from .io.export import export_csv, export_mat
 from .io.path_set import read_paths
 from .io.results import load_result, save_result, simulate_to_file
 from .io.scenario import read_scenario
+from .io.study import sweep
 from .io.tap_table import read_tap_table
 from .simulation.chain import Frame, replay
 from .simulation.link import Link
@@ -121,4 +122,5 @@ __all__ = [
     "show_config",
     "simulate",
     "simulate_to_file",
+    "sweep",
 ]

@@ -8,14 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from ..io.results import simulate_to_file, to_json
-from ..io.scenario import (
-    CURVE_SETTINGS,
-    SETTINGS,
-    overridden,
-    read_settings,
-    simulation_arguments,
-    template,
-)
+from ..io.scenario import read_settings, template
+from ..io.study import CURVE_SETTINGS, SETTINGS, overridden, simulation_arguments
 from ..plot.files import IMAGE_SUFFIXES
 from ..plot.lines import check_axes
 from ..simulation.chain import replay
@@ -34,14 +28,17 @@ def add_commands(commands: Any) -> None:
         "stopping rule, a point ends at 1000 frame errors or 20,000 frames.",
     )
     parser.add_argument("scenario", nargs="?", type=Path, help="a TOML file; see 'scenario'")
-    link = parser.add_argument_group("the link (values with commas make one curve each)")
-    link.add_argument("--grid", metavar="MxN", help="M and N together, such as 128x32")
+    link = parser.add_argument_group("the link (a,b or first:step:last makes one curve a value)")
     run = parser.add_argument_group("the run")
     for key, (kind, meaning) in SETTINGS.items():
         flags = filter(None, [SHORT_FLAGS.get(key), f"--{key.replace('_', '-')}"])
         shape = {"action": BooleanOptionalAction} if kind is bool else {"metavar": "X"}
         (link if key in CURVE_SETTINGS else run).add_argument(
-            *flags, dest=key, default=SUPPRESS, help=meaning.replace("%", "%%"), **shape
+            *flags,
+            dest=key,
+            default=None if key == "grid" else SUPPRESS,
+            help=meaning.replace("%", "%%"),
+            **shape,
         )
     run.add_argument("--threads", type=int, metavar="T", help="by default all that are allowed")
     run.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
@@ -62,26 +59,8 @@ def add_commands(commands: Any) -> None:
     parser.set_defaults(run=lambda _: print(template(), end=""))
 
 
-def _parsed(key: str, text: Any) -> Any:
-    kind = SETTINGS[key][0]
-    if kind in (bool, list) or key in ("label", "tap_table"):
-        return text
-    try:
-        values = [
-            part if kind is str else int(part) if part.isdigit() else float(part)
-            for part in map(str.strip, text.split(","))
-        ]
-    except ValueError:
-        raise ValueError(f"--{key.replace('_', '-')} must be a number, got {text!r}") from None
-    return values if len(values) > 1 else values[0]
-
-
 def _simulation(arguments: Namespace) -> dict[str, Any]:
-    flags = {key: _parsed(key, text) for key, text in vars(arguments).items() if key in SETTINGS}
-    if arguments.grid is not None:
-        if not (sides := re.fullmatch(r"(\d+)\s*[xX]\s*(\d+)", arguments.grid)):
-            raise ValueError(f"--grid must be like 128x32, got {arguments.grid!r}")
-        flags |= {"M": int(sides[1]), "N": int(sides[2])}
+    flags = {key: v for key, v in vars(arguments).items() if key in SETTINGS and v is not None}
     if arguments.scenario is None and not flags.keys() & CURVE_SETTINGS.keys():
         raise ValueError("give a scenario file, or a link: try --preset paper-detection")
     stored = {} if arguments.scenario is None else read_settings(arguments.scenario)
@@ -91,7 +70,11 @@ def _simulation(arguments: Namespace) -> dict[str, Any]:
 
 
 def _result_file(out: Path | None) -> Path | None:
-    if out is None or out.suffix.lower() not in EXPORTERS:
+    if out is None:
+        return None
+    if out.suffix.lower() not in EXPORTERS:
+        if re.search("[a-z]", out.suffix.lower()) and not out.is_file():  # else it is resumed
+            check_output("--out", out, (".json", *EXPORTERS))
         return out
     kept = out.with_suffix(".json")
     if out.exists() and not kept.exists():

@@ -63,7 +63,9 @@ def add_legend(
     if len(drawn.handles) > CROWD:
         options |= {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
     if not drawn.handles:
-        drawn.legend = ax.legend(ax.plot([], [], " "), [drawn.note], fontsize=size, handlelength=0)
+        drawn.legend = ax.legend(
+            ax.plot([], [], " "), [str(drawn.note)], fontsize=size, handlelength=0
+        )
         return
     drawn.legend = ax.legend(drawn.handles, ["label"] * len(drawn.handles), **options)
     for text, handle in zip(drawn.legend.get_texts(), drawn.handles, strict=True):

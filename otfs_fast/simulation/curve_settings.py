@@ -13,7 +13,7 @@ from .link_settings import EMPTY, LINK_SETTINGS
 
 ROLES = ("waveform", "detector", "estimator", "code")
 # A label may also hold these, which are no settings of a link but choose some.
-SOURCES = ("preset", "tap_table", "grid")
+SOURCES = ("preset", "tap_table", "paths", "grid")
 
 
 def _is_plain(value: Any) -> bool:

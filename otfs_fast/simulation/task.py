@@ -7,12 +7,12 @@ import threading
 import time
 import warnings
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .. import _checks as check
-from .chain import Trial, run_frames
+from .chain import Outcome, Trial, run_frames
 
 # Built from the standard library alone, so that a worker with any version can answer it.
 installed_version = partial(pkgutil.resolve_name, "otfs_fast:__version__")
@@ -21,7 +21,7 @@ _recording = threading.Lock()
 
 
 class Done(NamedTuple):
-    outcome: tuple[Any, ...]  # of `run_frames`
+    outcome: Outcome
     seconds: float
     warnings: list[Warning]
 

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 import otfs_fast as of
-from otfs_fast.io.scenario import parse_levels, template
+from otfs_fast.io.scenario import template
+from otfs_fast.io.study import values_of
 
 SAVED_AS = {
     "bom": lambda text: text.encode("utf-8-sig"),
@@ -161,4 +162,4 @@ def test_the_template_is_a_scenario(tmp_path):
     ],
 )
 def test_snr_ranges(text, levels):
-    assert parse_levels("snr_db", text) == levels
+    assert values_of("snr_db", text) == levels

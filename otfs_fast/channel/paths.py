@@ -26,11 +26,13 @@ class Spread:
         max_delay: In seconds.
         max_doppler: In hertz.
         whole_delays: Whether every delay is a whole number of samples.
+        delay_model: What a delay between samples does to a frame; see `WaveformChannel`.
     """
 
     max_delay: float
     max_doppler: float
     whole_delays: bool = True
+    delay_model: str = "sampled"
 
     def __post_init__(self) -> None:
         check.set_fields(
@@ -38,6 +40,7 @@ class Spread:
             max_delay=check.number("max_delay", self.max_delay, 0),
             max_doppler=check.number("max_doppler", self.max_doppler, 0),
             whole_delays=check.flag("whole_delays", self.whole_delays),
+            delay_model=check.choice("delay_model", self.delay_model, ("sampled", "continuous")),
         )
 
 

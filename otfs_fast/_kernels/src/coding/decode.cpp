@@ -8,6 +8,23 @@ namespace {
 // signs such as +-1 should, so these are first tried with their peak raised to CLEAR.
 constexpr float FAINT = 4, CLEAR = 10;
 
+// Fetches this block's output and the next block's input a little at a time, while the
+// arithmetic leaves memory idle.
+struct Prefetcher {
+    static constexpr int LINE = 64, LINES = 6;
+    uintptr_t output = 0, next_input = 0;
+    Index left = 0;
+
+    INLINE void operator()() {
+        if (left <= 0) return;
+        UNROLLED for (int i = 0; i < LINES; i++) {
+            prefetch((const void *)(output + i * LINE));
+            prefetch((const void *)(next_input + i * LINE));
+        }
+        output += LINES * LINE, next_input += LINES * LINE, left -= LINES * LINE;
+    }
+};
+
 struct Decoder {
     const DecodeJob &job;
     const CodeBlock &block;
@@ -17,6 +34,7 @@ struct Decoder {
     float *selected;
     int8_t *inputs, *beliefs;
     int iterations = 0;
+    Prefetcher prefetcher;
 
     Decoder(const DecodeJob &job, Worker &worker)
         : job(job),
@@ -78,7 +96,7 @@ struct Decoder {
         layers.start(inputs, block.columns);
         for (iterations = 1;; iterations++) {
             checkpoint_every(64, iterations, worker);
-            layers.iterate();
+            layers.iterate(prefetcher);
             const bool is_word = layers.satisfies_checks(),
                        is_last = iterations >= job.max_iterations;
             if (is_word || is_last) layers.read(beliefs, block.columns);
@@ -106,8 +124,12 @@ struct Decoder {
 
 template <class T> void run_ldpc_decode(const DecodeJob &job, Worker &worker) {
     Decoder decoder(job, worker);
+    const Index n = job.block.n;
     FOR_EACH_TASK(task, worker) {
-        decoder.receive((const T *)job.llr + task * job.block.n);
+        const T *llr = (const T *)job.llr + task * n;
+        T *posterior = (T *)job.posterior + task * n;
+        decoder.prefetcher = {uintptr_t(posterior), uintptr_t(llr + n), Index(n * sizeof(T))};
+        decoder.receive(llr);
         const float peak = decoder.peak();
         if (peak != peak) {
             job.iterations[task] = -1;
@@ -117,7 +139,7 @@ template <class T> void run_ldpc_decode(const DecodeJob &job, Worker &worker) {
             (peak > 1e-30f && peak < FAINT && decoder.decode(CLEAR / peak)) || decoder.decode(1);
         job.iterations[task] = decoder.iterations;
         decoder.write_bits(job.bits + task * job.block.k);
-        decoder.write_posterior((T *)job.posterior + task * job.block.n);
+        decoder.write_posterior(posterior);
     }
 }
 

@@ -141,8 +141,9 @@ class Layers {
         }
     }
 
-    void iterate() {
+    template <class Task> void iterate(Task &between_rows) {
         for (int row = 0; row < graph.rows; row++) {
+            between_rows();
             const int first = graph.starts[row], degree = graph.starts[row + 1] - first;
             int chunk = 0;
             for (; chunk + GROUP <= chunks; chunk += GROUP)

@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
 import reference as ref
+from scipy.special import logsumexp
 
 import otfs_fast as of
+from otfs_fast.constellation import soft_bits
 
 
 def test_points_follow_ts_38_211():
@@ -67,3 +69,18 @@ def test_demapping_equals_the_plain_search(simd, rng, points, dtype):
 def test_bad_input_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("name", ["qpsk", "8psk", "16qam", "256qam"])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.complex64, 1e-3), (np.complex128, 1e-10)])
+def test_extrinsic_llrs_are_exact_from_doubt_to_certainty(name, dtype, tolerance, rng, simd):
+    alphabet = of.Constellation.named(name)
+    width, points = alphabet.bits_per_symbol, alphabet.points
+    y = of.awgn(rng.choice(points, 201), 0.05, rng=1).astype(dtype)
+    precisions = rng.permutation(np.geomspace(0.1, 300, 201)).astype(y.real.dtype)
+    prior = rng.normal(0, 10, (201, width)).astype(y.real.dtype)
+    labels = np.arange(points.size)[:, None] >> np.arange(width)[::-1] & 1
+    logs = -precisions[:, None] * abs(y[:, None] - points) ** 2 - prior @ labels.T.astype(float)
+    sides = [[logsumexp(logs[:, bit == side], axis=1) for bit in labels.T] for side in (0, 1)]
+    expected = np.subtract(*sides).T - prior
+    assert abs(soft_bits(alphabet, y, precisions, prior, 1) - expected.ravel()).max() < tolerance

@@ -46,6 +46,7 @@ from .io.study import sweep
 from .io.tap_table import read_tap_table
 from .simulation.chain import Frame, replay
 from .simulation.link import Link
+from .simulation.outage import outage_bound
 from .simulation.presets import preset
 from .simulation.result import Point, Result
 from .simulation.statistics import Stop
@@ -108,6 +109,7 @@ __all__ = [
     "load_result",
     "matched_filter",
     "matched_filter_bound",
+    "outage_bound",
     "pilot_channel",
     "plot",
     "pn_pilot",

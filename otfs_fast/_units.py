@@ -41,9 +41,11 @@ def size_of(word: str, base: str) -> Decimal | None:
 
 
 def quantity(name: str, value: Any, base: str | None) -> float:
-    """A number, or text such as `4GHz`, in `base`: a key of `UNITS`, or None for a pure number."""
+    """A number, or text such as `4GHz` or `2/3`, in `base`: a key of `UNITS`, or None."""
     if not isinstance(value, str):
         return check.number(name, value)
+    if base is None and (parts := re.fullmatch(r"\s*(\d{1,9})\s*/\s*([1-9]\d{0,8})\s*", value)):
+        return int(parts[1]) / int(parts[2])
     if found := _QUANTITY.fullmatch(plain(value).strip()):
         size = Decimal(1) if not found[2] else size_of(found[2], base) if base else None
         if size is not None:

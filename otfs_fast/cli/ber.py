@@ -12,6 +12,7 @@ from ..io.scenario import read_settings, template
 from ..io.study import CURVE_SETTINGS, SETTINGS, overridden, simulation_arguments
 from ..plot.files import IMAGE_SUFFIXES
 from ..plot.lines import check_axes
+from ..plot.outage import check_outage_axes
 from ..simulation.chain import replay
 from ..simulation.result import Result
 from ..simulation.sweep import simulate
@@ -105,8 +106,10 @@ def _run(arguments: Namespace) -> None:
         check_output("--plot", arguments.plot, IMAGE_SUFFIXES)
         new_figure()
         check_axes(options["link"], x_setting(arguments), arguments.y)
-    elif arguments.x or arguments.y != "ber":
-        raise ValueError("--x and --y are the axes of --plot, got none")
+        if arguments.outage:
+            check_outage_axes(x_setting(arguments), arguments.y)
+    elif arguments.x or arguments.y or arguments.outage:
+        raise ValueError("--x, --y and --outage are for the axes of --plot, got none")
     for link in options["link"].values():  # blocks that do not suit each other fail here, at once
         replay(link, 20.0, seed=options["seed"], frame=0, importance=options["importance"])
     run = simulate if kept is None else partial(simulate_to_file, kept)

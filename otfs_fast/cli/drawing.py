@@ -38,7 +38,8 @@ def add_axis_flags(parser: Any) -> None:
         metavar="SETTING",
         help="such as speed_kmh; by default the SNR, or with one SNR the number that was swept",
     )
-    parser.add_argument("--y", choices=MEASURES, default="ber", help="by default ber")
+    parser.add_argument("--y", choices=MEASURES, help="by default ber, or with a code bler")
+    parser.add_argument("--outage", action="store_true", help="draw the outage bound too")
 
 
 def x_setting(arguments: Namespace) -> str | None:
@@ -49,4 +50,5 @@ def x_setting(arguments: Namespace) -> str | None:
 
 def draw_curves(results: Results, arguments: Namespace, path: Path, ebn0: bool) -> None:
     x = x_setting(arguments) or natural_axis(results) or ("ebn0_db" if ebn0 else "snr_db")
-    plot.save(plot.ber(results, new_figure().add_subplot(), x=x, y=arguments.y), path)
+    ax = new_figure().add_subplot()
+    plot.save(plot.ber(results, ax, x=x, y=arguments.y, outage=arguments.outage), path)

@@ -19,7 +19,7 @@ from ..simulation.link_settings import LINK_SETTINGS, check_key, refuse_unused
 from ..simulation.presets import PRESETS, build_link
 from ..simulation.result import Result
 from ..simulation.statistics import Stop
-from ..simulation.sweep import DEFAULT_RULES, MAX_POINTS, simulate
+from ..simulation.sweep import DEFAULT_RULES, FLOORS, MAX_POINTS, simulate
 from .files import PathLike
 from .path_set import read_paths
 from .ranges import expand
@@ -46,6 +46,8 @@ RUN_SETTINGS: dict[str, tuple[type, str]] = {
     "relative_precision": (float, "end a point once its 95% interval is within this fraction"),
     "max_seconds": (float, "end a point after this long"),
     "ber_floor": (float, "end the sweep after a point below this BER"),
+    "fer_precision": (float, "as relative_precision, for the frame (block) error rate"),
+    "fer_floor": (float, "as ber_floor, for that rate"),
     "importance": (bool, "draw deep fades more often, and weight the errors"),
 }
 SETTINGS = {**CURVE_SETTINGS, **RUN_SETTINGS}
@@ -55,6 +57,7 @@ _STOP_FIELDS = {
     "max_frames": "frames",
     "frame_errors": "frame_errors",
     "relative_precision": "precision",
+    "fer_precision": "fer_precision",
     "max_seconds": "seconds",
 }
 # Within each pair of groups, a flag from one drops the file's settings from the other.
@@ -178,11 +181,12 @@ def simulation_arguments(
     rules = {field: run[key] for key, field in _STOP_FIELDS.items() if key in run}
     if "frames" in run:
         rules = {"frames": run["frames"]}
+    floors: dict[str, Any] = {key: run.get(key) for key in FLOORS}
     curves = {key: value for key, value in settings.items() if key in CURVE_SETTINGS}
     return {
         "link": _links(curves, run.get("label", ""), optional or set()),
         axis: levels,
-        "stop": Stop(**(rules or DEFAULT_RULES), ber_floor=run.get("ber_floor")),
+        "stop": Stop(**(rules or DEFAULT_RULES), **floors),
         "seed": run.get("seed", 0),
         "importance": run.get("importance", False),
     }

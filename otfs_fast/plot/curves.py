@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from .. import _checks as check
 from .._checks import Array
 from .axes import add_legend, axes_or_new, next_style
-from .lines import Line, Results, lines_of
+from .lines import Line, Results, are_coded, lines_of
+from .outage import check_outage_axes, outage_bounds
 from .quantities import MEASURES, Measure, axis_title
 
 if TYPE_CHECKING:
@@ -65,8 +66,9 @@ def ber(
     ax: "Axes | None" = None,
     *,
     x: str | None = None,
-    y: str = "ber",
+    y: str | None = None,
     bounds: Mapping[str, Callable[[Array], ArrayLike]] | None = None,
+    outage: bool = False,
     ebn0: bool = False,
 ) -> "Axes":
     """Curves with their 95% intervals. A point with no errors is a triangle at its upper bound.
@@ -77,12 +79,19 @@ def ber(
         x: A setting, such as `"speed_kmh"`, instead of the SNR. Curves that differ only in it
             are joined, one line for each SNR.
         y: `"ber"`, `"fer"`, `"bler"` (the same), `"nmse"`, `"throughput"`, or `"time"` a frame.
+            By default the BLER if every curve has a code, else the BER.
         bounds: Black curves by name, each a function of the horizontal axis, such as `ber_awgn`.
+        outage: Draw each link's `outage_bound` too.
         ebn0: Plot against Eb/N0 rather than Es/N0.
     """
     if ebn0 and x not in (None, "ebn0_db"):
         raise ValueError(f"give x or ebn0, got both: x is {check.shown(x)}")
     x = ("ebn0_db" if ebn0 else "snr_db") if x is None else check.instance("x", x, str)
+    if check.flag("outage", outage):
+        check_outage_axes(x, y)
+        bounds = {**outage_bounds(results, x), **(bounds or {})}
+    if y is None:
+        y = "bler" if are_coded(results) else "fer" if outage else "ber"
     measure, everything = MEASURES[check.choice("y", y, MEASURES)], lines_of(results, x)
     lines = [line for line in everything if any(map(measure.of, line.points))]
     if not lines and any(line.points for line in everything):

@@ -25,7 +25,7 @@ class Line(NamedTuple):
     points: list[Point]
 
 
-def _named(results: Results) -> list[tuple[str, Result]]:
+def named(results: Results) -> list[tuple[str, Result]]:
     listed = [results] if isinstance(results, Result) else results
     pairs = listed.items() if isinstance(listed, Mapping) else (("", one) for one in listed)
     return [(name, check.instance("each result", one, Result)) for name, one in pairs]
@@ -33,7 +33,7 @@ def _named(results: Results) -> list[tuple[str, Result]]:
 
 def _curves(results: Results) -> list[tuple[Traits, list[Point]]]:
     curves = []
-    for name, result in _named(results):
+    for name, result in named(results):
         points: dict[str, list[Point]] = {label: [] for label in result.labels}
         for point in result.points:
             points[point.label].append(point)
@@ -50,6 +50,11 @@ def _kinds(rows: Sequence[Traits], keys: Sequence[str]) -> int:
 def _varying(rows: Sequence[Traits]) -> list[str]:
     keys = dict.fromkeys(key for row in rows for key in row)
     return [key for key in keys if _kinds(rows, [key]) > 1]
+
+
+def are_coded(results: Results) -> bool:
+    curves = _curves(results)
+    return bool(curves) and all(traits.get("code", "none") != "none" for traits, _ in curves)
 
 
 def natural_axis(results: Results) -> str | None:
@@ -75,7 +80,7 @@ def _require_setting(rows: Sequence[Traits], x: str) -> None:
         )
 
 
-def check_axes(links: Mapping[str, Link], x: str | None, y: str) -> None:
+def check_axes(links: Mapping[str, Link], x: str | None, y: str | None) -> None:
     """Before a run, so that none is wasted on a plot that cannot be drawn."""
     if x is not None and x not in SNRS:
         _require_setting([curve_settings(name, describe(one)) for name, one in links.items()], x)

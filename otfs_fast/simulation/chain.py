@@ -41,7 +41,7 @@ def run_batch(trial: Trial, first: int, count: int) -> Batch:
     link, pilot = trial.link, trial.link.pilot or NoPilot()
     message, labels, symbols = _source(trial, first, count)
     x = pilot.place(symbols, link.grid)
-    paths, weights = _draw_paths(trial, first, count)
+    paths, weights = draw_paths(trial, first, count)
     arrival = pilot.send(x, Air(trial, first, paths))
     verdict = Receiver(trial, first, arrival).run()
     if message is None:
@@ -67,7 +67,7 @@ def _source(trial: Trial, first: int, count: int) -> tuple[Array | None, Array, 
     return None, labels, symbols
 
 
-def _draw_paths(trial: Trial, first: int, count: int) -> tuple[Paths, Array | None]:
+def draw_paths(trial: Trial, first: int, count: int) -> tuple[Paths, Array | None]:
     """Each frame's channel and, with importance sampling, its weight."""
     fading = trial.link.fading
     if not hasattr(fading, "draw"):

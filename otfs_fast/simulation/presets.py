@@ -42,6 +42,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "report_error": False,
     },
     "eva-500kmh": {"prefix": "zp", "speed_kmh": 500.0, "round_delays": True},
+    "eva-coded": {"speed_kmh": 500.0, "code": "ldpc", "code_rate": 0.5, "turbo_passes": 4},
 }
 # Giving one of these drops the others' values from the layers below.
 _DISPLACES = {
@@ -72,6 +73,8 @@ def build_link(name: str | None, overrides: Mapping[str, Any]) -> tuple[Link, se
     implied = {}
     if base["waveform"] == "ideal" and {"prefix", "prefix_length"} & overrides.keys():
         implied["waveform"] = "otfs"
+    if {"code_rate", "turbo_passes"} & overrides.keys():
+        implied["code"] = "ldpc"
     waveform = chosen("waveform", overrides.get("waveform", "ideal"))
     if waveform and hasattr(waveform.block, "default_detector"):
         implied["detector"] = waveform.block.default_detector
@@ -80,7 +83,7 @@ def build_link(name: str | None, overrides: Mapping[str, Any]) -> tuple[Link, se
 
 
 def preset(name: str, **settings: Any) -> Link:
-    """The link of `paper-detection`, `paper-estimation` or `eva-500kmh`.
+    """The link of `paper-detection`, `paper-estimation`, `eva-500kmh` or `eva-coded`.
 
     Args:
         name: The preset.

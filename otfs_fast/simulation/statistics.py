@@ -15,7 +15,15 @@ TAIL = 0.025  # on each side of a 95% interval
 NORMAL_QUANTILE = 1.959963984540054
 # With fewer effective erroneous frames than this, the variance itself is too uncertain.
 TRUSTED_ERRORS = 30
-STOP_REASONS = ("frames", "frame_errors", "precision", "seconds", "ber_floor")
+STOP_REASONS = (
+    "frames",
+    "frame_errors",
+    "precision",
+    "seconds",
+    "ber_floor",
+    "fer_precision",
+    "fer_floor",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +39,8 @@ class Stop:
             effective frame errors.
         seconds: After this much time.
         ber_floor: A point that ends below this BER ends the sweep: higher SNRs are left out.
+        fer_precision: As `precision`, for the frame error rate, which with a code is the BLER.
+        fer_floor: As `ber_floor`, for that rate.
     """
 
     frames: int = 1_000_000
@@ -38,15 +48,23 @@ class Stop:
     precision: float | None = None
     seconds: float | None = None
     ber_floor: float | None = None
+    fer_precision: float | None = None
+    fer_floor: float | None = None
 
     def __post_init__(self) -> None:
         check.set_fields(self, frames=check.integer("frames", self.frames, 1, MAX_FRAMES))
         if self.frame_errors is not None:
             errors = check.integer("frame_errors", self.frame_errors, 1, MAX_FRAMES)
             check.set_fields(self, frame_errors=errors)
-        for name, high in (("precision", 1.0), ("seconds", math.inf), ("ber_floor", 1.0)):
+        for name in ("precision", "seconds", "ber_floor", "fer_precision", "fer_floor"):
+            high = math.inf if name == "seconds" else 1.0
             if (value := getattr(self, name)) is not None:
                 check.set_fields(self, **{name: check.number(name, value, 0, high, above=True)})
+
+    @property
+    def has_floor(self) -> bool:
+        """Whether a point may end the sweep."""
+        return self.ber_floor is not None or self.fer_floor is not None
 
 
 class Sums(NamedTuple):
@@ -80,8 +98,14 @@ class Tally(NamedTuple):
     channel_sum: float = 0.0  # and of w times the channel's
 
     def reason_to_stop(self, stop: Stop) -> str | None:
-        sums = (self.frames, self.frame_errors, self.error_sum, self.error_squares)
-        fired = _rules(stop, *(np.array([value]) for value in sums))
+        sums: tuple[float, ...] = (
+            self.frames,
+            self.frame_errors,
+            self.error_sum,
+            self.error_squares,
+        )
+        sums += (self.failure_sum, self.failure_squares)
+        fired = _rules(stop, *np.array(sums, float)[:, None])
         return next((name for name, holds in fired.items() if holds[0]), None)
 
     def extended(
@@ -95,7 +119,7 @@ class Tally(NamedTuple):
         terms[:, 0] += (*self[3:5], *self[6:8], self.frame_errors)
         sums = np.cumsum(terms, axis=1)
         frames = self.frames + 1 + np.arange(errors.size)
-        fired = np.any(list(_rules(stop, frames, sums[4], sums[0], sums[1]).values()), axis=0)
+        fired = np.any(list(_rules(stop, frames, sums[4], *sums[:4]).values()), axis=0)
         last = int(fired.argmax()) if fired.any() else errors.size - 1
         worst, totals = int(errors[: last + 1].argmax()), sums[:, last].tolist()
         is_worst = errors[worst] > self.worst_errors
@@ -120,16 +144,16 @@ class Tally(NamedTuple):
         )
 
 
-def _rules(
-    stop: Stop, frames: Array, failed: Array, total: Array, squares: Array
-) -> dict[str, Array]:
+def _rules(stop: Stop, frames: Array, failed: Array, *sums: Array) -> dict[str, Array]:
+    """`sums` are the total and the squares of the weighted bit errors, then of the failures."""
     rules = {}
     if stop.frame_errors is not None:
         rules["frame_errors"] = failed >= stop.frame_errors
-    if stop.precision is not None:
-        variance = _inflated(squares - total**2 / frames.clip(1), failed)
-        is_tight = NORMAL_QUANTILE**2 * variance <= (stop.precision * total) ** 2
-        rules["precision"] = is_tight & (total**2 > TRUSTED_ERRORS * squares)
+    for name, (total, squares) in (("precision", sums[:2]), ("fer_precision", sums[2:])):
+        if (precision := getattr(stop, name)) is not None:
+            variance = _inflated(squares - total**2 / frames.clip(1), failed)
+            is_tight = NORMAL_QUANTILE**2 * variance <= (precision * total) ** 2
+            rules[name] = is_tight & (total**2 > TRUSTED_ERRORS * squares)
     return {**rules, "frames": frames >= stop.frames}
 
 

@@ -23,6 +23,7 @@ from .schedule import Pace, Run, Schedule
 from .statistics import TRUSTED_ERRORS, Stop, Tally
 from .workers import open_workers
 
+FLOORS = "ber_floor", "fer_floor"
 DEFAULT_RULES = {"frames": 20_000, "frame_errors": 1000}
 MAX_POINTS = 10_000
 UPDATE_SECONDS = 1.0
@@ -87,8 +88,10 @@ def _point_of(run: Run) -> Point:
     link, snr_db = run.trial.link, run.trial.snr_db
     rates = snr_db, snr_db - _offset_db(link), run.tally, link.bits_per_frame, run.trial.importance
     point = make_point(run.label, *rates, run.reason, run.seconds, link.peak_throughput)
-    is_below = run.reason and point.ber < (run.stop.ber_floor or 0)
-    return replace(point, stopped_by="ber_floor") if is_below else point
+    for floor, rate in zip(FLOORS, (point.ber, point.fer), strict=True):
+        if run.reason and rate < (getattr(run.stop, floor) or 0):
+            return replace(point, stopped_by=floor)
+    return point
 
 
 def _title(run: Run) -> str:
@@ -158,7 +161,7 @@ class _Sweep:
             run = runs.popleft()  # only now, or Ctrl-C could lose it
             if point is None:
                 continue
-            if point.stopped_by == "ber_floor":
+            if point.stopped_by in FLOORS:
                 for later in runs:
                     later.is_dropped |= later.trial.snr_db > point.snr_db
             if run.trial.importance and point.effective_errors < TRUSTED_ERRORS:
@@ -171,7 +174,7 @@ class _Sweep:
     def result(self) -> Result:
         for runs in self.unsettled.values():
             # Under a floor, a point that was started early may yet turn out to be unwanted.
-            for run in islice(runs, 1 if runs and runs[0].stop.ber_floor else None):
+            for run in islice(runs, 1 if runs and runs[0].stop.has_floor else None):
                 if run.has_advanced and not run.is_dropped:
                     self._record(run)
         order = {label: i for i, label in enumerate(self.empty.labels)}

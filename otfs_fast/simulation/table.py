@@ -20,23 +20,27 @@ def _what_ran(settings: Mapping[str, Any]) -> str:
     return ", ".join([*blocks, *frame, f"channel {settings['profile']}"])
 
 
+def _rate_cells(name: str, errors: int, rate: float, low: float, high: float) -> dict[str, str]:
+    value = f"{rate:.3e}" if errors else f"<{high:.2e}"
+    interval = f"{low:.2e} .. {high:.2e}" if errors else "no errors"
+    return {name: f"{value:>10}", "95% interval        ": f" {interval:<20}"}
+
+
 def _cells(point: "Point", is_coded: bool) -> dict[str, str]:
-    """By title, each as wide as its column."""
-    ber = f"{point.ber:.3e}" if point.bit_errors else f"<{point.ber_high:.2e}"
-    interval = f"{point.ber_low:.2e} .. {point.ber_high:.2e}" if point.bit_errors else "no errors"
+    """By title, each as wide as its column. With a code, the interval is the BLER's."""
+    ber = _rate_cells("BER", point.bit_errors, point.ber, point.ber_low, point.ber_high)
     cells = {
         "Es/N0": f"{point.snr_db:7.2f}",
         "Eb/N0": f"{point.ebn0_db:7.2f}",
         "frames": f"{point.frames:10d}",
         "frame err": f"{point.frame_errors:10d}",
-        "bit err": f"{point.bit_errors:11d}",
-        "BER": f"{ber:>10}",
-        "95% interval        ": f" {interval:<20}",
-        "eff. err": f"{point.effective_errors:8.0f}",
     }
     if is_coded:
-        cells["BLER"] = f"{point.fer:10.3e}" if point.fer else f" <{point.fer_high:.2e}"
-        cells["bit/s/Hz"] = f"{point.throughput or 0:8.3f}"
+        cells |= _rate_cells("BLER", point.frame_errors, point.fer, point.fer_low, point.fer_high)
+        cells |= {"BER": ber["BER"], "bit/s/Hz": f"{point.throughput or 0:8.3f}"}
+    else:
+        cells |= {"bit err": f"{point.bit_errors:11d}", **ber}
+        cells["eff. err"] = f"{point.effective_errors:8.0f}"
     if point.nmse:
         cells["NMSE dB"] = f"{10 * math.log10(point.nmse):8.1f}"
     return cells

@@ -180,6 +180,28 @@ def test_what_cannot_work_is_named(make, message):
         make()
 
 
+def test_a_rate_asks_for_the_code():
+    assert of.preset("eva-500kmh", code_rate="1/2").code == of.preset("eva-coded").code
+
+
+def test_the_table_gives_the_blers_interval():
+    result = of.simulate(small(), [3, 30], frames=20, threads=1)
+    header, first, second = str(result).splitlines()[-3:]
+    point = result.points[0]
+    assert "BLER 95% interval" in " ".join(header.split())
+    assert f"{point.fer:.3e}  {point.fer_low:.2e} .. {point.fer_high:.2e}" in first
+    assert f"<{1 - 0.025 ** (1 / 20):.2e}  no errors" in second
+
+
+def test_points_stop_on_the_blers_precision_and_floor():
+    stop = of.Stop(frames=400, fer_precision=0.2, fer_floor=0.1)
+    results = [of.simulate(small(), [2, 12, 14], stop=stop, batch_size=n) for n in (7, 64)]
+    first, second = results[0].points
+    assert results[0].points == results[1].points
+    assert (first.stopped_by, second.stopped_by) == ("fer_precision", "fer_floor")
+    assert 0.15 < (first.fer_high - first.fer_low) / 2 / first.fer <= 0.2
+
+
 def test_a_code_that_can_never_decode_warns():
     with pytest.warns(of.OtfsWarning, match="even without noise"):
         small(code_rate=0.99)

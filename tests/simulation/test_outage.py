@@ -1,0 +1,51 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import otfs_fast as of
+
+GRID, CODE = of.Grid(32, 8), of.LDPC(384, 512)  # 1.5 bits a cell
+
+
+def test_flat_rayleigh_fading_has_its_closed_form():
+    link, snr_db = of.Link(GRID, of.Fading([0], [0]), code=CODE), np.array([0, 5, 10, 20])
+    expected = 1 - np.exp(-(2**1.5 - 1) / 10 ** (snr_db / 10))
+    spread = np.sqrt(expected * (1 - expected) / 4000)
+    assert (abs(of.outage_bound(snr_db, link, frames=4000) - expected) < 4 * spread).all()
+
+
+@pytest.mark.parametrize(("delay_bins", "doppler"), [(0, 0), (3, 0), (0, 1875), (2, -3750)])
+def test_a_fixed_channel_fails_below_the_capacity_of_its_matrix(delay_bins, doppler):
+    paths = of.Paths([0.8, 0.6j], [0, delay_bins / GRID.sample_rate], [0, doppler])
+    link = of.Link(GRID, paths, code=CODE)
+    powers = np.linalg.svd(link.channel(paths).to_sparse().toarray(), compute_uv=False) ** 2
+    snr_db = np.linspace(0, 8, 401)
+    needed = snr_db[np.log2(1 + np.outer(10 ** (snr_db / 10), powers)).mean(axis=1) > 1.5][0]
+    assert of.outage_bound([needed - 0.1, needed + 0.1], link, frames=2).tolist() == [1, 0]
+
+
+def test_a_dead_channel_is_always_out():
+    assert of.outage_bound(200, of.Link(GRID, of.Paths(0, 0, 0)), frames=1) == 1
+
+
+def test_the_coded_preset_lies_just_above_it():
+    link = of.preset("eva-coded", round_delays=True)
+    fer = of.simulate(link, 3, frames=100, threads=1).points[0].fer
+    at_best, at_worst = of.outage_bound([3, 3 - 1.5], link, frames=100)
+    assert at_best <= fer <= at_worst
+
+
+@pytest.mark.parametrize("ebn0", [False, True])
+def test_curves_of_one_channel_and_rate_share_a_plotted_bound(ebn0):
+    figure = pytest.importorskip("matplotlib.figure").Figure()
+    link = of.Link(of.Grid(8, 4), of.Fading([0], [0]), code=of.LDPC(16, 64))
+    links = {"one": link, "two": replace(link, turbo_passes=2)}
+    ax = of.plot.ber(
+        of.simulate(links, [0, 6], frames=30), figure.add_subplot(), outage=True, ebn0=ebn0
+    )
+    (bound,) = (line for line in ax.lines if line.get_label().startswith("Outage"))
+    assert ax.get_ylabel() == "Block error rate"
+    assert bound.get_ydata()[0] == pytest.approx(1 - np.exp(1 - 2**0.5), rel=0.04)
+    with pytest.raises(ValueError, match="outage bound is a block error rate"):
+        of.plot.ber(of.simulate(link, 0, frames=1), y="ber", outage=True)

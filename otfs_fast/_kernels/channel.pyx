@@ -1,4 +1,4 @@
-"""The ideal-pulse channel, the Zak transform and sample-by-sample propagation."""
+"""The ideal-pulse channel and sample-by-sample propagation."""
 
 from libc.stdint cimport int64_t
 
@@ -15,12 +15,6 @@ cdef extern from "channel/channel.h":
         const void *frames
         void *out
 
-    ctypedef struct ZakJob:
-        int is_double, to_stream
-        int64_t rows, N, start, period, length
-        const void *source
-        void *out
-
     ctypedef struct PropagateJob:
         int is_double
         int64_t length
@@ -33,7 +27,6 @@ cdef extern from "channel/channel.h":
         double *weights
 
     Kernel ideal_apply_kernel(int)
-    Kernel zak_kernel(int)
     Kernel propagate_kernel(int)
     Kernel interpolator_kernel(int)
 
@@ -48,21 +41,6 @@ def ideal_apply(frames, paths, int64_t span, bint adjoint, out, int threads):
         frames=address(frames, count * M * N, size), out=address(out, count * M * N, size),
     )
     run(ideal_apply_kernel(variant()), &job, count, threads)
-
-
-def zak(grids, streams, int64_t start, int64_t period, bint to_stream, int threads):
-    count, rows, N = grids.shape
-    cdef int size = grids.itemsize
-    cdef int64_t length = streams.shape[1]
-    cdef void *grid_data = address(grids, count * rows * N, size)
-    cdef void *stream_data = address(streams, count * length, size)
-    cdef ZakJob job = ZakJob(
-        is_double=size == 16, to_stream=to_stream, rows=rows, N=N, start=start, period=period,
-        length=length, source=stream_data, out=grid_data,
-    )
-    if to_stream:
-        job.source, job.out = grid_data, stream_data
-    run(zak_kernel(variant()), &job, count, threads)
 
 
 def propagate(signal, paths, out, int threads):

@@ -7,7 +7,8 @@ import numpy as np
 
 from .. import _checks as check
 from .._checks import Array
-from .._kernels import channel as kernels
+from .._kernels import modulation as kernels
+from .precoder import Precoder
 
 PREFIXES = ("cp", "zp", "rcp", "rzp", "none")
 
@@ -20,6 +21,7 @@ class Framing:
     N: int
     prefix: str
     length: int
+    chirp: float = 0.0  # the prefix continues a frame that is periodic but for exp(j2pi chirp n^2)
 
     @property
     def start(self) -> int:
@@ -50,6 +52,15 @@ class Framing:
         is_zero = (slot >= self.N) | (offset >= self.start + self.M)
         return np.where(is_zero, -1, slot * self.M + (offset - self.start) % self.M)
 
+    def prefix_weights(self) -> Array | None:
+        """The factor on each sample before `start`, or None if the prefix is a plain copy."""
+        if not self.chirp:
+            return None
+        n = np.arange(-self.start, 0)
+        turns = self.chirp * (n**2 - (n % (self.M * self.N)) ** 2)
+        is_plain = (abs(turns - np.rint(turns)) <= 1e-15 * abs(turns)).all()
+        return None if is_plain else np.exp(2j * np.pi * (turns % 1))
+
     def sinks(self) -> Array:
         """The received sample that each stream position goes to, or -1 if it is dropped."""
         if self.prefix == "rzp":
@@ -68,25 +79,53 @@ def _repeats(framing: Framing, sending: bool) -> tuple[Array, Array, Array]:
     return outside[numbers < 0], outside[numbers >= 0], inside[numbers[numbers >= 0]]
 
 
-def to_stream(framing: Framing, grids: Array, threads: int, *, sending: bool) -> Array:
+def _prefix_copies(framing: Framing, streams: Array, sending: bool) -> Array:
+    """What the samples outside the slots repeat."""
+    copies, weights = streams[:, _repeats(framing, sending)[2]], framing.prefix_weights()
+    return copies * weights.astype(streams.dtype) if sending and weights is not None else copies
+
+
+def stray_samples(framing: Framing, streams: Array) -> Array | None:
+    """What streams hold outside their slots beyond what the framing puts there, if anything."""
+    flat, (zeros, repeats, _) = streams.reshape(-1, framing.n_samples), _repeats(framing, True)
+    outside = np.hstack([flat[:, zeros], flat[:, repeats] - _prefix_copies(framing, flat, True)])
+    if not outside.any():
+        return None
+    stray = np.zeros_like(flat)
+    stray[:, np.append(zeros, repeats)] = outside
+    return stray.reshape(streams.shape)
+
+
+def to_stream(
+    framing: Framing, precoder: Precoder, grids: Array, threads: int, *, sending: bool
+) -> Array:
     """Modulate `(frames, M, N)`, or if not `sending` apply the adjoint of demodulation."""
     streams = np.empty((len(grids), framing.n_samples), grids.dtype)
-    kernels.zak(grids, streams, framing.start, framing.period, True, threads)
-    zeros, repeats, originals = _repeats(framing, sending)
+    if precoder.call is not None:  # the tails of zero-padded slots stay samples
+        samples = precoder.call(grids[:, : framing.M], False)
+        grids = check.contiguous(np.hstack([samples, grids[:, framing.M :]]), grids.dtype)
+    kernels.precode(precoder, framing, grids, streams, True, threads)
+    zeros, repeats, _ = _repeats(framing, sending)
     streams[:, zeros] = 0
-    streams[:, repeats] = streams[:, originals]
+    streams[:, repeats] = _prefix_copies(framing, streams, sending)
     return streams
 
 
-def from_stream(framing: Framing, streams: Array, threads: int, *, sending: bool) -> Array:
+def from_stream(
+    framing: Framing, precoder: Precoder, streams: Array, threads: int, *, sending: bool
+) -> Array:
     """The adjoint of `to_stream`: demodulation, if not `sending`."""
     _, repeats, originals = _repeats(framing, sending)
     if repeats.size:
-        streams = streams.copy()
+        streams, weights = streams.copy(), framing.prefix_weights()
+        if sending and weights is not None:
+            streams[:, repeats] *= weights.conj()
         np.add.at(streams.T, originals, streams.T[repeats])
     rows = framing.M if sending else framing.rows
     grids = np.empty((len(streams), rows, framing.N), streams.dtype)
-    kernels.zak(grids, streams, framing.start, framing.period, False, threads)
+    kernels.precode(precoder, framing, grids, streams, False, threads)
+    if precoder.call is not None:
+        grids[:, : framing.M] = precoder.call(grids[:, : framing.M], True)
     return grids
 
 

@@ -1,36 +1,36 @@
-"""OTFS and OFDM with rectangular pulses."""
+"""What any waveform must offer; and OTFS, OFDM and OTSM, each one transform along one axis."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar, Protocol, TypeGuard, runtime_checkable
+from typing import Any, ClassVar, Protocol, runtime_checkable
 
 from numpy.typing import ArrayLike
 
 from .. import _checks as check
-from .._blocks import Context, Setting, built_in
+from .._blocks import built_in
 from .._checks import Array
 from ..grid import Grid
-from ..runtime import resolve_threads
-from .framing import Framing, checked_framing, from_stream, to_stream
-from .transforms import isfft, sfft, window_array
-
-LENGTH_SETTING = {"prefix_length": Setting(int, "in samples; by default the longest delay")}
-PREFIX_SETTINGS = {"prefix": Setting(str, "cp, zp, rcp, rzp or none"), **LENGTH_SETTING}
-
-
-def covering_length(context: Context) -> dict[str, Any]:
-    """The grid, and a prefix length that covers the channel."""
-    return {"grid": context.grid, "prefix_length": context.longest_delay}
-
-
-def covering_prefix(context: Context) -> dict[str, Any]:
-    """The same for a waveform with a choice of prefix, which may be none."""
-    is_bare = str(context.get("prefix")).strip().lower() == "none"
-    return {"grid": context.grid} if is_bare else covering_length(context)
+from .precoded import (
+    LENGTH_SETTING,
+    PREFIX_SETTINGS,
+    Precoded,
+    covering_length,
+    covering_prefix,
+    precoder_of,
+)
+from .precoded import analyze as analyze
+from .precoded import framing_of as framing_of
+from .precoded import has_slots as is_built_in  # noqa: F401
+from .precoded import synthesize as synthesize
+from .precoder import ZAK, Precoder
+from .transforms import window_array
 
 
 @runtime_checkable
 class Waveform(Protocol):
-    """What `WaveformChannel` and `Link` need of a waveform. Both maps must be linear."""
+    """The least that `WaveformChannel` and `Link` need of a waveform. Both maps must be linear.
+
+    Detection then works on a dense matrix, which is slow; derive from `Precoded` if you can.
+    """
 
     @property
     def grid(self) -> Grid:
@@ -43,37 +43,10 @@ class Waveform(Protocol):
         """Samples `(..., n_samples)` to received frames `(..., rows, columns)`."""
 
 
-class SlotWaveform:
-    """What OTFS and OFDM share: N slots of M samples, and a prefix."""
-
-    grid: Grid
-    prefix_length: int
-
-    @property
-    def n_samples(self) -> int:
-        """The length of one frame in samples, prefixes included."""
-        return framing_of(self).n_samples
-
-    @property
-    def received_shape(self) -> tuple[int, int]:
-        """The shape of a demodulated frame: `(M, N)`, with `prefix_length` more rows for `zp`."""
-        return framing_of(self).rows, self.grid.N
-
-    def modulate(self, x: ArrayLike, *, threads: int | None = None) -> Array:
-        """Frames `(..., M, N)` to samples `(..., n_samples)`: the Heisenberg transform."""
-        frames = check.signal("x", x, self.grid.shape)
-        return synthesize(self, frames, resolve_threads(threads), sending=True)
-
-    def demodulate(self, samples: ArrayLike, *, threads: int | None = None) -> Array:
-        """Samples `(..., n_samples)` to frames `(..., *received_shape)`: the Wigner transform."""
-        streams = check.signal("samples", samples, (self.n_samples,))
-        return analyze(self, streams, resolve_threads(threads), sending=False)
-
-
 @built_in("waveform", "otfs", settings=PREFIX_SETTINGS, implied=covering_prefix)
 @dataclass(frozen=True, eq=False)
-class OTFS(SlotWaveform):
-    """OTFS with rectangular pulses.
+class OTFS(Precoded):
+    """OTFS with rectangular pulses: an inverse FFT along the slots.
 
     Args:
         grid: The frame's shape and rates.
@@ -89,34 +62,28 @@ class OTFS(SlotWaveform):
         (20, 8)
     """
 
-    grid: Grid
-    prefix: str = "cp"
-    prefix_length: int = 0
     _: KW_ONLY
     tx_window: Any = None
     rx_window: Any = None
 
     def __post_init__(self) -> None:
-        grid = check.instance("grid", self.grid, Grid)
-        framing = checked_framing(grid.M, grid.N, self.prefix, self.prefix_length)
+        super().__post_init__()
         check.set_fields(
             self,
-            prefix=framing.prefix,
-            prefix_length=framing.length,
-            tx_window=window_array("tx_window", self.tx_window, grid.shape),
-            rx_window=window_array("rx_window", self.rx_window, (framing.rows, grid.N)),
+            tx_window=window_array("tx_window", self.tx_window, self.grid.shape),
+            rx_window=window_array("rx_window", self.rx_window, self.received_shape),
         )
 
-    def __eq__(self, other: object) -> bool:
-        return check.same_fields(self, other)
+    def _compiled(self) -> Precoder:
+        return ZAK
 
-    def __hash__(self) -> int:
-        return hash(framing_of(self))
+    def _windows(self) -> tuple[Array | None, Array | None]:
+        return self.tx_window, self.rx_window
 
 
 @built_in("waveform", "ofdm", settings=LENGTH_SETTING, implied=covering_length)
-@dataclass(frozen=True)
-class OFDM(SlotWaveform):
+@dataclass(frozen=True, eq=False)
+class OFDM(Precoded):
     """Cyclic-prefix OFDM on the same grid: a frame is `M` subcarriers by `N` symbols.
 
     Args:
@@ -124,57 +91,43 @@ class OFDM(SlotWaveform):
         prefix_length: In samples.
     """
 
-    grid: Grid
-    prefix_length: int = 0
+    prefix: ClassVar[str] = "cp"  # type: ignore[misc]
     default_detector: ClassVar[str] = "one-tap"
 
+    def _compiled(self) -> Precoder:
+        return Precoder(along_samples=True)
+
+
+@built_in("waveform", "otsm", settings=PREFIX_SETTINGS, implied=covering_prefix)
+@dataclass(frozen=True, eq=False)
+class OTSM(Precoded):
+    """Orthogonal time sequency multiplexing: a Walsh transform, in sequency order, along the slots.
+
+    From Thaj, Viterbo and Hong, "Orthogonal time sequency multiplexing modulation: analysis and
+    low-complexity receiver design", 2021. Their zero rows are this class's `zp`.
+
+    Args:
+        grid: The frame's shape and rates. `N` must be a power of two.
+        prefix: As for `OTFS`.
+        prefix_length: In samples.
+
+    Examples:
+        >>> of.OTSM(of.Grid(1, 4)).modulate([[0, 2, 0, 0]]).real.tolist()
+        [1.0, 1.0, -1.0, -1.0]
+    """
+
     def __post_init__(self) -> None:
-        grid = check.instance("grid", self.grid, Grid)
-        framing = checked_framing(grid.M, grid.N, "cp", self.prefix_length)
-        check.set_fields(self, prefix_length=framing.length)
+        super().__post_init__()
+        if self.grid.N & (self.grid.N - 1):
+            raise ValueError(
+                f"N must be a power of two for OTSM, got {self.grid.N}; OTFS takes any N"
+            )
+
+    def _compiled(self) -> Precoder:
+        return Precoder(along_slots="walsh")
 
 
-def framing_of(wave: SlotWaveform) -> Framing:
-    prefix = wave.prefix if isinstance(wave, OTFS) else "cp"
-    return Framing(wave.grid.M, wave.grid.N, prefix, wave.prefix_length)
-
-
-def is_built_in(wave: object) -> TypeGuard[OTFS | OFDM]:
-    """False for subclasses too, which may modulate differently."""
-    return type(wave) in (OTFS, OFDM)
-
-
-def is_banded(wave: object) -> TypeGuard[OTFS | OFDM]:
+def is_banded(wave: object) -> bool:
     """Whether symbols reach time samples by a plain FFT, as the fast detectors need."""
-    if isinstance(wave, OTFS) and (wave.tx_window is not None or wave.rx_window is not None):
-        return False
-    return is_built_in(wave)
-
-
-def _windowed(wave: SlotWaveform, frames: Array, threads: int, sending: bool, back: bool) -> Array:
-    window = getattr(wave, "tx_window" if sending else "rx_window", None)
-    if window is None:
-        return frames
-    # Each window is conjugated on the way that is the adjoint of its use.
-    weights = window.conj() if back == sending else window
-    return sfft(isfft(frames, window=weights, threads=threads), threads=threads)
-
-
-def synthesize(wave: SlotWaveform, frames: Array, threads: int, *, sending: bool) -> Array:
-    """Modulation, or if not `sending` the adjoint of demodulation."""
-    grids = frames.reshape(-1, *frames.shape[-2:])
-    if isinstance(wave, OFDM):
-        grids = sfft(grids, threads=threads)
-    grids = _windowed(wave, grids, threads, sending, back=False)
-    streams = to_stream(framing_of(wave), grids, threads, sending=sending)
-    return streams.reshape(*frames.shape[:-2], streams.shape[1])
-
-
-def analyze(wave: SlotWaveform, streams: Array, threads: int, *, sending: bool) -> Array:
-    """The adjoint of `synthesize`: demodulation, if not `sending`."""
-    flat = streams.reshape(-1, streams.shape[-1])
-    grids = from_stream(framing_of(wave), flat, threads, sending=sending)
-    grids = _windowed(wave, grids, threads, sending, back=True)
-    if isinstance(wave, OFDM):
-        grids = isfft(grids, threads=threads)
-    return grids.reshape(*streams.shape[:-1], *grids.shape[1:])
+    precoder = precoder_of(wave)
+    return precoder is not None and (precoder.is_zak or precoder.is_spectral)

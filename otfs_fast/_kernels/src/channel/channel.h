@@ -1,4 +1,4 @@
-/* Jobs that modulate and apply channels. A task is one frame. */
+/* Jobs that apply channels. A task is one frame. */
 #ifndef OTFS_CHANNEL_H
 #define OTFS_CHANNEL_H
 
@@ -13,16 +13,6 @@ typedef struct {
     void *out;
 } IdealJob;
 OTFS_DECLARE(ideal_apply)
-
-/* The unitary discrete Zak transform between `rows` x N grids and streams of `length` samples,
-   in which slot n starts at `start + n * period`. Other samples are left alone. */
-typedef struct {
-    int is_double, to_stream;
-    int64_t rows, N, start, period, length;
-    const void *source;
-    void *out;
-} ZakJob;
-OTFS_DECLARE(zak)
 
 /* Delays are in samples and may be negative; Dopplers are in cycles per sample. */
 typedef struct {

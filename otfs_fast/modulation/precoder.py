@@ -1,0 +1,39 @@
+"""A unitary map from symbols to time samples, in the form that the kernels take."""
+
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+from .._checks import Array
+
+
+class Precoder(NamedTuple):
+    """The steps of src/modulation/transform.h, or a user's `call(frames, backward)` instead."""
+
+    along_samples: bool = False
+    along_slots: Literal["fourier", "walsh"] | None = None
+    before: Array | None = None
+    between: Array | None = None
+    after: Array | None = None
+    call: Callable[[Array, bool], Array] | None = None
+
+    @property
+    def _is_plain(self) -> bool:
+        return all(step is None for step in (self.before, self.between, self.after, self.call))
+
+    @property
+    def keeps_rows(self) -> bool:
+        """Whether row `l` of the symbols becomes sample `l` of each slot."""
+        return self._is_plain and not self.along_samples
+
+    @property
+    def is_zak(self) -> bool:
+        """Whether the symbols are delay-Doppler cells."""
+        return self.keeps_rows and self.along_slots == "fourier"
+
+    @property
+    def is_spectral(self) -> bool:
+        """Whether the symbols are time-frequency cells."""
+        return self._is_plain and self.along_samples and self.along_slots is None
+
+
+ZAK = Precoder(along_slots="fourier")

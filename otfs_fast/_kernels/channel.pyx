@@ -3,6 +3,7 @@
 from libc.stdint cimport int64_t
 
 from .runner cimport Kernel, PathSet, address, as_paths, run, variant
+from .slots cimport SlotModel, as_slots
 
 
 cdef extern from "channel/channel.h":
@@ -22,12 +23,19 @@ cdef extern from "channel/channel.h":
         const void *signal
         void *out
 
+    ctypedef struct SlotJob:
+        int is_double, adjoint
+        SlotModel model
+        const void *streams
+        void *out
+
     ctypedef struct InterpolatorJob:
         const double *delays
         double *weights
 
     Kernel ideal_apply_kernel(int)
     Kernel propagate_kernel(int)
+    Kernel slot_apply_kernel(int)
     Kernel interpolator_kernel(int)
 
 INTERPOLATOR_HALF_TAPS = HALF_TAPS
@@ -51,6 +59,19 @@ def propagate(signal, paths, out, int threads):
         signal=address(signal, count * length, size), out=address(out, count * length, size),
     )
     run(propagate_kernel(variant()), &job, count, threads)
+
+
+def slot_apply(streams, model, bint adjoint, out, int threads):
+    cdef int64_t count = len(streams)
+    cdef int size = streams.itemsize
+    cdef SlotModel slots = as_slots(model, count)
+    antennas = (slots.receivers, slots.senders) if adjoint else (slots.senders, slots.receivers)
+    cdef SlotJob job = SlotJob(
+        is_double=size == 16, adjoint=adjoint, model=slots,
+        streams=address(streams, count * antennas[0] * slots.length, size),
+        out=address(out, count * antennas[1] * slots.length, size),
+    )
+    run(slot_apply_kernel(variant()), &job, count, threads)
 
 
 def interpolator(delays, weights):

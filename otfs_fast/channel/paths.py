@@ -262,7 +262,7 @@ class PathArrays(NamedTuple):
             return PathArrays(*(np.zeros(1, array.dtype) for array in self)).flattened(batch)
         return PathArrays(*(check.flatten(array, batch, 1) for array in self))
 
-    def frames(self, part: slice) -> "PathArrays":
+    def frames(self, part: slice | Array) -> "PathArrays":
         return PathArrays(*(array[part] for array in self))
 
 

@@ -1,47 +1,84 @@
 """The channel sample by sample."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._checks import Array, Shape
 from .._kernels import channel as kernels
+from ..modulation.framing import Framing, stray_samples
+from ..modulation.precoded import framing_of, has_slots
 from ..runtime import resolve_threads
-from .paths import PathArrays, Paths, in_bins
+from .continuous import send_slots, slot_model
+from .paths import PathArrays, Paths, column_readings, could_be_one_channel, in_bins
 
 HALF_TAPS = kernels.INTERPOLATOR_HALF_TAPS
+DELAY_MODELS = ("continuous", "sampled")
 
 
 def propagate(
-    samples: ArrayLike, paths: Paths, sample_rate: float, *, threads: int | None = None
+    samples: ArrayLike,
+    paths: Paths,
+    sample_rate: float,
+    *,
+    waveform: Any = None,
+    threads: int | None = None,
 ) -> Array:
     """Send samples through a channel, without noise. The output is as long as the input.
 
     `y(t) = sum_i h_i x(t - tau_i) exp(j2pi nu_i (t - tau_i))`, with `t = 0` at the first sample.
 
-    A whole-sample delay is exact. Any other uses a 32-tap windowed sinc, centred so that it adds
-    no delay: its error is below -60 dB up to 0.43 of the sample rate on each side, and its tails
-    reach 15 samples before and 16 after `floor(delay)`.
+    A whole-sample delay is exact. For any other, `x` is needed between the samples:
+
+    - With a `waveform`, each slot is the sum of its subcarriers: the continuous model. A path
+      keeps its energy, and nothing arrives early.
+    - Without one, a 32-tap windowed sinc interpolates: the sampled model. Its error is below
+      -60 dB up to 0.43 of the sample rate on each side, and its tails reach 15 samples before and
+      16 after `floor(delay)`.
 
     Args:
         samples: Shape `(..., n_samples)`. Batch axes broadcast with the paths'.
         paths: One channel, or one per row.
         sample_rate: In hertz.
+        waveform: What made the samples, one frame a row.
         threads: Defaults to all that the process may use.
 
     Examples:
         >>> of.propagate([1, 2, 3, 4], of.Paths(0.5, 2e-6, 0), 1e6).real.tolist()
         [0.0, 0.0, 0.5, 1.0]
     """
-    streams = check.signal("samples", samples, (None,))
-    check.instance("paths", paths, Paths)
+    framing = None if waveform is None else slot_framing("waveform", waveform)
+    given = check.signal("samples", samples, (None,))
+    length = None if framing is None else framing.n_samples
+    is_column = check.is_column(given) and length != 1
+    streams = check.signal("samples", given[:, 0], (length,)) if is_column else given
+    if length not in (None, streams.shape[-1]):
+        raise ValueError(f"samples must have shape (..., {length}), got {streams.shape}")
+    if could_be_one_channel(check.instance("paths", paths, Paths)) and streams.ndim == 1:
+        raise ValueError(column_readings(paths))
+    if is_column and paths.batch_shape:
+        raise ValueError(
+            f"samples of shape {given.shape} could be one stream (flatten it with ravel()), or "
+            f"{len(given)} streams of one sample for the paths' batch {paths.batch_shape}"
+        )
     rate = check.number("sample_rate", sample_rate, 1e-9)
     batch = check.common_shape(
         **{"samples' batch": streams.shape[:-1], "the paths' batch": paths.batch_shape}
     )
-    flat = check.flatten(streams, batch, 1)
-    out = send(flat, in_samples(paths, rate, batch), resolve_threads(threads))
-    return out.reshape(*batch, flat.shape[1])
+    flat, flat_paths = check.flatten(streams, batch, 1)[:, None], in_samples(paths, rate, batch)
+    out = carry(flat, flat_paths, framing, resolve_threads(threads), keeps_prefixes=True)
+    return out.reshape(given.shape if is_column else (*batch, flat.shape[2]))
+
+
+def slot_framing(name: str, waveform: object) -> Framing:
+    if not has_slots(waveform):
+        raise ValueError(
+            f"the continuous delay model needs {name} to have slots, as OTFS, OFDM and any "
+            f"Precoded do; got {check.shown(waveform)}. Use the sampled model for it"
+        )
+    return framing_of(waveform)
 
 
 def in_samples(paths: Paths, sample_rate: float, batch: Shape) -> PathArrays:
@@ -49,6 +86,52 @@ def in_samples(paths: Paths, sample_rate: float, batch: Shape) -> PathArrays:
     delays = in_bins("delays", paths.delays, sample_rate)
     check.check_finite("dopplers", paths.dopplers, 1e3 * sample_rate)
     return PathArrays(paths.gains, delays, paths.dopplers / sample_rate).flattened(batch)
+
+
+def has_whole_delays(paths: PathArrays) -> Array:
+    """For each frame."""
+    return (paths.delays == np.rint(paths.delays)).all(axis=-1)
+
+
+def carry(
+    streams: Array,
+    paths: PathArrays,
+    framing: Framing | None,
+    threads: int,
+    *,
+    adjoint: bool = False,
+    keeps_prefixes: bool = False,
+) -> Array:
+    """Streams `(frames, antennas, n)` through the continuous model, or with no framing the sampled.
+
+    Unless it `keeps_prefixes`, only the samples that the demodulator keeps are sure to be right.
+    """
+    is_whole = has_whole_delays(paths)
+    if framing is None or is_whole.all():
+        return _send_between_antennas(streams, paths, threads, adjoint)
+    out = send_slots(streams, slot_model(framing, paths, keeps_prefixes), threads, adjoint)
+    # The slots stand for their prefixes too, unless these have been changed since.
+    if keeps_prefixes and (stray := stray_samples(framing, streams)) is not None:
+        out += _send_between_antennas(stray, paths, threads, adjoint)
+    if is_whole.any():  # so that a frame's rounding does not depend on its batch
+        own = paths.frames(is_whole)
+        out[is_whole] = _send_between_antennas(streams[is_whole], own, threads, adjoint)
+    return out
+
+
+def _send_between_antennas(streams: Array, paths: PathArrays, threads: int, adjoint: bool) -> Array:
+    gains = paths.gains if paths.gains.ndim == 4 else paths.gains[:, None, None]
+    gains = gains.swapaxes(1, 2) if adjoint else gains
+
+    def between(to: int, origin: int) -> Array:
+        pair = paths._replace(gains=np.ascontiguousarray(gains[:, to, origin]))
+        stream = np.ascontiguousarray(streams[:, origin])
+        return send(stream, reversed_paths(pair) if adjoint else pair, threads)
+
+    if gains.shape[1:3] == (1, 1):
+        return between(0, 0)[:, None]
+    sums = [sum(between(to, i) for i in range(gains.shape[2])) for to in range(gains.shape[1])]
+    return np.stack(sums, axis=1)
 
 
 def send(streams: Array, paths: PathArrays, threads: int) -> Array:
@@ -67,11 +150,17 @@ def interpolator_taps(delays: Array) -> tuple[Array, Array]:
     return whole + np.arange(1 - HALF_TAPS, HALF_TAPS + 1), weights
 
 
+def as_whole_taps(paths: PathArrays) -> PathArrays:
+    """Paths at whole delays, some of them negative, that make the sampled model's channel."""
+    taps, weights = interpolator_taps(paths.delays)
+    dopplers = paths.dopplers[..., None] + np.zeros_like(taps)
+    shares = weights * np.exp(2j * np.pi * dopplers * (taps - paths.delays[..., None]))
+    gains = paths.gains[..., None] * (shares[:, None, None] if paths.gains.ndim == 4 else shares)
+    count = taps.shape[1] * taps.shape[2]
+    return PathArrays(*(a.reshape(*a.shape[:-2], count) for a in (gains, taps, dopplers)))
+
+
 def reversed_paths(paths: PathArrays) -> PathArrays:
     """Paths whose channel is the adjoint of these paths' channel."""
-    taps, weights = interpolator_taps(paths.delays)
-    gains, delays, dopplers = (array[..., None] for array in paths)
-    gains = gains.conj() * weights * np.exp(2j * np.pi * dopplers * delays)
-    shape = len(taps), taps.shape[1] * taps.shape[2]
-    arrays = (gains, -taps, -dopplers + np.zeros_like(taps))
-    return PathArrays(*(array.reshape(shape) for array in arrays))
+    gains, delays, dopplers = as_whole_taps(paths)
+    return PathArrays(gains.conj() * np.exp(2j * np.pi * dopplers * delays), -delays, -dopplers)

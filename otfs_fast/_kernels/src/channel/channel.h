@@ -2,7 +2,7 @@
 #ifndef OTFS_CHANNEL_H
 #define OTFS_CHANNEL_H
 
-#include "shared/worker.h"
+#include "channel/slots.h"
 
 /* Delays and Dopplers are in bins; a negative span keeps all Doppler leakage. */
 typedef struct {
@@ -23,6 +23,16 @@ typedef struct {
     void *out;
 } PropagateJob;
 OTFS_DECLARE(propagate)
+
+/* Streams are frames x antennas x length. Only the samples of the slots are read, and those that
+   are not written are left alone. */
+typedef struct {
+    int is_double, adjoint;
+    SlotModel model;
+    const void *streams;
+    void *out;
+} SlotJob;
+OTFS_DECLARE(slot_apply)
 
 /* A fractional delay d has taps at floor(d) - HALF_TAPS + 1 to floor(d) + HALF_TAPS. */
 #define HALF_TAPS 16

@@ -1,0 +1,23 @@
+/* A channel on slots of rectangular pulses, with delays anywhere between the samples. */
+#ifndef OTFS_SLOTS_H
+#define OTFS_SLOTS_H
+
+#include "shared/worker.h"
+
+#define MAX_ANTENNAS 8
+
+/* Slot n has M samples from `start + n * period` on, in a stream of `length`. Position t of the
+   stream carries sample `sources[t]` (n * M + l), times `prefix_weights[t]` if t < start and those
+   are given; it is heard in `sinks[t]` (n * rows + r). Either is -1 for none. Row `lead` is a
+   slot's first sample. Gains are frames x receivers x senders x paths; delays are in samples, and
+   negative only if whole; Dopplers are in cycles per sample. If `is_frozen`, the channel stands
+   still during a slot and slots do not meet: the ideal pulses. */
+typedef struct {
+    int64_t M, N, start, period, length, rows, lead, receivers, senders;
+    int is_frozen;
+    const int32_t *sources, *sinks;
+    const double *prefix_weights;
+    PathSet paths;
+} SlotModel;
+
+#endif

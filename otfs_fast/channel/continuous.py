@@ -1,0 +1,84 @@
+"""The continuous delay model: each slot is a sum of subcarriers, sampled wherever a path asks."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from .._checks import Array
+from .._kernels import channel as kernels
+from ..modulation.framing import Framing
+from ..modulation.precoder import ZAK, Precoder
+from .ideal import IdealModel, dirichlet
+from .paths import PathArrays
+
+
+class Wiring(NamedTuple):
+    """How a stream maps to slots and to the rows that are heard; see src/channel/slots.h."""
+
+    rows: int
+    lead: int
+    sources: Array
+    sinks: Array
+    prefix_weights: Array | None
+
+
+class SlotModel(NamedTuple):
+    """Flattened paths in samples, with gains of shape `(frames, receivers, senders, P)`."""
+
+    framing: Framing
+    wiring: Wiring
+    paths: PathArrays
+    is_frozen: bool = False
+
+
+@lru_cache(maxsize=16)
+def _wiring(framing: Framing, keeps_prefixes: bool) -> Wiring:
+    M, N, rows, lead, sinks = framing.M, framing.N, framing.rows, 0, framing.sinks()
+    if keeps_prefixes and framing.prefix == "cp":
+        rows, lead, sinks = framing.period, framing.start, np.arange(framing.n_samples)
+    elif keeps_prefixes and framing.prefix in ("rcp", "rzp"):
+        rows, sinks = M - (-framing.length // N), np.full(framing.n_samples, -1)
+        places = rows * np.arange(N)[:, None] + np.arange(rows)
+        sinks[framing.slot_times(M)] = places[:, :M].ravel()
+        sinks[sinks < 0] = places[:, M:].ravel()[: framing.length]
+    sources, weights = framing.sources().astype(np.int32), framing.prefix_weights()
+    return Wiring(rows, lead, sources, sinks.astype(np.int32), weights)
+
+
+def slot_model(framing: Framing, paths: PathArrays, keeps_prefixes: bool = False) -> SlotModel:
+    gains = paths.gains if paths.gains.ndim == 4 else paths.gains[:, None, None]
+    return SlotModel(framing, _wiring(framing, keeps_prefixes), paths._replace(gains=gains))
+
+
+def frozen_slots(model: IdealModel) -> tuple[SlotModel, Precoder]:
+    """Ideal pulses as slots during which the channel stands still."""
+    M, N, span, (gains, delays, dopplers) = model
+    if span >= 0:  # each Doppler bin that is kept becomes a path
+        bins = np.floor(dopplers)[..., None] + np.arange(-span, span + 1)
+        nearest = np.rint(dopplers)[..., None]
+        leakage = dirichlet(nearest - bins, dopplers[..., None] - nearest, N)
+        gains = (gains[..., None] * leakage[:, None, None]).reshape(*gains.shape[:3], -1)
+        delays, dopplers = np.repeat(delays, 2 * span + 1, axis=1), bins.reshape(len(bins), -1)
+    # Ideal pulses count subcarriers from 0, where slots count them from -(M // 2).
+    lowest, dopplers = M // 2 / M, dopplers / (M * N)
+    gains = gains * np.exp(2j * np.pi * (dopplers - lowest) * delays)[:, None, None]
+    turns = np.exp(-2j * np.pi * lowest * np.arange(M))
+    slots = slot_model(Framing(M, N, "none", 0), PathArrays(gains, delays, dopplers))
+    return slots._replace(is_frozen=True), ZAK._replace(after=np.tile(turns, N))
+
+
+def send_slots(streams: Array, model: SlotModel, threads: int, adjoint: bool) -> Array:
+    """Streams `(frames, antennas, n_samples)` through the channel. Only their slots are read."""
+    shape = len(streams), model.paths.gains.shape[2 if adjoint else 1], streams.shape[2]
+    is_filled = model.wiring.lead > 0  # with prefixes kept, slots and prefixes are all there is
+    out = (np.empty if is_filled else np.zeros)(shape, streams.dtype)
+    kernels.slot_apply(streams, model, adjoint, out, threads)
+    return out
+
+
+def pulse_taps(delays: Array, M: int) -> Array:
+    """What a delay makes of a unit sample, at each cyclic lag along a new last axis."""
+    turns = np.fft.fftfreq(M) * (delays[..., None] % M)
+    taps = np.fft.ifft(np.exp(-2j * np.pi * turns))
+    return np.where(delays[..., None] % 1 == 0, np.rint(taps.real), taps)

@@ -15,9 +15,9 @@ def message_passing(
     threads: int,
 ) -> None: ...
 def mrc(
-    problem: _Fields,
-    model: _Fields,
-    settings: _Fields,
+    problem: Any,
+    model: Any,
+    settings: Any,
     start: _Array,
     estimates: _Array,
     precisions: _Array,

@@ -42,8 +42,8 @@ def message_passing(problem, model, settings, prior, estimates, precisions, int 
 def mrc(problem, model, settings, start, estimates, precisions, int threads):
     cdef MrcJob job
     job.is_double = estimates.itemsize == 16
-    job.iterations, job.damping = settings
-    job.problem = as_problem(problem, estimates, precisions, model[0])
+    job.iterations, job.damping = settings.iterations, settings.damping
+    job.problem = as_problem(problem, estimates, precisions, model.M)
     job.banded = as_banded(model, job.problem.frames)
     job.start = address(start, estimates.size, estimates.itemsize)
     run(mrc_kernel(variant()), &job, frame_groups(job.problem.frames, job.is_double), threads)

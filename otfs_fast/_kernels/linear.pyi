@@ -1,36 +1,12 @@
-from typing import Any, TypeAlias
+from typing import Any
 
 from numpy.typing import NDArray
 
-_Array: TypeAlias = NDArray[Any]
-_Fields: TypeAlias = tuple[Any, ...]
-
-def ep_ideal(
-    problem: _Fields,
-    model: _Fields,
-    settings: _Fields,
-    prior: _Array | None,
-    results: _Fields,
-    threads: int,
+def diagonal(given: Any, model: Any) -> None: ...
+def banded(
+    given: Any, model: Any, precoder: Any, envelope: NDArray[Any], across_frames: bool
 ) -> None: ...
-def ep_banded(
-    problem: _Fields,
-    model: _Fields,
-    envelope: _Array,
-    is_ofdm: bool,
-    across_frames: bool,
-    settings: _Fields,
-    prior: _Array | None,
-    results: _Fields,
-    threads: int,
-) -> None: ...
-def ep_matrix(
-    problem: _Fields,
-    model: _Fields,
-    envelope: _Array,
-    positions: _Array,
-    settings: _Fields,
-    prior: _Array | None,
-    results: _Fields,
-    threads: int,
-) -> None: ...
+def sparse(given: Any, rows: Any) -> None: ...
+def dense(given: Any, matrix: NDArray[Any]) -> None: ...
+def iterative(given: Any, model: Any, precoder: Any) -> None: ...
+def one_tap(given: Any, model: Any, precoder: Any) -> None: ...

@@ -1,63 +1,115 @@
-"""EP and LMMSE."""
+"""EP, LMMSE and the one-tap equalizer. Each function takes a `LinearJob` and a model."""
 
-from libc.stdint cimport int32_t, int64_t
-from libc.string cimport memset
+import numpy as np
+
+from libc.stdint cimport int32_t, int64_t, uint8_t
+from libc.string cimport memcpy, memset
 
 from .problem cimport (
-    BandedModel, IdealModel, Problem, SparseModel, as_banded, as_ideal, as_problem, as_sparse,
-    frame_groups,
+    BandedModel, IdealModel, Problem, SparseModel, as_banded, as_ideal, as_problem, frame_groups,
 )
 from .runner cimport Kernel, address, run, variant
+from .slots cimport SlotModel, as_slots
+from .transform cimport Transform, as_transform
 
 
 cdef extern from "detection/linear/linear.h":
     enum:
-        DOMAIN_OTFS, DOMAIN_OFDM, DOMAIN_PLAIN, LANES_ARE_SLOTS, LANES_ARE_FRAMES, NO_LANES
+        LANES_ARE_SLOTS, LANES_ARE_FRAMES, NO_LANES
 
     ctypedef struct EpJob:
-        int is_double, domain, lanes
+        int is_double, lanes, per_cell, is_exact
         Problem problem
+        int64_t iterations, groups
+        double damping, tolerance
+        const void *prior
+        const void *earlier_estimates
+        const void *earlier_precisions
+        void *first_precisions
+        uint8_t *is_unsolved
         IdealModel ideal
         BandedModel banded
         SparseModel sparse
+        SlotModel slots
         const int32_t *envelope
         const int32_t *positions
-        int64_t iterations
-        double damping, tolerance
-        const void *prior
-        void *first_precisions
+        const void *dense
+        Transform transform
 
-    Kernel ep_ideal_kernel(int)
+    Kernel ep_diagonal_kernel(int)
     Kernel ep_banded_kernel(int)
+    Kernel ep_sparse_kernel(int)
+    Kernel ep_iterative_kernel(int)
+    Kernel ep_dense_kernel(int)
+    Kernel one_tap_kernel(int)
 
 
-cdef EpJob ep_job(problem, settings, prior, results, int64_t groups) except *:
-    estimates, precisions, first_precisions = results
+cdef class Callback:
+    """Lets a kernel call a user's precoder, and keeps what that raises."""
+
+    cdef object call, shape, dtype, error
+
+
+cdef int call_back(void *context, void *data, int backward) noexcept with gil:
+    cdef Callback self = <Callback>context
+    if self.error is not None:
+        return 1
+    try:
+        frame = np.empty(self.shape, self.dtype)
+        memcpy(address(frame, frame.size, frame.itemsize), data, frame.nbytes)
+        frame = np.require(self.call(frame, bool(backward)), self.dtype, "CA")
+        memcpy(data, address(frame, self.shape[1] * self.shape[2], frame.itemsize), frame.nbytes)
+    except BaseException as error:
+        self.error = error
+        return 1
+    return 0
+
+
+cdef EpJob as_job(given) except *:
     cdef EpJob job
+    estimates, precisions = given.estimates, given.precisions
     cdef int size = estimates.itemsize
     memset(&job, 0, sizeof(job))
-    job.is_double = size == 16
-    job.iterations, job.damping, job.tolerance = settings
-    job.problem = as_problem(problem, estimates, precisions, groups)
-    job.prior = address(prior, estimates.size * job.problem.alphabet.bits, size // 2)
-    job.first_precisions = address(first_precisions, precisions.size, size // 2)
+    job.is_double, job.groups = size == 16, precisions.shape[1]
+    job.iterations, job.damping = given.schedule.iterations, given.schedule.damping
+    job.tolerance, job.is_exact = given.schedule.tolerance, given.schedule.solver == "exact"
+    job.problem = as_problem(given.problem, estimates, precisions, job.groups)
+    job.prior = address(given.prior, estimates.size * job.problem.alphabet.bits, size // 2)
+    job.earlier_estimates = address(given.earlier_estimates, estimates.size, size)
+    job.earlier_precisions = address(given.earlier_precisions, estimates.size, size // 2)
+    job.first_precisions = address(given.first_precisions, precisions.size, size // 2)
+    job.is_unsolved = <uint8_t *>address(given.is_unsolved, len(estimates), 1)
     return job
 
 
-def ep_ideal(problem, model, settings, prior, results, int threads):
-    cdef EpJob job = ep_job(problem, settings, prior, results, 1)
+cdef int run_precoded(Kernel kernel, EpJob *job, given, precoder, M, N, int64_t tasks) except -1:
+    cdef Callback callback = Callback()
+    job.transform = as_transform(precoder, M * N)
+    if precoder.call is not None:
+        callback.call, callback.shape = precoder.call, (1, M, N)
+        callback.dtype = given.estimates.dtype
+        job.transform.call, job.transform.context = call_back, <void *>callback
+    run(kernel, job, tasks, given.threads)
+    if callback.error is not None:
+        raise callback.error
+    return 0
+
+
+cdef int run_on_slots(Kernel kernel, given, model, precoder) except -1:
+    cdef EpJob job = as_job(given)
+    job.slots, job.per_cell = as_slots(model, job.problem.frames), precoder.is_spectral
+    return run_precoded(kernel, &job, given, precoder, job.slots.M, job.slots.N, job.problem.frames)
+
+
+def diagonal(given, model):
+    cdef EpJob job = as_job(given)
     job.ideal = as_ideal(model, job.problem.frames)
-    run(ep_ideal_kernel(variant()), &job, job.problem.frames, threads)
+    run(ep_diagonal_kernel(variant()), &job, job.problem.frames, given.threads)
 
 
-def ep_banded(
-    problem, model, envelope, bint is_ofdm, bint across_frames, settings, prior,
-    results, int threads,
-):
-    groups = results[0].shape[1] if is_ofdm else model[0]
-    cdef EpJob job = ep_job(problem, settings, prior, results, groups)
+def banded(given, model, precoder, envelope, bint across_frames):
+    cdef EpJob job = as_job(given)
     job.banded = as_banded(model, job.problem.frames)
-    job.domain = DOMAIN_OFDM if is_ofdm else DOMAIN_OTFS
     if job.banded.slot_period:
         job.lanes = LANES_ARE_SLOTS
     else:
@@ -67,16 +119,29 @@ def ep_banded(
     tasks = job.problem.frames
     if job.lanes == LANES_ARE_FRAMES:
         tasks = frame_groups(tasks, job.is_double)
-    run(ep_banded_kernel(variant()), &job, tasks, threads)
+    run_precoded(ep_banded_kernel(variant()), &job, given, precoder, model.M, model.N, tasks)
 
 
-def ep_matrix(
-    problem, model, envelope, positions, settings, prior, results,
-    int threads,
-):
-    cdef EpJob job = ep_job(problem, settings, prior, results, results[0].shape[1])
-    job.domain, job.lanes = DOMAIN_PLAIN, NO_LANES
-    job.sparse = as_sparse(model, job.problem.frames, results[0].itemsize)
-    job.envelope = <int32_t *>address(envelope, job.problem.cells, 4)
-    job.positions = <int32_t *>address(positions, job.problem.cells, 4)
-    run(ep_banded_kernel(variant()), &job, job.problem.frames, threads)
+def sparse(given, rows):
+    cdef EpJob job = as_job(given)
+    count = rows.starts[job.problem.observed]
+    job.sparse.starts = <int64_t *>address(rows.starts, job.problem.observed + 1, 8)
+    job.sparse.indices = <int32_t *>address(rows.indices, count, 4)
+    job.sparse.values = address(rows.values, count, given.estimates.itemsize)
+    job.envelope = <int32_t *>address(rows.envelope, job.problem.cells, 4)
+    job.positions = <int32_t *>address(rows.positions, job.problem.cells, 4)
+    run(ep_sparse_kernel(variant()), &job, job.problem.frames, given.threads)
+
+
+def dense(given, matrix):
+    cdef EpJob job = as_job(given)
+    job.dense = address(matrix, job.problem.observed * job.problem.cells, given.estimates.itemsize)
+    run(ep_dense_kernel(variant()), &job, job.problem.frames, given.threads)
+
+
+def iterative(given, model, precoder):
+    run_on_slots(ep_iterative_kernel(variant()), given, model, precoder)
+
+
+def one_tap(given, model, precoder):
+    run_on_slots(one_tap_kernel(variant()), given, model, precoder)

@@ -31,31 +31,33 @@ cdef extern from "detection/problem.h":
         int interleaved
 
     ctypedef struct BandedModel:
-        int64_t M, N, rows, folds, taps, slot_period
+        int64_t M, N, rows, folds, taps, slot_period, weighted_rows
         const int64_t *times
         const int64_t *tap_delays
         const int32_t *columns
+        const int32_t *reaches
+        const double *weights
         PathSet paths
 
 
 cdef inline Problem as_problem(problem, estimates, precisions, int64_t groups) except *:
-    y, noise_var, power, alphabet, is_data, known = problem
+    y = problem.y
     frames, observed = y.shape
     cdef int64_t cells = estimates.shape[1]
     cdef int size = y.itemsize
     return Problem(
         frames=frames, observed=observed, cells=cells, y=address(y, frames * observed, size),
-        noise_var=<double *>address(noise_var, frames, 8),
-        power=<double *>address(power, frames, 8), alphabet=as_alphabet(alphabet),
-        is_data=<uint8_t *>address(is_data, cells, 1), known=address(known, cells, size),
+        noise_var=<double *>address(problem.noise_var, frames, 8),
+        power=<double *>address(problem.power, frames, 8), alphabet=as_alphabet(problem.alphabet),
+        is_data=<uint8_t *>address(problem.is_data, cells, 1),
+        known=address(problem.known, cells, size),
         estimates=address(estimates, frames * cells, size),
         precisions=address(precisions, frames * groups, size // 2),
     )
 
 
 cdef inline IdealModel as_ideal(model, int64_t frames) except *:
-    M, N, span, paths = model
-    return IdealModel(M=M, N=N, span=span, paths=as_paths(paths, frames))
+    return IdealModel(M=model.M, N=model.N, span=model.span, paths=as_paths(model.paths, frames))
 
 
 cdef inline SparseModel as_sparse(model, int64_t frames, int size) except *:
@@ -72,13 +74,17 @@ cdef inline SparseModel as_sparse(model, int64_t frames, int size) except *:
 
 
 cdef inline BandedModel as_banded(model, int64_t frames) except *:
-    M, N, slot_period, times, tap_delays, columns, paths = model
-    rows, folds, taps = columns.shape
+    pattern = model.pattern
+    rows, folds, taps = pattern.columns.shape
+    weighted_rows = len(pattern.weights)
     return BandedModel(
-        M=M, N=N, rows=rows, folds=folds, taps=taps, slot_period=slot_period,
-        times=<int64_t *>address(times, rows * folds, 8),
-        tap_delays=<int64_t *>address(tap_delays, taps, 8),
-        columns=<int32_t *>address(columns, rows * folds * taps, 4), paths=as_paths(paths, frames),
+        M=model.M, N=model.N, rows=rows, folds=folds, taps=taps, slot_period=pattern.slot_period,
+        weighted_rows=weighted_rows, times=<int64_t *>address(pattern.times, rows * folds, 8),
+        tap_delays=<int64_t *>address(pattern.tap_delays, taps, 8),
+        columns=<int32_t *>address(pattern.columns, rows * folds * taps, 4),
+        reaches=<int32_t *>address(pattern.reaches, rows * folds * 2, 4),
+        weights=<double *>address(pattern.weights, weighted_rows * folds * taps, 16),
+        paths=as_paths(model.paths, frames),
     )
 
 

@@ -22,6 +22,16 @@ class Channel(ABC):
     paths: Paths
 
     @property
+    def batch_shape(self) -> Shape:
+        """The axes that count its channels; `()` for one."""
+        return self.paths.batch_shape
+
+    @property
+    def sent_shape(self) -> Shape:
+        """The shape of one sent frame."""
+        return self.grid.shape
+
+    @property
     def received_shape(self) -> Shape:
         """The shape of one received frame."""
         return self.grid.shape
@@ -31,17 +41,24 @@ class Channel(ABC):
         """Map flattened frames."""
 
     @abstractmethod
+    def _structure(self, batch: Shape) -> Any:
+        """The model that detectors can work on without a matrix, or None."""
+
+    @abstractmethod
     def _matrices(self) -> list[Any]:
         """One sparse matrix per channel."""
 
     def _checked_map(
         self, name: str, value: ArrayLike, adjoint: bool, threads: int | None
     ) -> Array:
-        frames = check.signal(name, value, self.received_shape if adjoint else self.grid.shape)
+        shape = self.received_shape if adjoint else self.sent_shape
+        frames, axes = check.signal(name, value, shape), len(shape)
         batch = check.common_shape(
-            **{f"{name}'s batch": frames.shape[:-2], "the paths' batch": self.paths.batch_shape}
+            **{f"{name}'s batch": frames.shape[:-axes], "the paths' batch": self.batch_shape}
         )
-        out = self._map(check.flatten(frames, batch, 2), batch, adjoint, resolve_threads(threads))
+        out = self._map(
+            check.flatten(frames, batch, axes), batch, adjoint, resolve_threads(threads)
+        )
         return out.reshape(batch + out.shape[1:])
 
     def apply(self, x: ArrayLike, *, threads: int | None = None) -> Array:
@@ -68,11 +85,16 @@ class Channel(ABC):
         """The same map as `to_sparse`, as a `LinearOperator` that stores no matrix."""
         from scipy.sparse.linalg import LinearOperator  # slow to import
 
-        sent = self.paths.batch_shape + self.grid.shape
-        received = self.paths.batch_shape + self.received_shape
+        sent = self.batch_shape + self.sent_shape
+        received = self.batch_shape + self.received_shape
         return LinearOperator(
             (math.prod(received), math.prod(sent)),
             matvec=lambda x: self.apply(np.reshape(x, sent)).ravel(),
             rmatvec=lambda y: self.adjoint(np.reshape(y, received)).ravel(),
             dtype=np.complex128,
         )
+
+
+def structure_of(H: Channel, batch: Shape) -> Any:
+    """None too for a subclass, which may map differently."""
+    return H._structure(batch) if "_structure" in vars(type(H)) else None

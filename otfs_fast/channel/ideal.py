@@ -63,6 +63,9 @@ class IdealChannel(Channel):
         kernels.ideal_apply(frames, model.paths, model.span, adjoint, out, threads)
         return out
 
+    def _structure(self, batch: Shape) -> "IdealModel":
+        return ideal_model(self, batch)
+
     def _matrices(self) -> list[Any]:
         form = ideal_model(self, self.paths.batch_shape).block_form(np.complex128)
         return [form.to_sparse(frame) for frame in range(len(form.coefficients))]
@@ -96,6 +99,14 @@ class IdealModel(NamedTuple):
         rows = np.unique(nearest % self.M).astype(np.int64) if is_whole else np.arange(self.M)
         weights = gains * dirichlet(rows - nearest, nearest - delays, self.M)
         return rows, np.einsum("fpd,fpk->fdk", weights, leakage)
+
+    @property
+    def has_block_form(self) -> bool:
+        return self.paths.gains.ndim == 2
+
+    def to_sparse(self) -> Any:
+        """The matrix of a single channel between single antennas."""
+        return self.block_form(np.complex128).to_sparse(0)
 
     def block_form(self, dtype: Any) -> BlockForm:
         delays, response = self.stencil()

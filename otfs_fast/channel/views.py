@@ -4,14 +4,14 @@ import numpy as np
 import scipy.fft
 
 from .. import _checks as check
-from .._checks import Array
+from .._checks import Array, Shape
 from ..grid import Grid
-from ..modulation.waveforms import framing_of, is_banded
-from .banded import block_form
+from ..modulation.precoded import framing_of, has_slots, precoder_of
+from .banded import block_form, reach_of
 from .base import Channel
 from .ideal import IdealChannel, IdealModel, ideal_model, model_on
-from .paths import Paths, difference
-from .propagation import in_samples
+from .paths import PathArrays, Paths, difference
+from .propagation import as_whole_taps, in_samples
 from .waveform_channel import WaveformChannel
 
 DOMAINS = ("time-frequency", "time-delay", "doppler-delay")
@@ -44,6 +44,12 @@ def channel_response(grid: Grid, paths: Paths, domain: str = "time-frequency") -
     return response.reshape(batch + grid.shape)
 
 
+def _on_pulses(H: WaveformChannel, batch: Shape) -> PathArrays:
+    """Paths that make this channel in the continuous model."""
+    paths = in_samples(H.paths, H.grid.sample_rate, batch)
+    return paths if H.delay_model == "continuous" else as_whole_taps(paths)
+
+
 def channel_error(H: Channel, estimate: Channel | None = None) -> Array:
     """The Frobenius norm `||H - estimate||` for each frame, without forming either matrix.
 
@@ -69,17 +75,20 @@ def channel_error(H: Channel, estimate: Channel | None = None) -> Array:
         isinstance(H, WaveformChannel)
         and isinstance(other, WaveformChannel)
         and H.waveform == other.waveform
-        and is_banded(H.waveform)
+        and has_slots(H.waveform)
+        and precoder_of(H.waveform) is not None
     ):
-        paths, others = (in_samples(c.paths, H.grid.sample_rate, batch) for c in (H, other))
+        framing = framing_of(H.waveform)
+        paths, others = (_on_pulses(channel, batch) for channel in (H, other))
         paths = paths if estimate is None else difference(paths, others)
         for i in range(energies.size):
-            # OFDM differs from OTFS by a unitary map, which leaves the norm alone.
-            form = block_form(framing_of(H.waveform), paths.frames(slice(i, i + 1)), False, complex)
+            # Every precoder differs from OTFS's by a unitary map, which leaves the norm alone.
+            one = paths.frames(slice(i, i + 1))
+            form = block_form(framing, one, reach_of(framing, one, True), False, complex)
             energies[i] = H.grid.N * (abs(form.coefficients) ** 2).sum()
     else:
         raise ValueError(
-            "H and estimate must be IdealChannels on one grid, or WaveformChannels of one built-in "
+            "H and estimate must be IdealChannels on one grid, or WaveformChannels of one precoded "
             f"waveform without windows; got {check.shown(H)} and {check.shown(estimate)}"
         )
     return np.sqrt(energies.reshape(batch))

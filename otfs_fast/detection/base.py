@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, ClassVar, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +13,8 @@ from ..constellation import Constellation
 from ..grid import FrameLayout
 from ..runtime import resolve_threads
 from .calibration import coupling
-from .problem import Problem, Request
+from .problem import Problem
+from .request import Request
 from .result import Detection, SoftDetection, Solution
 
 ITERATION_SETTINGS = {
@@ -39,6 +40,8 @@ def joined(solutions: Iterable[Solution]) -> Solution:
     first, *rest = solutions
     if not rest:
         return first
+    if any(other.precisions.shape[1] != first.precisions.shape[1] for other in rest):
+        first, *rest = (one.with_cell_precisions() for one in (first, *rest))
     columns = zip(first, *rest, strict=True)
     return Solution._make(None if parts[0] is None else np.concatenate(parts) for parts in columns)
 
@@ -48,10 +51,11 @@ def detect_with(
     request: Request,
     threads: int | None,
     calibrate: bool = False,
+    need_entries: bool = True,
 ) -> Detection:
     workers = resolve_threads(threads)
     if len(request.y):
-        solution = joined(map(solve, request.problems(workers)))
+        solution = joined(map(solve, request.problems(workers, need_entries=need_entries)))
     else:
         estimates = np.empty((0, request.cells), request.y.dtype)
         solution = Solution(estimates, estimates.real, costs=np.empty(0))
@@ -69,6 +73,8 @@ def detect_with(
 
 class KernelDetector(ABC):
     """A deterministic detector: it checks the arguments, then solves batches of frames."""
+
+    _needs_entries: ClassVar[bool] = False  # whether it walks the nonzeros of a matrix
 
     @property
     def is_deterministic(self) -> bool:
@@ -94,7 +100,7 @@ class KernelDetector(ABC):
 
         Args:
             y: Received frames `(..., *H.received_shape)`, or vectors `(..., rows)` for a matrix.
-            H: An `IdealChannel`, a `WaveformChannel` or a `scipy.sparse` matrix.
+            H: A channel such as `WaveformChannel`, or a matrix, sparse or dense.
             noise_var: Per complex sample: one value, or one per frame. It may be zero.
             constellation: What the data cells hold.
             layout: Cells with known values. Bits and LLRs then cover data cells only.
@@ -104,4 +110,4 @@ class KernelDetector(ABC):
             threads: Defaults to all that the process may use. It does not affect the result.
         """
         request = Request(y, H, noise_var, constellation, layout, prior_llr)
-        return detect_with(self._solve, request, threads)
+        return detect_with(self._solve, request, threads, need_entries=self._needs_entries)

@@ -35,10 +35,10 @@ def coupling(H: Any, batch: Shape, threads: int) -> Callable[[], Array]:
         return lambda: flatten(np.asarray(value), batch, 0)
 
     def of_channel() -> Array:
-        impulse = np.zeros(H.grid.shape)
-        impulse[H.grid.M // 2, 0] = 1
+        impulse = np.zeros(H.sent_shape)
+        impulse.flat[H.grid.M // 2 * H.grid.N] = 1
         columns = H.adjoint(H.apply(impulse, threads=threads), threads=threads)
-        return flatten(_relative_norm(columns.reshape(*columns.shape[:-2], H.grid.size)), batch, 0)
+        return flatten(_relative_norm(columns.reshape(*H.batch_shape, impulse.size)), batch, 0)
 
     return of_channel
 

@@ -1,6 +1,6 @@
 """Expectation propagation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -11,18 +11,19 @@ from .._random import Rng
 from ..constellation import Constellation
 from ..grid import FrameLayout
 from .base import ITERATION_SETTINGS, KernelDetector, detect_with
-from .linear_step import equalize
-from .problem import Problem, Request
-from .result import Detection, Solution
+from .linear_step import SOLVER_SETTING, SOLVERS, equalize
+from .problem import Problem
+from .request import Request
+from .result import Detection, Solution, solution_of
 
 
-@built_in("detector", "ep", settings=ITERATION_SETTINGS)
+@built_in("detector", "ep", settings={**ITERATION_SETTINGS, **SOLVER_SETTING})
 @dataclass(frozen=True)
 class EP(KernelDetector):
     """Cross-domain expectation propagation, in the manner of VAMP.
 
-    It alternates an LMMSE step, in the domain where the channel is diagonal or banded, with a
-    per-symbol denoiser, and each passes on only what the other did not tell it.
+    It alternates an LMMSE step with a per-symbol denoiser, and each passes on only what the other
+    did not tell it.
 
     Args:
         iterations: The most LMMSE steps.
@@ -30,6 +31,8 @@ class EP(KernelDetector):
         tolerance: A frame stops once its soft symbols move less than this, as a mean square.
         calibrate: Shrink large LLRs, which plain EP overstates on sparse channels. It
             changes no decision.
+        solver: For the LMMSE step: `"exact"` factors a matrix, `"iterative"` builds none, and
+            `"auto"` takes the cheaper for each frame.
 
     Examples:
         >>> grid, qpsk = of.Grid(16, 8), of.Constellation.named("qpsk")
@@ -44,6 +47,7 @@ class EP(KernelDetector):
     damping: float = 0.8
     tolerance: float = 1e-5
     calibrate: bool = True
+    solver: str = field(default="auto", kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         check.set_fields(
@@ -52,10 +56,11 @@ class EP(KernelDetector):
             damping=check.number("damping", self.damping, 0, 1, above=True),
             tolerance=check.number("tolerance", self.tolerance, 0),
             calibrate=check.flag("calibrate", self.calibrate),
+            solver=check.choice("solver", self.solver, SOLVERS),
         )
 
     def _solve(self, problem: Problem) -> Solution:
-        return equalize(problem, self.iterations, self.damping, self.tolerance)
+        return equalize(problem, self.iterations, self.damping, self.tolerance, self.solver)
 
     def detect(
         self,
@@ -66,12 +71,16 @@ class EP(KernelDetector):
         *,
         layout: FrameLayout | None = None,
         prior_llr: ArrayLike | None = None,
+        start: Detection | None = None,
         rng: Rng = None,
         threads: int | None = None,
     ) -> Detection:
-        """As for every detector, and `prior_llr`: a decoder's LLRs, in the shape of `bits`.
+        """As for `LMMSE.detect`, and `start`: an earlier detection of these frames to go on from.
 
-        Hand `extrinsic_llr` of the result back to the decoder.
+        That saves iterations when only the channel estimate or the prior has changed a little.
         """
         request = Request(y, H, noise_var, constellation, layout, prior_llr)
-        return detect_with(self._solve, request, threads, self.calibrate)
+        if start is not None:
+            earlier = solution_of("start", start)
+            request.resume_from(earlier.estimates, earlier.cell_precisions())
+        return detect_with(self._solve, request, threads, self.calibrate, need_entries=False)

@@ -1,102 +1,87 @@
-"""Picks the structure that LMMSE, and each iteration of EP, is solved in."""
-
-from functools import lru_cache
-from typing import Any
+"""Picks the linear step that LMMSE, and each iteration of EP, is solved with."""
 
 import numpy as np
-import scipy.sparse
 
+from .._blocks import Setting
 from .._checks import Array
-from .._kernels import linear as kernels
-from ..channel.banded import band_pattern, tap_delays
+from ..channel.antennas import antennas_of
+from ..channel.banded import keeps_slots_apart
 from ..channel.ideal import IdealModel
-from ..modulation.framing import Framing
-from ..modulation.waveforms import OFDM
-from .problem import MatrixModel, Problem
+from ..channel.propagation import has_whole_delays
+from ..channel.wave_model import WaveModel
+from . import steps
+from .base import joined
+from .problem import DenseModel, MatrixModel, Problem
 from .result import Solution
+from .steps import Schedule
 
-MAX_ENVELOPE_ENTRIES = 2**26
-# With more entries than this, giving each SIMD lane a frame would take over 256 MB a thread.
-MAX_ENTRIES_ACROSS_FRAMES = 2**20
+SOLVERS = ("auto", "exact", "iterative")
+SOLVER_SETTING = {"solver": Setting(str, "auto (the cheaper), exact or iterative")}
 
-
-def _entries(envelope: Array) -> int:
-    return int((np.arange(envelope.size) - envelope + 1).sum())
-
-
-def _envelope(rows: Array, columns: Array, size: int) -> Array:
-    """For each unknown, the first unknown that shares a row of the matrix with it."""
-    lowest = np.full(rows.max(initial=0) + 1, size, np.int32)
-    np.minimum.at(lowest, rows, columns)
-    first = np.arange(size, dtype=np.int32)
-    np.minimum.at(first, columns, lowest[rows])
-    return first
+# Up to this size the exact step costs little whatever the channel, and the iterative step's
+# averages over the frame would be coarse.
+SMALL_FRAME = 256
+# A factorization costs the square of the band's width, and the iterative step nothing for it. They
+# break even near this many samples, or if one system spans the frame, near this many cells.
+NARROW_BAND, NARROW_FRAME = 10, 1024
 
 
-def _check_size(envelope: Array) -> None:
-    if _entries(envelope) > MAX_ENVELOPE_ENTRIES:
-        raise ValueError(
-            f"H is too wide for LMMSE or EP: its factor may have {MAX_ENVELOPE_ENTRIES} entries, "
-            f"got {_entries(envelope)}; use MessagePassing or Gibbs, or a smaller frame"
-        )
+def _is_better_exact(model: WaveModel) -> Array:
+    """For each frame on its own, so that counts do not depend on the batch."""
+    framing, (gains, delays, _) = model.framing, model.paths
+    cells, is_whole = framing.M * framing.N, has_whole_delays(model.paths)
+    first = np.min(delays, axis=1, where=gains != 0, initial=np.inf)
+    last = np.max(delays, axis=1, where=gains != 0, initial=0)
+    is_cheap = keeps_slots_apart(framing, 0, last) | (cells <= NARROW_FRAME)
+    is_narrow = is_whole & (last - first <= NARROW_BAND) & is_cheap
+    # OTFS's sampled model is there to repeat earlier results, and those had the exact step.
+    repeats = ~is_whole & (not model.is_continuous and model.precoder.is_zak)
+    return is_narrow | repeats | (cells <= SMALL_FRAME)
 
 
-@lru_cache(maxsize=8)
-def _band_envelope(framing: Framing, taps: tuple[int, ...]) -> Array:
-    pattern = band_pattern(framing, taps)
-    is_entry = pattern.columns >= 0
-    size = framing.M if pattern.slot_period else framing.M * framing.N
-    envelope = _envelope(np.nonzero(is_entry)[0], pattern.columns[is_entry], size)
-    _check_size(envelope)
-    return envelope
+def _on_matrices(problem: Problem, schedule: Schedule) -> Solution:
+    return joined(steps.sparse(part, schedule) for part in problem.as_matrices())
 
 
-def _ordered(matrix: Any) -> tuple[Array, Array]:
-    """Where each unknown goes, and the envelope: as given, or bandwidth-reduced if smaller."""
-    from scipy.sparse.csgraph import reverse_cuthill_mckee  # slow to import
-
-    entries, (rows, size) = matrix.tocoo(), matrix.shape
-    # Observations and symbols as one graph, so that H^H H need not be formed.
-    edges = np.ones(entries.nnz, np.int8), (entries.col, entries.row + size)
-    graph = scipy.sparse.csr_matrix(edges, shape=(rows + size, rows + size))
-    order = reverse_cuthill_mckee(graph)
-    options = np.arange(size, dtype=np.int32), np.argsort(order[order < size]).astype(np.int32)
-    pairs = [(places, _envelope(entries.row, places[entries.col], size)) for places in options]
-    return min(pairs, key=lambda pair: _entries(pair[1]))
+def _between_antennas(problem: Problem, schedule: Schedule) -> Solution:
+    is_small = problem.cells <= (SMALL_FRAME if schedule.iterations == 1 else SMALL_FRAME // 4)
+    # Ideal pulses, and slots in which nothing moves, are diagonal: the first step is then exact.
+    if isinstance(problem.model, IdealModel):
+        return steps.iterative(problem, schedule)
+    model = problem.wave_model
+    is_still = ~model.paths.dopplers.any(axis=1) & (model.framing.prefix == "cp")
+    is_still &= model.paths.delays.max(axis=1) <= model.framing.length
+    is_exact = {"auto": ~is_still & is_small}.get(schedule.solver, schedule.solver == "exact")
+    return _split(problem, schedule, is_exact, _on_matrices)
 
 
-def _outputs(problem: Problem, groups: int) -> tuple[Array, Array, Array]:
-    estimates, precisions = problem.outputs(groups)
-    return estimates, precisions, np.empty_like(precisions)
+def _split(
+    problem: Problem, schedule: Schedule, is_exact: Array | bool, exact: steps.Step
+) -> Solution:
+    chosen = np.broadcast_to(is_exact, len(problem.y))
+    if chosen.all() or not chosen.any():
+        return (exact if chosen[0] else steps.iterative)(problem, schedule)
+    parts = exact(problem.take(chosen), schedule), steps.iterative(problem.take(~chosen), schedule)
+    whole = joined(parts)
+    order = np.argsort(np.argsort(~chosen, kind="stable"))
+    return Solution._make(None if values is None else values[order] for values in whole)
 
 
-def equalize(problem: Problem, iterations: int, damping: float, tolerance: float) -> Solution:
-    model, prior, threads = problem.model, problem.prior, problem.threads
-    settings = iterations, damping, tolerance
+def equalize(
+    problem: Problem, iterations: int, damping: float, tolerance: float, solver: str = "auto"
+) -> Solution:
+    model, schedule = problem.model, Schedule(iterations, damping, tolerance, solver)
+    if isinstance(model, MatrixModel):
+        return (steps.dense if solver == "iterative" else steps.sparse)(problem, schedule)
+    if isinstance(model, DenseModel):
+        is_exact = solver == "exact" or (solver == "auto" and problem.cells <= SMALL_FRAME)
+        return (_on_matrices if is_exact else steps.dense)(problem, schedule)
+    if isinstance(model, WaveModel) and model.precoder.is_spectral:
+        is_small = solver == "auto" and problem.cells <= SMALL_FRAME
+        return steps.iterative(problem, schedule._replace(solver="exact") if is_small else schedule)
+    if antennas_of(model.paths) != (1, 1):
+        return _between_antennas(problem, schedule)
     if isinstance(model, IdealModel):
-        out = _outputs(problem, 1)
-        kernels.ep_ideal(problem.fields(), model, settings, prior, out, threads)
-    elif isinstance(model, MatrixModel):
-        places, envelope = _ordered(model.matrix)
-        _check_size(envelope)
-        by_row = model.matrix.tocsr()
-        arrays = by_row.indptr.astype(np.int64), places[by_row.indices]
-        fields = *arrays, by_row.data.astype(problem.y.dtype), None, None, False
-        out = _outputs(problem, problem.cells)
-        kernels.ep_matrix(problem.fields(), fields, envelope, places, settings, prior, out, threads)
-    else:
-        taps, is_ofdm = tap_delays(model.framing, model.paths), isinstance(model.wave, OFDM)
-        envelope = _band_envelope(model.framing, taps)
-        out = _outputs(problem, problem.cells if is_ofdm else model.framing.M)
-        kernels.ep_banded(
-            problem.fields(problem.stream(model)),
-            model.fields(band_pattern(model.framing, taps)),
-            envelope,
-            is_ofdm,
-            _entries(envelope) <= MAX_ENTRIES_ACROSS_FRAMES,
-            settings,
-            prior,
-            out,
-            threads,
-        )
-    return Solution(out[0], out[1], first_precisions=out[2])
+        return steps.diagonal(problem, schedule)
+    chosen = _is_better_exact(model) if solver == "auto" else solver == "exact"
+    return _split(problem, schedule, chosen, steps.banded)

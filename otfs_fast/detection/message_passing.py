@@ -1,7 +1,7 @@
 """Message passing on the sparse delay-Doppler matrix."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from .. import _checks as check
 from .._blocks import built_in
@@ -33,6 +33,7 @@ class MessagePassing(KernelDetector):
     damping: float = 0.6
     patience: int = 10
     prune: float = 0.002
+    _needs_entries: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check.set_fields(

@@ -1,14 +1,14 @@
 """The iterative rake receiver."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .. import _checks as check
 from .._blocks import built_in
 from .._kernels import detection as kernels
-from ..modulation.waveforms import OFDM
+from ..channel.wave_model import WaveModel
 from .base import ITERATION_SETTINGS, KernelDetector
 from .one_tap import equalize_cells
-from .problem import Problem, WaveModel
+from .problem import Problem
 from .result import Solution
 
 
@@ -37,7 +37,7 @@ class MRC(KernelDetector):
 
     def _solve(self, problem: Problem) -> Solution:
         model = problem.model
-        if not isinstance(model, WaveModel) or isinstance(model.wave, OFDM):
+        if not isinstance(model, WaveModel) or not (model.has_block_form and model.precoder.is_zak):
             raise ValueError(
                 "MRC needs H to be a WaveformChannel of OTFS without windows; "
                 "use EP or LMMSE for this channel"
@@ -45,9 +45,9 @@ class MRC(KernelDetector):
         damping = self.damping or (1.0 if problem.constellation.points.size <= 16 else 0.25)
         out = problem.outputs(model.framing.M)
         kernels.mrc(
-            problem.fields(problem.stream(model)),
-            model.fields(model.pattern(whole_frame=True)),
-            (self.iterations, damping),
+            problem.fields(problem.streams(model.framing, model.precoder)),
+            model.banded(whole_frame=True),
+            replace(self, damping=damping),
             equalize_cells(problem, model).estimates,
             *out,
             problem.threads,

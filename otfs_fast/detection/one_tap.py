@@ -1,64 +1,47 @@
 """One equalizer tap per time-frequency cell."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .. import _checks as check
 from .._blocks import built_in
-from .._checks import Array
-from ..channel.ideal import dirichlet
-from ..channel.propagation import interpolator_taps, send
-from ..modulation.transforms import isfft, sfft
-from ..modulation.waveforms import OFDM, analyze, synthesize
+from .._kernels import linear as kernels
+from ..channel.antennas import antennas_of
+from ..channel.wave_model import WaveModel
 from .base import KernelDetector
-from .problem import Problem, WaveModel
+from .problem import Problem
 from .result import Solution
+from .steps import Schedule, on_slots
 
 
-def _cell_gains(model: WaveModel, dtype: np.dtype) -> tuple[Array, Array]:
-    """Each subcarrier's gain averaged over each slot, and the power that leaks between them."""
-    framing, (gains, delays, dopplers) = model.framing, model.paths
-    cycles = dopplers * framing.M
-    kept = dirichlet(np.rint(cycles), cycles - np.rint(cycles), framing.M)
-    turns = dopplers[..., None] * (framing.slot_times(1) - delays[..., None])
-    by_slot = (gains * kept)[..., None] * np.exp(2j * np.pi * turns)
-    distinct, which = np.unique(delays, return_inverse=True)
-    taps, weights = interpolator_taps(distinct)
-    ramps = np.exp(-2j * np.pi / framing.M * taps[..., None] * np.arange(framing.M))
-    by_subcarrier = np.einsum("dt,dtm->dm", weights, ramps)[which.reshape(delays.shape)]
-    # Not matmul: BLAS would start threads of its own.
-    cells = np.einsum("fpm,fpn->fmn", by_subcarrier.astype(dtype), by_slot.astype(dtype))
-    return cells, (abs(gains) ** 2 * np.maximum(1 - abs(kept) ** 2, 0)).sum(axis=1)
+def _without_known_cells(problem: Problem, model: WaveModel) -> Problem:
+    if problem.layout is None or not problem.layout.known.any():
+        return problem
+    known = problem.layout.known.astype(problem.y.dtype).reshape(
+        -1, model.framing.M, model.framing.N
+    )
+    heard = model.apply(check.flatten(known, (len(problem.y),), 3), problem.threads)
+    return replace(problem, y=problem.y - heard.reshape(problem.y.shape))
 
 
-def _without_known_cells(problem: Problem, model: WaveModel) -> Array:
-    wave, threads = model.wave, problem.threads
-    y = problem.y.reshape(-1, *wave.received_shape)
-    if problem.layout is None:
-        return y
-    known = synthesize(wave, problem.layout.known.astype(y.dtype), threads, sending=True)
-    heard = send(check.flatten(known, (len(y),), 1), model.paths, threads)
-    return y - analyze(wave, heard, threads, sending=False)
+def _with_spill_as_noise(problem: Problem, model: WaveModel) -> Problem:
+    """Each sample of delay past the prefix loses one of the slot's own, and brings a stranger."""
+    framing, (gains, delays, _) = model.framing, model.paths
+    spill = np.clip(np.ceil(delays) - framing.length, 0, framing.M) * (2 / framing.M)
+    if not spill.any():
+        return problem
+    powers = (abs(gains) ** 2).reshape(len(gains), -1, gains.shape[-1]).sum(axis=1)
+    extra = (powers * spill).sum(axis=1) / antennas_of(model.paths)[0]
+    return replace(problem, noise_var=problem.noise_var + extra)
 
 
 def equalize_cells(problem: Problem, model: WaveModel) -> Solution:
-    M, N = model.wave.grid.shape
-    real, threads = problem.y.real.dtype, problem.threads
-    gains, leakage = _cell_gains(model, problem.y.dtype)
-    noise_var = (problem.noise_var + leakage).astype(real)[:, None, None]
-    power = gains.real**2 + gains.imag**2
-    y = _without_known_cells(problem, model)
-    if isinstance(model.wave, OFDM):
-        estimates = y * gains.conj() / np.maximum(power, 1e-20)
-        return Solution(estimates.reshape(-1, M * N), (power / noise_var).reshape(-1, M * N))
-    folded = y[:, :M].copy()
-    for first in range(M, y.shape[1], M):  # adding a zero-padded slot's tail makes it cyclic
-        folded[:, : y.shape[1] - first] += y[:, first : first + M]
-    inverse = 1 / (power + noise_var)
-    gain, error = ((share * inverse).mean(axis=(1, 2))[:, None] for share in (power, noise_var))
-    estimates = sfft(isfft(folded, threads=threads) * gains.conj() * inverse, threads=threads)
-    return Solution(estimates.reshape(-1, M * N) / np.maximum(gain, 1e-20), gain / error)
+    problem = _without_known_cells(problem, model)
+    if model.precoder.is_spectral:
+        problem = _with_spill_as_noise(problem, model)
+    job = on_slots(kernels.one_tap, problem, Schedule())
+    return Solution(job.estimates, job.precisions)
 
 
 @built_in("detector", "one-tap")
@@ -66,14 +49,15 @@ def equalize_cells(problem: Problem, model: WaveModel) -> Solution:
 class OneTap(KernelDetector):
     """OFDM's usual receiver: divide each subcarrier by its gain, averaged over the slot.
 
-    Interference between subcarriers counts as noise. On OTFS it is the single-tap MMSE equalizer
-    in the time-frequency domain.
+    Interference between subcarriers counts as noise. On any other precoded waveform it is the
+    single-tap MMSE equalizer in the time-frequency domain. With several antennas, each cell's tap
+    is a small MMSE matrix.
     """
 
     def _solve(self, problem: Problem) -> Solution:
         if not isinstance(problem.model, WaveModel):
             raise ValueError(
-                "OneTap needs H to be a WaveformChannel of OFDM, or of OTFS without windows; "
-                "use LMMSE or EP for this channel"
+                "OneTap needs the channel of a precoded waveform, such as OFDM or OTFS without "
+                "windows; use LMMSE or EP for this channel"
             )
         return equalize_cells(problem, problem.model)

@@ -50,6 +50,10 @@ class Solution(NamedTuple):
     def cell_precisions(self) -> Array:
         return self.per_cell(self.precisions)
 
+    def with_cell_precisions(self) -> "Solution":
+        first = None if self.first_precisions is None else self.per_cell(self.first_precisions)
+        return self._replace(precisions=self.cell_precisions(), first_precisions=first)
+
 
 class SoftDetection(Detection):
     """Works out bits and LLRs only when they are asked for."""
@@ -136,3 +140,10 @@ class SoftDetection(Detection):
 def data_labels(found: Detection) -> Array | None:
     """The decided labels, a row a frame, if the detector kept them."""
     return found._data_labels if isinstance(found, SoftDetection) else None
+
+
+def solution_of(name: str, found: Detection) -> Solution:
+    """The estimates and precisions behind a detection."""
+    if not isinstance(found, SoftDetection):
+        raise TypeError(f"{name} must be what a built-in detector returned, got {found!r}")
+    return found._solution

@@ -17,10 +17,7 @@ from .precoded import (
     covering_prefix,
     precoder_of,
 )
-from .precoded import analyze as analyze
 from .precoded import framing_of as framing_of
-from .precoded import has_slots as is_built_in  # noqa: F401
-from .precoded import synthesize as synthesize
 from .precoder import ZAK, Precoder
 from .transforms import window_array
 
@@ -128,6 +125,6 @@ class OTSM(Precoded):
 
 
 def is_banded(wave: object) -> bool:
-    """Whether symbols reach time samples by a plain FFT, as the fast detectors need."""
+    """Whether its symbols are delay-Doppler cells."""
     precoder = precoder_of(wave)
-    return precoder is not None and (precoder.is_zak or precoder.is_spectral)
+    return precoder is not None and precoder.is_zak

@@ -19,7 +19,8 @@ from ..detection.base import Detector
 from ..estimation.base import Estimator
 from ..estimation.pilot import NoPilot, Pilot
 from ..grid import FrameLayout, Grid
-from ..modulation.waveforms import Waveform, framing_of, is_banded
+from ..modulation.precoded import framing_of, has_slots, precoder_of
+from ..modulation.waveforms import Waveform
 
 PRECISIONS: dict[str, Any] = {"single": np.complex64, "double": np.complex128}
 MAX_SNR_DB = 200.0
@@ -206,7 +207,7 @@ class Link:
         """The map from sent to received frames for these paths."""
         if self.waveform is None:
             return IdealChannel(self.grid, paths, self.doppler_span)
-        return WaveformChannel(self.waveform, paths)
+        return WaveformChannel(self.waveform, paths, delay_model="sampled")
 
 
 def _checked_impairments(given: Any) -> tuple[Any, ...]:
@@ -222,7 +223,8 @@ def _checked_impairments(given: Any) -> tuple[Any, ...]:
 
 def _data_energy(wave: Waveform, is_data: check.Array) -> float:
     """The mean energy of the samples when these cells hold independent unit-energy symbols."""
-    if is_banded(wave):
+    precoder = precoder_of(wave)
+    if has_slots(wave) and precoder and (precoder.keeps_rows or is_data.all()):
         sources = framing_of(wave).sources()
         return float(is_data.mean(axis=1)[sources[sources >= 0] % wave.grid.M].sum())
     cells, energy = np.flatnonzero(is_data), 0.0

@@ -40,11 +40,15 @@ typedef struct {
 /* The time-domain matrix of a waveform. Row r sums `folds` samples of the received stream, at
    `times[r, fold]`; tap j of each multiplies unknown `columns[r, fold, j]`, or none if that is
    negative. With `slot_period` set the rows describe one slot, and all N slots are alike and
-   independent. Delays are in samples, Dopplers in cycles per sample. */
+   independent. Delays are in samples, Dopplers in cycles per sample. With `reaches` set, the taps
+   are the M cyclic lags of the continuous model, and a fold hears only the paths whose delays,
+   rounded up, lie from `reaches[r, fold, 0]` to `reaches[r, fold, 1]`. The entries of the first
+   `weighted_rows` rows are multiplied by `weights`. */
 typedef struct {
-    int64_t M, N, rows, folds, taps, slot_period;
+    int64_t M, N, rows, folds, taps, slot_period, weighted_rows;
     const int64_t *times, *tap_delays;
-    const int32_t *columns;
+    const int32_t *columns, *reaches;
+    const double *weights;
     PathSet paths;
 } BandedModel;
 

@@ -32,6 +32,43 @@ template <class T> class TapRows {
     Index offsets[W];
     const Cx<T> *streams[W];
 
+    // The continuous model: each run of paths with the same delays has its pulse at every lag.
+    const Fft<T> fft;
+    C *pulses;
+    V *whole_delays;
+    Index *run_ends, runs;
+
+    void add_pulse(Index p, Index frame, Index frame_step) {
+        const Index P = model.paths.count, M = model.M;
+        Wide<T> delays = {};
+        bool repeats = p > 0;
+        for (int i = 0; i < lanes; i++) {
+            const double *own = model.paths.delays + (frame + i * frame_step) * P + p;
+            delays[i] = *own, repeats = repeats && own[-1] == *own;
+        }
+        runs -= repeats;
+        run_ends[runs++] = p + 1;
+        if (repeats) return;
+        C *pulse = pulses + (runs - 1) * M;
+        for (Index m = 0; m < M; m++)
+            pulse[m] = wide_phasor<T>(delays * (double(2 * m < M ? -m : M - m) / M)) * T(1.0 / M);
+        fft.template run<INVERSE>(pulse);
+        for (int i = 0; i < lanes; i++) lane(whole_delays[runs - 1], i) = T(ceil(delays[i]));
+    }
+
+    void read_pulses(const C *slow, const C *fast, const int32_t *reach, C *taps) const {
+        for (Index run = 0, p = 0; run < runs; p = run_ends[run++]) {
+            const V whole = whole_delays[run];
+            const V is_heard = (whole >= T(reach[0])) & (whole <= T(reach[1])) ? splat<V>(1) : V{};
+            if (!lanes_above(is_heard, V{})) continue;
+            C gain = {};
+            for (; p < run_ends[run]; p++) add_product(gain, slow[p], fast[p]);
+            gain = gain * is_heard;
+            for (Index j = 0; j < model.M; j++)
+                add_product(taps[j], gain, pulses[run * model.M + j]);
+        }
+    }
+
     C window[W];  // the next W received samples of each lane
     Index window_start;
 
@@ -63,7 +100,11 @@ template <class T> class TapRows {
     const Index width;  // entries in a row
 
     TapRows(Worker &worker, const BandedModel &model, const Problem &problem)
-        : worker(worker), model(model), problem(problem), width(model.folds * model.taps) {
+        : worker(worker),
+          model(model),
+          problem(problem),
+          fft(worker, model.reaches ? model.M : 1),
+          width(model.folds * model.taps) {
         Index latest = earliest = model.times[0];
         for (Index i = 0; i < model.rows * model.folds; i++)
             earliest = smaller(earliest, model.times[i]), latest = larger(latest, model.times[i]);
@@ -74,6 +115,9 @@ template <class T> class TapRows {
         weights = allocate<V>(worker, model.taps);
         terms = allocate<Term>(worker, P * smaller<Index>(model.taps, W * 2 * HALF_TAPS));
         term_ends = allocate<Index>(worker, P), is_reached = allocate<bool>(worker, model.taps);
+        if (!model.reaches) return;
+        pulses = allocate<C>(worker, P * model.M);
+        whole_delays = allocate<V>(worker, P), run_ends = allocate<Index>(worker, P);
     }
 
     // Lane i is frame `frame + i * frame_step`, starting at slot `slot + i * slot_step`.
@@ -84,7 +128,7 @@ template <class T> class TapRows {
             offsets[i] = (slot + i * slot_step) * model.slot_period;
             streams[i] = (const Cx<T> *)problem.y + (frame + i * frame_step) * problem.observed;
         }
-        Index used = 0;
+        Index used = runs = 0;
         memset(is_reached, 0, model.taps);
         for (Index p = 0; p < P; p++) {
             checkpoint_every(64, p, worker);
@@ -101,6 +145,7 @@ template <class T> class TapRows {
                     origins[end] = offsets[end] + earliest - delay;
                     set_lane(gains, end, cast<T>(((const Cx<double> *)model.paths.gains)[at]));
                 }
+                if (model.reaches) continue;
                 const V sharing = first_lanes<T>(end) - first_lanes<T>(i);
                 const DelayFilter filter(delay);
                 for (Index j = first_tap_from(filter.first);
@@ -111,6 +156,7 @@ template <class T> class TapRows {
                 if (lanes_above(magnitude(weights[j]), V{}))
                     terms[used++] = {weights[j], j, !is_reached[j]}, is_reached[j] = true;
             term_ends[p] = used;
+            if (model.reaches) add_pulse(p, frame, frame_step);
             for (Index i = 0; i < Index(1) << fine_bits; i++)
                 fine[i * P + p] = wide_phasor<T>(dopplers * double(i));
             for (Index i = 0; i < coarse_count; i++)
@@ -131,6 +177,10 @@ template <class T> class TapRows {
             const C *slow = coarse + (time >> fine_bits) * P,
                     *fast = fine + (time & ((1 << fine_bits) - 1)) * P;
             C *taps = entries + fold * model.taps;
+            if (model.reaches) {
+                read_pulses(slow, fast, model.reaches + 2 * (row * model.folds + fold), taps);
+                continue;
+            }
             for (Index p = 0, term = 0; p < P; p++) {
                 const C gain = slow[p] * fast[p];
                 for (const Index end = term_ends[p]; term < end; term++) {
@@ -140,6 +190,8 @@ template <class T> class TapRows {
                 }
             }
         }
+        for (Index j = 0; row < model.weighted_rows && j < width; j++)
+            entries[j] = entries[j] * cast<T>(((const Cx<double> *)model.weights)[row * width + j]);
         const Index time = model.times[row * model.folds];
         if (time < window_start || time >= window_start + W) fetch_samples(time);
         // What the first slot sends ahead of time zero is never received.

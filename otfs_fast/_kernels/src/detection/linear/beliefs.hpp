@@ -1,38 +1,37 @@
-// The symbol side of expectation propagation: it takes the linear step's Gaussian estimates and
-// returns Gaussian priors for the next one.
+// The symbol side of expectation propagation, for one antenna's frame: it takes the linear step's
+// Gaussian estimates and returns Gaussian priors for the next one.
 #pragma once
 
+#include "detection/linear/cell_layout.hpp"
 #include "detection/linear/linear.h"
 #include "shared/alphabet.hpp"
-#include "shared/plane.hpp"
 
 namespace {
 
-// How cells lie in a plane: cell = row * row_step + column * column_step.
-struct CellLayout {
-    Index rows, columns, row_step, column_step;
-};
-
+// Which cells share a variance, in each direction.
 enum class Pooling {
-    WHOLE_FRAME,  // one variance in each direction
-    PER_COLUMN,   // one for each column of the plane
-    PRIOR_ONLY,   // estimates have one per cell, priors one per column
+    WHOLE_FRAME,
+    DATA_CELLS,  // the frame's data cells; known cells keep their values as priors
+    PER_COLUMN,  // of the plane
+    PER_CELL,
 };
 
 // Known cells: the value, and in the real part of `is_data` a one for every other cell.
 template <class T> struct KnownCells {
     Plane<T> values, is_data;
+    Index data_count;
 
-    KnownCells(Worker &worker, const Problem &problem, const CellLayout &layout)
+    KnownCells(Worker &worker, const Problem &problem, const CellLayout &layout, Index offset)
         : values(worker, problem.is_data ? layout.rows : 0, layout.columns),
-          is_data(worker, values.rows, layout.columns) {
+          is_data(worker, values.rows, layout.columns),
+          data_count(layout.cells()) {
         for (Index row = 0; row < values.rows; row++)
             for (Index column = 0; column < layout.columns; column++) {
-                const Index cell = row * layout.row_step + column * layout.column_step;
+                const Index cell = offset + layout.cell(row, column);
                 if (problem.is_data[cell])
                     is_data.set(row, column, {1, 0});
                 else
-                    values.set(row, column, ((const Cx<T> *)problem.known)[cell]);
+                    values.set(row, column, ((const Cx<T> *)problem.known)[cell]), data_count--;
             }
     }
 };
@@ -44,17 +43,16 @@ template <class T> class Beliefs {
     const EpJob *job;
     const Symbols<T> *symbols;
     const KnownCells<T> *known;
-    CellLayout layout;
     Pooling pooling;
     T dimensions;  // in a real-valued model a variance counts double
     Plane<T> posterior;
     V *prior_llr, *spread;
 
     // Returns how far the posterior means moved, as a mean square.
-    template <bool Observed> double denoise() const {
+    template <bool Observed> double denoise_with(const V *precisions, bool are_per_cell) const {
         const Symbols<T> alphabet = *symbols;
         const Index rows = layout.rows;
-        const bool has_known = known->values.rows, per_cell = pooling == Pooling::PRIOR_ONLY;
+        const bool has_known = known->values.rows, per_cell = pooling == Pooling::PER_CELL;
         const Posterior<T> blind =
             Observed ? Posterior<T>{} : alphabet.posterior(C{}, V{}, nullptr);
         double moved = 0, pooled = 0;
@@ -64,7 +62,7 @@ template <class T> class Beliefs {
             V total = {}, step = {};
             for (Index row = 0; row < rows; row++) {
                 const V *prior = prior_llr ? prior_llr + (s * rows + row) * alphabet.bits : nullptr;
-                const V weight = Observed ? precision[per_cell ? s * rows + row : s] : V{};
+                const V weight = Observed ? precisions[are_per_cell ? s * rows + row : s] : V{};
                 Posterior<T> belief = blind;
                 if (Observed || prior)
                     belief =
@@ -76,74 +74,130 @@ template <class T> class Beliefs {
                 }
                 step += norm(belief.mean - means[row]);
                 means[row] = belief.mean, total += belief.variance;
+                if (per_cell) spread[s * rows + row] = belief.variance;
             }
             const V inside = first_lanes<T>(layout.columns - s * W);
-            spread[s] = inside > 0 ? total * (dimensions / rows) : V{};
-            moved += sum_lanes(inside > 0 ? step : V{}), pooled += sum_lanes(spread[s]);
+            total = inside > 0 ? total * (dimensions / rows) : V{};
+            if (!per_cell) spread[s] = total;
+            moved += sum_lanes(inside > 0 ? step : V{}), pooled += sum_lanes(total);
         }
-        for (Index s = 0; s < posterior.strips; s++) {
-            if (pooling == Pooling::WHOLE_FRAME) spread[s] = splat<V>(pooled / layout.columns);
-            spread[s] = larger(spread[s], splat<V>(1e-9));
+        pooled /= layout.columns;
+        if (pooling == Pooling::DATA_CELLS)
+            pooled *= double(layout.cells()) / larger<Index>(known->data_count, 1);
+        for (Index i = 0; i < posterior.strips * depth; i++) {
+            if (is_pooled()) spread[i] = splat<V>(pooled);
+            spread[i] = larger(spread[i], splat<V>(1e-9));
         }
-        return moved / (rows * layout.columns);
+        return moved / layout.cells();
+    }
+
+    void read_prior(Index first_cell) const {
+        const int bits = symbols->bits;
+        const Index step = layout.column_step * bits;
+        for (Index s = 0; s < mean.strips; s++)
+            for (Index row = 0; row < layout.rows; row++) {
+                const T *in = (const T *)job->prior + (first_cell + layout.cell(row, s * W)) * bits;
+                T *out = (T *)(prior_llr + (s * layout.rows + row) * bits);
+                for (int bit = 0; bit < bits; bit++)
+                    for (Index i = 0; i < smaller<Index>(W, layout.columns - s * W); i++)
+                        out[bit * W + i] = in[i * step + bit];
+            }
+    }
+
+    // Takes up an earlier run's last estimates, with their precisions pooled as ours are.
+    void resume(Index first_cell) const {
+        layout.read(estimate, (const Cx<T> *)job->earlier_estimates + first_cell);
+        const T *given = (const T *)job->earlier_precisions + first_cell;
+        double pooled = 0;
+        for (Index column = 0; column < layout.columns; column++) {
+            double total = 0;
+            for (Index row = 0; row < layout.rows; row++) {
+                const T value = given[layout.cell(row, column)];
+                if (depth > 1) lane(precision[column / W * depth + row], column % W) = value;
+                total += value;
+            }
+            if (depth == 1) lane(precision[column / W], column % W) = T(total / layout.rows);
+            pooled += total;
+        }
+        for (Index s = 0; is_pooled() && s < mean.strips; s++)
+            precision[s] = splat<V>(pooled / layout.cells());
+        denoise();
+        feed_back(1);
     }
 
   public:
+    CellLayout layout;
+    Index depth;              // variances in each strip: one, or one a row
     Plane<T> mean, estimate;  // to and from the linear step
-    V *variance, *precision;  // of those two, per strip (or per cell, see Pooling)
+    V *variance, *precision;  // of those two
 
     Beliefs(Worker &worker, const EpJob &job, const Symbols<T> &symbols, const KnownCells<T> &known,
             const CellLayout &layout, Pooling pooling, bool is_real)
         : job(&job),
           symbols(&symbols),
           known(&known),
-          layout(layout),
           pooling(pooling),
           dimensions(is_real ? 2 : 1),
           posterior(worker, layout.rows, layout.columns),
+          layout(layout),
+          depth(pooling == Pooling::PER_CELL ? layout.rows : 1),
           mean(worker, layout.rows, layout.columns),
           estimate(worker, layout.rows, layout.columns) {
         const Index strips = mean.strips;
         prior_llr = job.prior ? allocate<V>(worker, strips * layout.rows * symbols.bits) : nullptr;
-        spread = allocate<V>(worker, strips), variance = allocate<V>(worker, strips);
-        precision =
-            allocate<V>(worker, strips * (pooling == Pooling::PRIOR_ONLY ? layout.rows : 1));
+        spread = allocate<V>(worker, strips * depth);
+        variance = allocate<V>(worker, strips * depth);
+        precision = allocate<V>(worker, strips * depth);
     }
 
-    void begin(Index frame) const {
-        const int bits = symbols->bits;
-        for (Index row = 0; prior_llr && row < layout.rows; row++)
-            for (Index column = 0; column < layout.columns; column++) {
-                const Index cell = frame * job->problem.cells + row * layout.row_step +
-                                   column * layout.column_step;
-                for (int bit = 0; bit < bits; bit++)
-                    lane(prior_llr[(column / W * layout.rows + row) * bits + bit], column % W) =
-                        ((const T *)job->prior)[cell * bits + bit];
-            }
-        denoise<false>();
-        for (Index s = 0; s < mean.strips; s++) {
-            memcpy(mean.strip(s), posterior.strip(s), layout.rows * sizeof(C));
-            variance[s] = spread[s];
-        }
+    bool is_pooled() const {
+        return pooling == Pooling::WHOLE_FRAME || pooling == Pooling::DATA_CELLS;
     }
 
-    // Forms the next priors. Returns false once the beliefs have settled.
-    bool update() const {
-        if (denoise<true>() < job->tolerance) return false;
+    // `first_cell` counts through the whole batch.
+    void begin(Index first_cell) const {
+        if (prior_llr) read_prior(first_cell);
+        denoise_with<false>(nullptr, false);
+        memcpy(mean.data, posterior.data, mean.strips * mean.height * sizeof(C));
+        memcpy(variance, spread, mean.strips * depth * sizeof(V));
+        if (job->earlier_estimates) resume(first_cell);
+    }
+
+    double denoise() const { return denoise_with<true>(precision, pooling == Pooling::PER_CELL); }
+
+    // Forms the next priors from what `denoise` found.
+    void feed_back(double damping) const {
+        const Index run = layout.rows / depth;
+        const bool holds_known = known->values.rows && pooling == Pooling::DATA_CELLS;
         for (Index s = 0; s < mean.strips; s++) {
-            // The share of the posterior that the estimate itself explains is taken back out.
-            const V share = pooling == Pooling::PRIOR_ONLY ? V{} : spread[s] * precision[s];
-            const auto is_proper =
-                share < T(0.99);  // else the variance would be negative, or nearly
-            const V step = is_proper ? splat<V>(job->damping) : V{}, keep = T(1) - step;
-            const V gain = is_proper ? step / (T(1) - share) : V{}, loss = gain * share;
             C *means = mean.strip(s);
             const C *posteriors = posterior.strip(s), *estimates = estimate.strip(s);
-            for (Index row = 0, rows = layout.rows; row < rows; row++)
-                means[row] = means[row] * keep + posteriors[row] * gain - estimates[row] * loss;
-            variance[s] = variance[s] * keep + spread[s] * gain;
+            const V inside = first_lanes<T>(layout.columns - s * W);
+            for (Index i = s * depth, row = 0; i < (s + 1) * depth; i++) {
+                // The share of the posterior that the estimate itself explains is taken back out.
+                const V share = spread[i] * precision[i];
+                // Beyond this the variance would be negative, or nearly.
+                const auto is_proper = (share < T(0.99)) & (inside > 0);
+                const V step = is_proper ? splat<V>(damping) : V{}, keep = T(1) - step;
+                const V gain = is_proper ? step / (T(1) - share) : V{};
+                const V loss = is_proper ? gain * share : V{};
+                for (const Index end = row + run; row < end; row++)
+                    means[row] = means[row] * keep + posteriors[row] * gain - estimates[row] * loss;
+                variance[i] = variance[i] * keep + spread[i] * gain;
+            }
+            for (Index row = 0; holds_known && row < layout.rows; row++)
+                means[row] =
+                    means[row] * known->is_data.strip(s)[row].re + known->values.strip(s)[row];
         }
-        return true;
+    }
+
+    // One for the frame, for each column or for each cell, as they are pooled.
+    void write_precisions(T *out) const {
+        if (is_pooled()) return (void)(*out = precision[0][0]);
+        for (Index s = 0; s < mean.strips; s++)
+            for (Index row = 0; row < depth; row++)
+                store_some(out + row * layout.columns + s * W, precision[s * depth + row],
+                           layout.columns - s * W);
     }
 };
 

@@ -1,21 +1,18 @@
-// EP and LMMSE on the ideal-pulse channel, where the linear step is one gain per
-// time-frequency cell between two transforms.
+// The linear step for ideal pulses: one gain per time-frequency cell, between two transforms.
 #include "channel/ideal_response.hpp"
-#include "detection/linear/beliefs.hpp"
+#include "detection/linear/loop.hpp"
 
 namespace {
 
-template <class T> class IdealEp {
+template <class T> class DiagonalStep {
     using V = Vec<T>;
     using C = CVec<T>;
     static constexpr int W = LANES<T>;
     const EpJob &job;
     Worker &worker;
     const Index M, N, bands;
-    const CellLayout layout;
-    const Symbols<T> symbols;
-    const KnownCells<T> known;
-    const Beliefs<T> beliefs;
+    const bool is_real;
+    const Plane<T> received;
     const Symplectic<T> transform;
     IdealResponse<T> response;
     C *band, *gains, *matched;  // `matched` is the spectrum of H^H y, by band and slot
@@ -42,8 +39,28 @@ template <class T> class IdealEp {
         power = mirrored, mirrored = spare;
     }
 
-    void observe(Index frame) {
-        const Plane<T> &plane = beliefs.estimate;
+  public:
+    const StepShape shape;
+
+    DiagonalStep(const EpJob &job, Worker &worker, const Symbols<T> &symbols)
+        : job(job),
+          worker(worker),
+          M(job.ideal.M),
+          N(job.ideal.N),
+          bands(ceil_div(M, W)),
+          is_real(symbols.is_real),
+          received(worker, M, N),
+          transform(worker, M, N),
+          response(worker, job.ideal.paths, N, job.ideal.span, transform.along_doppler),
+          band(received.new_band(worker)),
+          gains(received.new_band(worker)),
+          matched(allocate<C>(worker, bands * N)),
+          power(allocate<T>(worker, bands * N * W)),
+          mirrored(allocate<T>(worker, bands * N * W)),
+          shape{CellLayout::natural(M, N), Pooling::WHOLE_FRAME, is_real, 1, 1} {}
+
+    void observe(Index frame, int) {
+        const Plane<T> &plane = received;
         response.select(frame);
         plane.read((const Cx<T> *)job.problem.y + frame * M * N, N);
         transform.begin(plane);
@@ -56,10 +73,11 @@ template <class T> class IdealEp {
                 store(power_at(b, n), norm(gains[n]));
             }
         }
-        if (symbols.is_real) symmetrize();
+        if (is_real) symmetrize();
     }
 
-    void equalize(Index frame, bool mean_is_zero) {
+    bool equalize(Index frame, const Beliefs<T> *only, unsigned, bool mean_is_zero) {
+        const Beliefs<T> &beliefs = *only;
         const Plane<T> &plane = beliefs.estimate;
         const double variance = beliefs.variance[0][0],
                      level = larger(job.problem.power[frame], 1e-12);
@@ -84,7 +102,7 @@ template <class T> class IdealEp {
         }
         // Dividing by the filter's mean gain removes its bias, and the transforms' factor M N.
         const T scale = explained > 1e-30 ? T(1 / explained) : 0,
-                imaginary_scale = symbols.is_real ? 0 : scale;
+                imaginary_scale = is_real ? 0 : scale;
         const double noise_var = larger(job.problem.noise_var[frame], variance * ridge);
         for (Index s = 0; s < plane.strips; s++) {
             C *estimates = plane.strip(s);
@@ -95,47 +113,13 @@ template <class T> class IdealEp {
                                   means[row].im + estimates[row].im * imaginary_scale};
             beliefs.precision[s] = splat<V>(explained / (unexplained * noise_var));
         }
-    }
-
-  public:
-    IdealEp(const EpJob &job, Worker &worker)
-        : job(job),
-          worker(worker),
-          M(job.ideal.M),
-          N(job.ideal.N),
-          bands(ceil_div(M, W)),
-          layout{M, N, N, 1},
-          symbols(worker, job.problem.alphabet),
-          known(worker, job.problem, layout),
-          beliefs(worker, job, symbols, known, layout, Pooling::WHOLE_FRAME, symbols.is_real),
-          transform(worker, M, N),
-          response(worker, job.ideal.paths, N, job.ideal.span, transform.along_doppler),
-          band(beliefs.mean.new_band(worker)),
-          gains(beliefs.mean.new_band(worker)),
-          matched(allocate<C>(worker, bands * N)),
-          power(allocate<T>(worker, bands * N * W)),
-          mirrored(allocate<T>(worker, bands * N * W)) {}
-
-    void run(Index frame) {
-        observe(frame);
-        beliefs.begin(frame);
-        const bool starts_at_zero =
-            !job.prior && !job.problem.is_data && norm(beliefs.mean.get(0, 0)) < T(1e-30);
-        for (Index iteration = 1;; iteration++) {
-            checkpoint(worker);
-            equalize(frame, iteration == 1 && starts_at_zero);
-            if (iteration == 1) ((T *)job.first_precisions)[frame] = beliefs.precision[0][0];
-            if (iteration == job.iterations || !beliefs.update()) break;
-        }
-        beliefs.estimate.write((Cx<T> *)job.problem.estimates + frame * M * N, N);
-        ((T *)job.problem.precisions)[frame] = beliefs.precision[0][0];
+        return true;
     }
 };
 
-template <class T> void run_ep_ideal(const EpJob &job, Worker &worker) {
-    IdealEp<T> detector(job, worker);
-    FOR_EACH_TASK(frame, worker) detector.run(frame);
+template <class T> void run_ep_diagonal(const EpJob &job, Worker &worker) {
+    run_loop<T, DiagonalStep<T>>(job, worker);
 }
 
 }  // namespace
-DEFINE_KERNEL(ep_ideal, EpJob)
+DEFINE_KERNEL(ep_diagonal, EpJob)

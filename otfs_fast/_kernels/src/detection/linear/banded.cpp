@@ -1,0 +1,252 @@
+// The exact linear steps: an envelope Cholesky factorization, in the time domain for a waveform, or
+// on a sparse matrix as it is given.
+#include "detection/linear/envelope.hpp"
+#include "detection/linear/loop.hpp"
+#include "detection/tap_rows.hpp"
+
+namespace {
+
+// One frame's noise and channel level, and what follows from them for a set of unknowns.
+template <class T> struct Levels {
+    using V = Vec<T>;
+    T noise_var, power;
+
+    Levels(const Problem &problem, Index frame)
+        : noise_var(T(problem.noise_var[frame])), power(T(larger(problem.power[frame], 1e-12))) {}
+
+    // Noise over prior variance, kept where the normal equations hold their precision.
+    V ridge(V variance) const {
+        return clamp(noise_var / variance, splat<V>(power * by_precision<T>(1e-5, 1e-13)),
+                     splat<V>(power * by_precision<T>(1e3, 1e7)));
+    }
+
+    // Turns strip s of `estimate` from a posterior mean into an unbiased estimate, given the
+    // diagonal of the inverse.
+    void remove_bias(const Beliefs<T> &belief, Index s, V diagonal, Index size) const {
+        const V weight = ridge(belief.variance[s]);
+        diagonal = larger(diagonal, T(1e-3) / (weight + power * T(size)));
+        const V gain = larger(T(1) - weight * diagonal, splat<V>(by_precision<T>(1e-5, 1e-12)));
+        const V noise = larger(splat<V>(noise_var), weight * belief.variance[s]);
+        belief.precision[s] = gain / (noise * diagonal);
+        const V inverse_gain = T(1) / gain;
+        const CVec<T> *means = belief.mean.strip(s);
+        CVec<T> *estimates = belief.estimate.strip(s);
+        for (Index row = 0, rows = belief.layout.rows; row < rows; row++)
+            estimates[row] = means[row] + (estimates[row] - means[row]) * inverse_gain;
+    }
+};
+
+// L is a vector whose lanes are slots or frames, or a scalar for one frame at a time.
+template <class T, class L> class BandedStep {
+    using V = Vec<T>;
+    using C = CVec<T>;
+    static constexpr int W = LANES<T>;
+    const EpJob &job;
+    Worker &worker;
+    const Index M, N;
+    const bool by_slot;
+    const Index size, systems;
+    const Envelope<L> envelope;
+    SymbolMap<T> map;
+    const Plane<T> slots;
+    TapRows<T> taps;
+    Cx<L> *gram, *factor, *matched, *ridge, *diagonal, *unknowns, *row_entries;
+    C *wide_entries;
+    V *row_ridges, *row_diagonals, *totals;  // the first two have a lane for each row of `slots`
+
+    static INLINE Cx<L> narrow(C value) { return {load<L>(&value.re), load<L>(&value.im)}; }
+
+    void pose(const Levels<T> &levels, const Beliefs<T> &belief, int member, bool is_blind) {
+        for (Index b = 0; b < slots.bands(); b++)
+            row_ridges[b] = levels.ridge(belief.variance[map.keeps_rows ? b : 0]);
+        if (is_blind)
+            memset(slots.data, 0, slots.strips * slots.height * sizeof(C));
+        else
+            map.to_slots(belief.mean, slots, 1);
+        const T *weights = (const T *)row_ridges;
+        for (Index l = 0; by_slot && l < M; l++) ridge[l].re = splat<L>(weights[l]);
+        for (Index n = 0; !by_slot && n < N; n++)
+            for (Index l = 0, i = n * M; l < M; l++, i++) {
+                lane(ridge[i].re, member) = weights[l];
+                set_lane(unknowns[i], member,
+                         slots.get(l, n) * weights[l] + get_lane(matched[i], member));
+            }
+    }
+
+    void solve(Index g, Cx<L> *x) const {
+        envelope.factorize(gram + g * envelope.entries, ridge, factor);
+        envelope.solve(factor, x);
+        envelope.invert(factor, diagonal);
+    }
+
+    void solve_slots() const {
+        if constexpr (WIDTH<L> > 1) {
+            memset(totals, 0, slots.height * sizeof(V));
+            for (Index g = 0; g < systems; g++) {
+                C *x = slots.strip(g);
+                for (Index l = 0; l < M; l++) x[l] = x[l] * ridge[l].re + matched[g * M + l];
+                solve(g, x);
+                const V inside = first_lanes<T>(N - g * W);
+                for (Index l = 0; l < M; l++) totals[l] += inside > 0 ? diagonal[l].re : V{};
+            }
+            for (Index b = 0; b < slots.bands(); b++) {
+                transpose_square(totals + b * W);
+                row_diagonals[b] = V{};
+                for (int i = 0; i < W; i++) row_diagonals[b] += totals[b * W + i];
+            }
+        }
+    }
+
+    void conclude(const Levels<T> &levels, const Beliefs<T> &belief, int member) {
+        T *sums = (T *)row_diagonals;
+        if (!by_slot) memset(sums, 0, slots.height * sizeof(T));
+        for (Index n = 0; !by_slot && n < N; n++)
+            for (Index l = 0, i = n * M; l < M; l++, i++) {
+                slots.set(l, n, get_lane(unknowns[i], member));
+                sums[l] += lane(diagonal[i].re, member);
+            }
+        double pooled = 0;
+        for (Index l = 0; !map.keeps_rows && l < M; l++) pooled += sums[l] / double(M);
+        map.to_symbols(slots, belief.estimate, 1);
+        for (Index s = 0; s < belief.mean.strips; s++)
+            levels.remove_bias(belief, s,
+                               (map.keeps_rows ? row_diagonals[s] : splat<V>(pooled)) / T(N), size);
+    }
+
+  public:
+    const StepShape shape;
+
+    BandedStep(const EpJob &job, Worker &worker, const Symbols<T> &)
+        : job(job),
+          worker(worker),
+          M(job.banded.M),
+          N(job.banded.N),
+          by_slot(job.lanes == LANES_ARE_SLOTS),
+          size(by_slot ? M : M * N),
+          systems(by_slot ? ceil_div(N, W) : 1),
+          envelope(worker, size, job.envelope),
+          map(worker, job.transform, M, N),
+          slots(worker, M, N),
+          taps(worker, job.banded, job.problem),
+          gram(allocate<Cx<L>>(worker, systems * envelope.entries)),
+          factor(allocate<Cx<L>>(worker, envelope.entries)),
+          matched(allocate<Cx<L>>(worker, systems * size)),
+          ridge(allocate<Cx<L>>(worker, size)),
+          diagonal(allocate<Cx<L>>(worker, size)),
+          unknowns(allocate<Cx<L>>(worker, size)),
+          wide_entries(allocate<C>(worker, taps.width)),
+          row_ridges(allocate<V>(worker, slots.bands())),
+          row_diagonals(allocate<V>(worker, slots.bands())),
+          totals(allocate<V>(worker, slots.height)),
+          shape{map.layout, map.keeps_rows ? Pooling::PER_COLUMN : Pooling::DATA_CELLS, false,
+                job.lanes == LANES_ARE_FRAMES ? W : 1, 1} {
+        row_entries = WIDTH<L> == 1 ? allocate<Cx<L>>(worker, taps.width) : (Cx<L> *)wide_entries;
+    }
+
+    void observe(Index frame, int members) {
+        memset(gram, 0, systems * envelope.entries * sizeof *gram);
+        memset(matched, 0, systems * size * sizeof *matched);
+        for (Index g = 0; g < systems; g++) {
+            if (by_slot)
+                taps.select(smaller<Index>(W, N - g * W), frame, 0, g * W, 1);
+            else
+                taps.select(members, frame, 1, 0, 0);
+            for (Index row = 0; row < job.banded.rows; row++) {
+                checkpoint_every(taps.width > 64 ? 1 : 256, row, worker);
+                const C sample = taps.read(row, wide_entries);
+                for (Index j = 0; WIDTH<L> == 1 && j < taps.width; j++)
+                    row_entries[j] = narrow(wide_entries[j]);
+                envelope.accumulate(gram + g * envelope.entries, matched + g * size,
+                                    taps.columns(row), row_entries, taps.width, narrow(sample));
+            }
+        }
+    }
+
+    bool equalize(Index frame, const Beliefs<T> *beliefs, unsigned active, bool is_blind) {
+        for (int member = 0; active >> member; member++)
+            if (active >> member & 1)
+                pose(Levels<T>(job.problem, frame + member), beliefs[member], member, is_blind);
+        by_slot ? solve_slots() : solve(0, unknowns);
+        for (int member = 0; active >> member; member++)
+            if (active >> member & 1)
+                conclude(Levels<T>(job.problem, frame + member), beliefs[member], member);
+        return !map.has_failed;
+    }
+};
+
+template <class T> class SparseStep {
+    static constexpr int W = LANES<T>;
+    const EpJob &job;
+    Worker &worker;
+    const Index size;
+    const Envelope<T> envelope;
+    Cx<T> *gram, *factor, *matched, *ridge, *unknowns;
+
+  public:
+    const StepShape shape;
+
+    SparseStep(const EpJob &job, Worker &worker, const Symbols<T> &symbols)
+        : job(job),
+          worker(worker),
+          size(job.problem.cells),
+          envelope(worker, size, job.envelope),
+          gram(allocate<Cx<T>>(worker, envelope.entries)),
+          factor(allocate<Cx<T>>(worker, envelope.entries)),
+          matched(allocate<Cx<T>>(worker, size)),
+          ridge(allocate<Cx<T>>(worker, size)),
+          unknowns(allocate<Cx<T>>(worker, size)),
+          shape{CellLayout::natural(1, size), Pooling::PER_COLUMN, symbols.is_real, 1, 1} {}
+
+    void observe(Index frame, int) {
+        memset(gram, 0, envelope.entries * sizeof *gram),
+            memset(matched, 0, size * sizeof *matched);
+        const SparseModel &H = job.sparse;
+        const Cx<T> *y = (const Cx<T> *)job.problem.y + frame * job.problem.observed;
+        for (Index row = 0; row < job.problem.observed; row++) {
+            checkpoint(worker);
+            envelope.accumulate(gram, matched, H.indices + H.starts[row],
+                                (const Cx<T> *)H.values + H.starts[row],
+                                H.starts[row + 1] - H.starts[row], y[row]);
+        }
+        for (Index i = 0; shape.is_real && i < envelope.entries; i++) gram[i].im = 0;
+        for (Index i = 0; shape.is_real && i < size; i++) matched[i].im = 0;
+    }
+
+    bool equalize(Index frame, const Beliefs<T> *belief, unsigned, bool) {
+        const Levels<T> levels(job.problem, frame);
+        const int32_t *positions = job.positions;
+        for (Index s = 0; s * W < size; s++) {
+            const Vec<T> weights = levels.ridge(belief->variance[s]);
+            for (Index i = 0, cell = s * W; i < W && cell < size; i++, cell++) {
+                const Index at = positions[cell];
+                ridge[at].re = weights[i];
+                unknowns[at] = belief->mean.get(0, cell) * weights[i] + matched[at];
+            }
+        }
+        envelope.factorize(gram, ridge, factor);
+        envelope.solve(factor, unknowns);
+        envelope.invert(factor, ridge);
+        for (Index s = 0; s * W < size; s++) {
+            Vec<T> diagonal = {};
+            for (Index i = 0, cell = s * W; i < W && cell < size; i++, cell++) {
+                belief->estimate.set(0, cell, unknowns[positions[cell]]);
+                diagonal[i] = ridge[positions[cell]].re;
+            }
+            levels.remove_bias(*belief, s, diagonal, size);
+        }
+        return true;
+    }
+};
+
+template <class T> void run_ep_banded(const EpJob &job, Worker &worker) {
+    if (job.lanes == NO_LANES) return run_loop<T, BandedStep<T, T>>(job, worker);
+    run_loop<T, BandedStep<T, Vec<T>>>(job, worker);
+}
+
+template <class T> void run_ep_sparse(const EpJob &job, Worker &worker) {
+    run_loop<T, SparseStep<T>>(job, worker);
+}
+
+}  // namespace
+DEFINE_KERNEL(ep_banded, EpJob)
+DEFINE_KERNEL(ep_sparse, EpJob)

@@ -1,0 +1,150 @@
+// What the linear step explains of each time-frequency cell, for symbols that are sent on those
+// cells. A cell leaks mostly into its neighbours, so the inverse's diagonal is taken from
+// overlapping blocks of subcarriers. A block that spans the slot is exact.
+#pragma once
+
+#include "detection/linear/slot_system.hpp"
+
+namespace {
+
+template <class T> class CellShares {
+    using V = Vec<T>;
+    using C = CVec<T>;
+    static constexpr int W = LANES<T>;
+    static constexpr Index MAX_UNKNOWNS = 640;
+    Worker &worker;
+    const SlotModel &model;
+    SlotSystem<T> &system;
+    const Index M, senders, strips, height;
+    Index width = 0, room = 0;  // of a block, in subcarriers
+    SmallMatrix<T> small;
+    Buffer<C> band;  // H^H H by strip, subcarrier, lag and pair of senders
+    Cx<T> *overlaps[MAX_NODES + 1] = {};
+
+    // The spectra of the products of two nodes' polynomials, by lag and pair of nodes.
+    const Cx<T> *overlaps_of(int count) {
+        if (overlaps[count]) return overlaps[count];
+        const Index lags = smaller(M, MAX_UNKNOWNS);
+        overlaps[count] = allocate<Cx<T>>(worker, lags * count * count);
+        C *product = allocate<C>(worker, M);
+        for (int pair = 0; pair < count * count; pair++) {
+            const T *a = system.channel.nodes.basis(pair / count),
+                    *b = system.channel.nodes.basis(pair % count);
+            for (Index l = 0; l < M; l++) product[l] = {splat<V>(a[l] * b[l]), V{}};
+            system.channel.fft.template run<FORWARD>(product);
+            for (Index lag = 0; lag < lags; lag++)
+                overlaps[count][lag * count * count + pair] = get_lane(product[lag], 0);
+        }
+        return overlaps[count];
+    }
+
+    C *band_at(Index s, Index m, Index lag) const {
+        return band.data + ((s * M + m) * width + lag) * senders * senders;
+    }
+
+    void add_to_band(Index s, Index r, Index m, Index lag, const Cx<T> *overlap) const {
+        const int count = system.channel.nodes.count;
+        const C *h = system.channel.nodes.response(s, r, 0);
+        const Index earlier = m >= lag ? m - lag : m - lag + M, pitch = senders * M;
+        C *out = band_at(s, m, lag);
+        for (Index j = 0; j < senders; j++)
+            for (int q = 0; q < count; q++) {
+                C mixed = {};
+                for (int p = 0; p < count; p++)
+                    add_product(mixed, h[p * pitch + j * M + earlier], overlap[q * count + p]);
+                for (Index i = 0; i < senders; i++)
+                    add_product(out[i * senders + j], conj(h[q * pitch + i * M + m]), mixed);
+            }
+    }
+
+    void solve_block(Index s, Index first, Index margin) const {
+        const Index n = width * senders, plane = system.plane;
+        V scales[MAX_UNKNOWNS];
+        for (Index a = 0, m = wrap(first - margin, M); a < width; a++, m = m + 1 < M ? m + 1 : 0)
+            for (Index t = 0, i = a * senders; t < senders; t++, i++) {
+                scales[i] = system.scales[t * plane + s * height + m];
+                const C *entry = band_at(s, m, a) + t * senders;
+                for (Index j = 0; j <= i; entry -= senders * senders)
+                    for (Index u = 0; u < senders && j <= i; u++, j++)
+                        small.matrix[i * n + j] = entry[u] * (scales[i] * scales[j]);
+            }
+        small.factorize(n);
+        for (Index a = margin, m = first; a < width - margin && m < M; a++, m++)
+            for (Index t = 0; t < senders; t++) {
+                const auto own = small.shares(n, a * senders + t);
+                const Index cell = t * plane + s * height + m;
+                unexplained[cell] = own.unexplained, explained[cell] = own.explained;
+            }
+    }
+
+  public:
+    V *unexplained, *explained;
+
+    CellShares(Worker &worker, const SlotModel &model, SlotSystem<T> &system, bool is_used)
+        : worker(worker),
+          model(model),
+          system(system),
+          M(model.M),
+          senders(model.senders),
+          strips(ceil_div(model.N, W)),
+          height(round_up(M, W)),
+          small(worker, 0),
+          unexplained(allocate<V>(worker, is_used ? system.size : 0)),
+          explained(allocate<V>(worker, is_used ? system.size : 0)) {}
+
+    // For a new channel.
+    void select(Index subcarriers) {
+        const int count = system.channel.nodes.count;
+        width = count == 1 ? 1 : smaller(smaller(subcarriers, M), MAX_UNKNOWNS / senders);
+        if (width > room) small = SmallMatrix<T>(worker, (room = width) * senders);
+        const Index size = strips * M * width * senders * senders;
+        memset(band.reserve(worker, size), 0, size * sizeof(C));
+        const Cx<T> *overlap = overlaps_of(count);
+        for (Index s = 0; s < strips; s++)
+            for (Index m = 0; m < M; m++) {
+                checkpoint_every(32, m, worker);
+                for (Index r = 0; r < model.receivers; r++)
+                    for (Index lag = 0; lag < width; lag++)
+                        add_to_band(s, r, m, lag, overlap + lag * count * count);
+            }
+    }
+
+    void from_blocks() const {
+        const Index margin = width == M ? 0 : width / 4;
+        for (Index s = 0; s < strips; s++)
+            for (Index first = 0; first < M; first += width - 2 * margin) {
+                if (width > 16) checkpoint(worker);
+                solve_block(s, first, margin);
+            }
+    }
+
+    // Slots that run into each other couple all subcarriers, so each takes a solve of its own.
+    // Slots that are `spacing` apart share one.
+    bool by_probing(Gradients<T> &gradients, Index spacing) const {
+        bool is_solved = true;
+        spacing = smaller(spacing, model.N);
+        for (Index probe = 0; probe < spacing * senders * M; probe++) {
+            const Index first = probe / M % senders * system.plane + probe % M;
+            auto is_probed = [&](Index s) {
+                V marks = {};
+                for (Index i = 0, n = s * W; i < W && n < model.N; i++, n++)
+                    marks[i] = n % spacing == probe / (senders * M);
+                return marks > 0;
+            };
+            memset(gradients.residual, 0, system.size * sizeof(C));
+            for (Index s = 0; s < strips; s++)
+                gradients.residual[first + s * height].re = is_probed(s) ? splat<V>(1) : V{};
+            is_solved &= gradients.solve(system, 0, by_precision<T>(1e-7, 1e-16), worker);
+            system.forward(gradients.solution), system.adjoint(system.heard, gradients.product);
+            for (Index s = 0, cell = first; s < strips; s++, cell += height) {
+                const V left = gradients.solution[cell].re * system.ridges[cell];
+                const V taken = left < T(0.5) ? T(1) - left : gradients.product[cell].re;
+                unexplained[cell] = is_probed(s) ? left : unexplained[cell];
+                explained[cell] = is_probed(s) ? taken : explained[cell];
+            }
+        }
+        return is_solved;
+    }
+};
+
+}  // namespace

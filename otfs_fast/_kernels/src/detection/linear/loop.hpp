@@ -1,0 +1,77 @@
+// Expectation propagation: one loop over a denoiser and a linear step.
+//
+// A step has a `shape`, and two methods. `observe(frame, members)` takes in the received frames and
+// their channels. `equalize(frame, beliefs, active, is_blind)` turns the `mean` and `variance` of
+// each active member's beliefs into an unbiased `estimate` and its `precision`; with `is_blind`,
+// every mean is zero. It returns false if the call is to be given up.
+#pragma once
+
+#include "detection/linear/beliefs.hpp"
+
+namespace {
+
+struct StepShape {
+    CellLayout layout;
+    Pooling pooling;
+    bool is_real;    // the step solves for real symbols
+    Index members;   // frames that it solves side by side
+    Index antennas;  // beliefs that a frame has
+};
+
+template <class T, class Step> void run_loop(const EpJob &job, Worker &worker) {
+    const Problem &problem = job.problem;
+    const Symbols<T> symbols(worker, problem.alphabet);
+    Step step(job, worker, symbols);
+    const StepShape shape = step.shape;
+    const Index antennas = shape.antennas, cells = shape.layout.cells();
+    const Index groups = job.groups / antennas;
+    auto *known = allocate<KnownCells<T>>(worker, antennas);
+    for (Index a = 0; a < antennas; a++)
+        known[a] = KnownCells<T>(worker, problem, shape.layout, a * cells);
+    const Index count = smaller(shape.members, problem.frames) * antennas;
+    auto *beliefs = allocate<Beliefs<T>>(worker, count);
+    for (Index i = 0; i < count; i++)
+        beliefs[i] = Beliefs<T>(worker, job, symbols, known[i % antennas], shape.layout,
+                                shape.pooling, shape.is_real);
+
+    // Forms a frame's next priors. Returns false once its beliefs have settled.
+    auto update = [&](const Beliefs<T> *own) {
+        double moved = 0;
+        for (Index a = 0; a < antennas; a++) moved += own[a].denoise() / antennas;
+        if (moved < job.tolerance) return false;
+        for (Index a = 0; a < antennas; a++) own[a].feed_back(job.damping);
+        return true;
+    };
+    auto write_precisions = [&](void *target, Index frame, const Beliefs<T> *own) {
+        for (Index a = 0; a < antennas; a++)
+            own[a].write_precisions((T *)target + (frame * antennas + a) * groups);
+    };
+
+    FOR_EACH_TASK(task, worker) {
+        const Index frame = task * shape.members;
+        const int members = smaller(shape.members, problem.frames - frame);
+        step.observe(frame, members);
+        for (Index i = 0; i < members * antennas; i++)
+            beliefs[i].begin(frame * problem.cells + i * cells);
+        const bool starts_blind = !job.prior && !problem.is_data && !job.earlier_estimates &&
+                                  norm(beliefs[0].mean.get(0, 0)) < T(1e-30);
+        unsigned active = (1u << members) - 1;
+        for (Index iteration = 1; active; iteration++) {
+            checkpoint(worker);
+            if (!step.equalize(frame, beliefs, active, iteration == 1 && starts_blind)) return;
+            for (int member = 0; member < members; member++) {
+                if (!(active >> member & 1)) continue;
+                const Beliefs<T> *own = beliefs + member * antennas;
+                if (iteration == 1) write_precisions(job.first_precisions, frame + member, own);
+                if (iteration < job.iterations && update(own)) continue;
+                Cx<T> *estimates = (Cx<T> *)problem.estimates + (frame + member) * problem.cells;
+                for (Index a = 0; a < antennas; a++)
+                    shape.layout.write(own[a].estimate, estimates + a * cells);
+                write_precisions(problem.precisions, frame + member, own);
+                active ^= 1u << member;
+            }
+        }
+    }
+}
+
+}  // namespace

@@ -1,0 +1,181 @@
+"""The arguments of one `detect` call: checked, flattened and scaled into problems."""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks as check
+from .._checks import Array, Shape
+from ..channel.antennas import antennas_of
+from ..channel.base import Channel, structure_of
+from ..channel.paths import unchecked_paths
+from ..channel.probing import dense_by_probing
+from ..constellation import Constellation
+from ..grid import FrameLayout
+from .matrix import checked_matrix
+from .problem import DenseModel, MatrixModel, Model, Problem
+
+# A prior this strong is already certain, and larger ones would cost the LLRs their precision.
+MAX_PRIOR = 60.0
+# A frame this far above what the channel and noise explain is a mistake, and could overflow.
+MAX_EXCESS = 1e9
+# With more cells than this, a channel that must be probed is slow enough to say so.
+QUIET_CELLS = 64
+_said_to_be_slow: deque[object] = deque(maxlen=16)
+
+
+def _squared_norms(values: Array) -> Array:
+    parts = values.view(values.real.dtype)
+    return np.einsum("...i,...i->...", parts, parts).astype(np.float64)
+
+
+def _normalized(
+    y: Array, peak: float, model: Model, noise_var: Array
+) -> tuple[Array, Model, Array, Array, Array]:
+    """Bring a channel of extreme gain near 1, by a power of two so that no digit changes."""
+    if isinstance(model, MatrixModel | DenseModel):
+        values = check.signal(
+            "H", model.matrix.data if isinstance(model, MatrixModel) else model.matrix
+        ).ravel()
+        energy = _squared_norms(values)
+        if not 1e-20 < energy < 1e30:
+            energy = _squared_norms(values.astype(np.complex128))
+        power = np.full(len(y), energy / model.matrix.shape[1])
+        level = np.maximum(power, 1e-6 * noise_var.max())
+    else:
+        power = _squared_norms(model.paths.gains.reshape(len(y), -1)) / antennas_of(model.paths)[1]
+        level = np.maximum(power, 1e-6 * noise_var)
+    scale = np.ones(len(y))
+    is_extreme = (level > 1e6) | ((level < 1e-6) & (level > 1e-300))
+    if is_extreme.any():
+        scale[is_extreme] = 2.0 ** -np.rint(np.log2(level[is_extreme]) / 2)
+        with np.errstate(over="ignore"):
+            y = (y * scale[:, None]).astype(y.dtype)
+        if isinstance(model, MatrixModel | DenseModel):
+            model = model._replace(matrix=model.matrix.astype(np.complex128) * scale[0])
+        else:
+            gains = np.ascontiguousarray((model.paths.gains.T * scale).T)
+            model = model._replace(paths=model.paths._replace(gains=gains))
+        power, noise_var = power * scale * scale, noise_var * scale * scale
+    if peak * scale.max() > MAX_EXCESS:
+        check.check_finite("y, relative to H and noise_var,", y, MAX_EXCESS)
+    floor = np.maximum(power, 1e-6) * (1e-12 if y.itemsize == 8 else 1e-24)
+    return y, model, np.maximum(noise_var, floor), power, scale
+
+
+def _checked_prior(
+    prior_llr: ArrayLike, batch: Shape, cells: int, width: int, layout: FrameLayout | None
+) -> Array:
+    """Shape `(frames, cells, bits)`, with zeros at known cells."""
+    data = np.arange(cells) if layout is None else layout.data_cells
+    llr = check.reals("prior_llr", prior_llr)
+    count = data.size * width
+    if llr.shape[-1:] != (count,) or check.common_shape(prior_llr=llr.shape[:-1], y=batch) != batch:
+        raise ValueError(f"prior_llr must have shape {(*batch, count)}, got {llr.shape}")
+    prior = np.zeros((math.prod(batch), cells, width))
+    prior[:, data] = check.flatten(llr, batch, 1).reshape(-1, data.size, width)
+    return np.clip(prior, -MAX_PRIOR, MAX_PRIOR)
+
+
+def _say_why_it_is_slow(H: Channel) -> None:
+    source = getattr(H, "waveform", type(H))
+    if math.prod(H.sent_shape) > QUIET_CELLS and not any(source is s for s in _said_to_be_slow):
+        _said_to_be_slow.append(source)
+        check.warn(
+            f"{type(getattr(H, 'waveform', H)).__name__} is not known to be a unitary precoder, so "
+            "each frame's matrix is built column by column, which is slow; a waveform derived "
+            "from Precoded, without windows, needs no matrix"
+        )
+
+
+def _models(H: Any, batch: Shape, dtype: Any) -> Iterator[tuple[slice, Model]]:
+    """The channel for runs of flattened frames."""
+    if not isinstance(H, Channel):
+        yield slice(None), MatrixModel(H)
+    elif (model := structure_of(H, batch)) is not None:
+        yield slice(None), model
+    else:
+        _say_why_it_is_slow(H)
+        axes = H.paths.gains.ndim - len(H.batch_shape)
+        arrays = (H.paths.gains, H.paths.delays, H.paths.dopplers)
+        each = zip(
+            *(check.flatten(a, batch if H.batch_shape else (), axes) for a in arrays), strict=True
+        )
+        for i, paths in enumerate(each):
+            one = replace(H, paths=unchecked_paths(*paths))  # type: ignore[type-var]
+            matrix = dense_by_probing(partial(one.apply, threads=1), H.sent_shape, dtype)
+            yield slice(i, i + 1) if H.batch_shape else slice(None), DenseModel(matrix)
+
+
+class Request:
+    """The checked arguments of one `detect` call."""
+
+    def __init__(
+        self,
+        y: ArrayLike,
+        H: Any,
+        noise_var: ArrayLike,
+        constellation: Constellation,
+        layout: FrameLayout | None,
+        prior_llr: ArrayLike | None,
+    ) -> None:
+        self.constellation = check.instance("constellation", constellation, Constellation)
+        self.frame_shape: Shape
+        if isinstance(H, Channel):
+            self.frame_shape, received, channels = H.sent_shape, H.received_shape, H.batch_shape
+        else:
+            H = checked_matrix(H)
+            self.frame_shape, received, channels = H.shape[1:], H.shape[:1], ()
+        frames, self.peak = check.signal_and_peak("y", y, received)
+        self.batch = check.common_shape(
+            **{"y's batch": frames.shape[: -len(received)], "H's": channels}
+        )
+        self.H, self.cells, self.layout = H, math.prod(self.frame_shape), layout
+        if layout is not None:
+            shape = check.instance("layout", layout, FrameLayout).is_data.shape
+            if shape != self.frame_shape and (
+                isinstance(H, Channel) or math.prod(shape) != self.cells
+            ):
+                raise ValueError(f"layout must have shape {self.frame_shape}, got {shape}")
+        self.y = check.flatten(frames, self.batch, len(received)).reshape(-1, math.prod(received))
+        self.noise_var = check.variance_per_frame(noise_var, self.batch)
+        self.prior = None
+        self.earlier: tuple[Array, Array] | None = None
+        if prior_llr is not None:
+            width = constellation.bits_per_symbol
+            prior = _checked_prior(prior_llr, self.batch, self.cells, width, layout)
+            self.prior = prior.astype(self.y.real.dtype)
+
+    def resume_from(self, estimates: Array, precisions: Array) -> None:
+        """Both have a row a frame, and a value a cell."""
+        if estimates.shape != (len(self.y), self.cells):
+            raise ValueError(
+                f"start must be a detection of {len(self.y)} frames of {self.cells} cells, "
+                f"got {estimates.shape[0]} of {estimates.shape[1]}"
+            )
+        self.earlier = (
+            check.contiguous(estimates, self.y.dtype),
+            check.contiguous(precisions, self.y.real.dtype),
+        )
+
+    def problems(self, threads: int, *, need_entries: bool) -> Iterator[Problem]:
+        """With `need_entries`, each model is a sparse matrix or has a block form."""
+        for part, model in _models(self.H, self.batch, self.y.dtype) if len(self.y) else ():
+            problem = Problem(
+                *_normalized(self.y[part], self.peak, model, self.noise_var[part]),
+                self.constellation,
+                self.layout,
+                None if self.prior is None else self.prior[part],
+                self.cells,
+                part.start or 0,
+                threads,
+                *(values[part] for values in self.earlier or ()),
+            )
+            is_ready = not need_entries or getattr(model, "has_block_form", False)
+            yield from [problem] if is_ready else problem.as_matrices()

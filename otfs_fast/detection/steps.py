@@ -1,0 +1,177 @@
+"""The linear steps, side by side: each hands a `Problem` to its kernel."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import scipy.sparse
+
+from .. import _checks as check
+from .._checks import Array
+from .._kernels import linear as kernels
+from ..channel.antennas import antennas_of
+from ..channel.banded import Reach, band_pattern
+from ..channel.blocks import check_nonzeros
+from ..modulation.framing import Framing
+from .problem import DenseModel, KernelProblem, MatrixModel, Problem
+from .result import Solution
+
+MAX_ENVELOPE_ENTRIES = 2**26
+# With more entries than this, giving each SIMD lane a frame would take over 256 MB a thread.
+MAX_ENTRIES_ACROSS_FRAMES = 2**20
+
+
+class Schedule(NamedTuple):
+    """How EP iterates. The defaults are LMMSE."""
+
+    iterations: int = 1
+    damping: float = 1.0
+    tolerance: float = 0.0
+    solver: str = "auto"
+
+
+Step: TypeAlias = Callable[[Problem, Schedule], Solution]
+
+
+class LinearJob(NamedTuple):
+    """What every step's kernel reads and fills; see src/detection/linear/linear.h."""
+
+    problem: KernelProblem
+    schedule: Schedule
+    prior: Array | None
+    earlier_estimates: Array | None
+    earlier_precisions: Array | None
+    threads: int
+    estimates: Array
+    precisions: Array
+    first_precisions: Array
+    is_unsolved: Array
+
+    def solution(self) -> Solution:
+        if self.is_unsolved.any():
+            check.warn(
+                "the iterative linear step did not converge on some frames, so their errors may "
+                'be too many; solver="exact" always does'
+            )
+        return Solution(self.estimates, self.precisions, first_precisions=self.first_precisions)
+
+
+def linear_job(
+    problem: Problem, schedule: Schedule, groups: int, y: Array | None = None
+) -> LinearJob:
+    estimates, precisions = problem.outputs(groups)
+    return LinearJob(
+        problem.fields(y),
+        schedule,
+        problem.prior,
+        problem.earlier_estimates,
+        problem.earlier_precisions,
+        problem.threads,
+        estimates,
+        precisions,
+        np.empty_like(precisions),
+        np.zeros(len(estimates), bool),
+    )
+
+
+def diagonal(problem: Problem, schedule: Schedule) -> Solution:
+    job = linear_job(problem, schedule, 1)
+    kernels.diagonal(job, problem.model)
+    return job.solution()
+
+
+def on_slots(kernel: Callable[..., None], problem: Problem, schedule: Schedule) -> LinearJob:
+    model, precoder, streams = problem.on_slots()
+    groups = problem.cells if precoder.is_spectral else antennas_of(model.paths)[1]
+    job = linear_job(problem, schedule, groups, streams)
+    kernel(job, model, precoder)
+    return job
+
+
+def iterative(problem: Problem, schedule: Schedule) -> Solution:
+    return on_slots(kernels.iterative, problem, schedule).solution()
+
+
+def dense(problem: Problem, schedule: Schedule) -> Solution:
+    assert isinstance(problem.model, DenseModel | MatrixModel)
+    job, matrix = linear_job(problem, schedule, 1), problem.model.matrix
+    check_nonzeros(matrix.shape[0] * matrix.shape[1])
+    entries = matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+    kernels.dense(job, check.contiguous(entries, problem.y.dtype))
+    return job.solution()
+
+
+def _entries(envelope: Array) -> int:
+    return int((np.arange(envelope.size) - envelope + 1).sum())
+
+
+def _envelope(rows: Array, columns: Array, size: int) -> Array:
+    """For each unknown, the first unknown that shares a row of the matrix with it."""
+    lowest = np.full(rows.max(initial=0) + 1, size, np.int32)
+    np.minimum.at(lowest, rows, columns)
+    first = np.arange(size, dtype=np.int32)
+    np.minimum.at(first, columns, lowest[rows])
+    return first
+
+
+def _check_size(envelope: Array, advice: str) -> None:
+    if _entries(envelope) > MAX_ENVELOPE_ENTRIES:
+        raise ValueError(
+            f"H is too wide for the exact LMMSE or EP: its factor may have {MAX_ENVELOPE_ENTRIES} "
+            f"entries, got {_entries(envelope)}; use {advice}, or a smaller frame"
+        )
+
+
+@lru_cache(maxsize=8)
+def _band_envelope(framing: Framing, reach: Reach) -> Array:
+    pattern = band_pattern(framing, reach)
+    is_entry = pattern.columns >= 0
+    size = framing.M if pattern.slot_period else framing.M * framing.N
+    envelope = _envelope(np.nonzero(is_entry)[0], pattern.columns[is_entry], size)
+    _check_size(envelope, 'solver="iterative"')
+    return envelope
+
+
+def banded(problem: Problem, schedule: Schedule) -> Solution:
+    model = problem.wave_model
+    envelope = _band_envelope(model.framing, model.reach)
+    groups = model.framing.M if model.precoder.keeps_rows else 1
+    job = linear_job(problem, schedule, groups, problem.streams(model.framing, model.precoder))
+    across_frames = _entries(envelope) <= MAX_ENTRIES_ACROSS_FRAMES
+    kernels.banded(job, model.banded(), model.precoder, envelope, across_frames)
+    return job.solution()
+
+
+class SparseRows(NamedTuple):
+    """A matrix by rows, with unknown `positions[cell]` standing for each cell."""
+
+    starts: Array
+    indices: Array
+    values: Array
+    positions: Array
+    envelope: Array
+
+
+def _ordered(matrix: Any) -> tuple[Array, Array]:
+    """Where each unknown goes, and the envelope: as given, or bandwidth-reduced if smaller."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee  # slow to import
+
+    entries, (rows, size) = matrix.tocoo(), matrix.shape
+    # Observations and symbols as one graph, so that H^H H need not be formed.
+    edges = np.ones(entries.nnz, np.int8), (entries.col, entries.row + size)
+    graph = scipy.sparse.csr_matrix(edges, shape=(rows + size, rows + size))
+    order = reverse_cuthill_mckee(graph)
+    options = np.arange(size, dtype=np.int32), np.argsort(order[order < size]).astype(np.int32)
+    pairs = [(places, _envelope(entries.row, places[entries.col], size)) for places in options]
+    return min(pairs, key=lambda pair: _entries(pair[1]))
+
+
+def sparse(problem: Problem, schedule: Schedule) -> Solution:
+    assert isinstance(problem.model, MatrixModel)
+    places, envelope = _ordered(problem.model.matrix)
+    _check_size(envelope, "MessagePassing or Gibbs")
+    by_row, job = problem.model.matrix.tocsr(), linear_job(problem, schedule, problem.cells)
+    starts, values = by_row.indptr.astype(np.int64), by_row.data.astype(problem.y.dtype)
+    kernels.sparse(job, SparseRows(starts, places[by_row.indices], values, places, envelope))
+    return job.solution()

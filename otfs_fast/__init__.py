@@ -31,8 +31,10 @@ from .estimation.pn_receiver import PNPilot
 from .estimation.search import estimate_taps
 from .estimation.taps import Taps
 from .grid import FrameLayout, Grid
+from .modulation.chirps import AFDM, OCDM
+from .modulation.precoded import Precoded
 from .modulation.transforms import isfft, sfft
-from .modulation.waveforms import OFDM, OTFS, Waveform
+from .modulation.waveforms import OFDM, OTFS, OTSM, Waveform
 from .runtime import show_config
 
 # Blocks go above: they declare their settings on import, and what follows lists them.
@@ -54,12 +56,15 @@ from .simulation.sweep import simulate
 from .simulation.theory import ber_awgn, ber_rayleigh, matched_filter_bound
 
 __all__ = [
+    "AFDM",
     "EP",
     "LDPC",
     "LMMSE",
     "MRC",
+    "OCDM",
     "OFDM",
     "OTFS",
+    "OTSM",
     "Amplifier",
     "CarrierOffset",
     "ChannelEstimate",
@@ -86,6 +91,7 @@ __all__ = [
     "PhaseNoise",
     "Pilot",
     "Point",
+    "Precoded",
     "Result",
     "Spread",
     "Stop",

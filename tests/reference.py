@@ -1,13 +1,17 @@
 """The equations in their plainest form, sharing no code with the library."""
 
 import itertools
+from functools import lru_cache
 
 import numpy as np
+from scipy.linalg import hadamard
 from scipy.special import logsumexp
 
 import otfs_fast as of
 
 PREFIXES = ["cp", "zp", "rcp", "rzp", "none"]
+KINDS = [*PREFIXES, "ofdm", "otsm", "afdm", "ocdm"]
+DELAY_MODELS = ["sampled", "continuous"]
 NAMES = ["bpsk", "qpsk", "8psk", "16qam", "64qam", "256qam"]
 
 
@@ -81,32 +85,48 @@ def propagation_matrix(length, paths, rate):
     return matrix
 
 
-def modulate(wave, x):
-    (M, _), L = x.shape, wave.prefix_length
-    prefix = getattr(wave, "prefix", "cp")
+@lru_cache(maxsize=2)
+def precoder_matrix(wave):
+    """From C-order symbols to time samples, slot by slot."""
+    (M, N), K = wave.grid.shape, wave.grid.size
+    n = np.arange(K)[:, None]
+    if isinstance(wave, of.AFDM):
+        return turn(wave.c1 * n**2 + wave.c2 * n.T**2 + n * n.T / K) / np.sqrt(K)
+    if isinstance(wave, of.OCDM):
+        return turn(1 / 8 - (n.T + K % 2 / 2 - n) ** 2 / (2 * K)) / np.sqrt(K)
+    return np.einsum("nk,il->nilk", walsh(N), np.eye(M)).reshape(K, K)
+
+
+def walsh(N):
+    rows = hadamard(N)
+    return rows[np.argsort((np.diff(rows) != 0).sum(axis=1))] / np.sqrt(N)
+
+
+def slots_of(wave, x):
+    """Time samples, a row a slot."""
+    M, N = x.shape
+    if not isinstance(wave, of.OTFS | of.OFDM):
+        return (precoder_matrix(wave) @ x.ravel()).reshape(N, M)
     X = x if isinstance(wave, of.OFDM) else isfft(x)
     if getattr(wave, "tx_window", None) is not None:
         X = X * wave.tx_window
-    slots = (turn(np.outer(np.arange(M), np.arange(M)) / M) @ X / np.sqrt(M)).T
-    if prefix == "cp":
-        return np.concatenate([slot[np.arange(-L, M) % M] for slot in slots])
-    if prefix == "zp":
-        return np.concatenate([np.append(slot, np.zeros(L)) for slot in slots])
-    body = slots.ravel()
-    return (
-        body[np.arange(-L, body.size) % body.size]
-        if prefix == "rcp"
-        else np.append(body, np.zeros(L))
-    )
+    return (turn(np.outer(np.arange(M), np.arange(M)) / M) @ X / np.sqrt(M)).T
+
+
+def modulate(wave, x):
+    return signal_matrix(wave, np.arange(wave.n_samples)) @ slots_of(wave, x).ravel()
 
 
 def demodulate(wave, r):
-    (M, N), L = wave.grid.shape, wave.prefix_length
-    prefix = getattr(wave, "prefix", "cp")
+    (M, N), L, prefix = wave.grid.shape, wave.prefix_length, wave.prefix
     if prefix == "rzp":
         r = r[: M * N] + np.append(r[M * N :], np.zeros(M * N - L))
     slots = r[L:].reshape(N, M) if prefix == "rcp" else r.reshape(N, -1)
     slots = slots[:, L:] if prefix == "cp" else slots
+    if isinstance(wave, of.OTSM):
+        return slots.T @ walsh(N)
+    if not isinstance(wave, of.OTFS | of.OFDM):
+        return (precoder_matrix(wave).conj().T @ slots.ravel()).reshape(M, N)
     rows = np.arange(slots.shape[1])
     Y = turn(-np.outer(rows, rows) / rows.size) @ slots.T / np.sqrt(rows.size)
     if getattr(wave, "rx_window", None) is not None:
@@ -114,23 +134,60 @@ def demodulate(wave, r):
     return Y if isinstance(wave, of.OFDM) else sfft(Y)
 
 
-def waveform_matrix(wave, paths):
-    sent = np.array([modulate(wave, e.reshape(wave.grid.shape)) for e in np.eye(wave.grid.size)]).T
-    received = propagation_matrix(len(sent), paths, wave.grid.sample_rate) @ sent
+def signal_matrix(wave, times):
+    """From time samples, slot by slot, to the signal at these times."""
+    (M, N), L, prefix = wave.grid.shape, wave.prefix_length, wave.prefix
+    times = np.round(times, 11)
+    slot, t = np.divmod(times - L * (prefix == "rcp"), M + L if prefix in ("cp", "zp") else M)
+    weight = (times >= 0) * (slot < N) * ((t < M) | (prefix == "cp")) + 0j
+    if isinstance(wave, of.AFDM):
+        whole = np.floor(times - L)
+        weight *= turn(wave.c1 * (whole**2 - (whole % (M * N)) ** 2))
+    lags = (t - L * (prefix == "cp"))[:, None] - np.arange(M)
+    pulses = turn(lags[..., None] * np.fft.fftfreq(M)).mean(axis=-1) * weight[:, None]
+    is_own = slot[:, None] % N == np.arange(N)
+    return (is_own[..., None] * pulses[:, None]).reshape(len(times), M * N)
+
+
+def stream_matrix(wave, paths, delay_model):
+    """From time samples, slot by slot, to the stream that is heard."""
+    t, rate = np.arange(wave.n_samples), wave.grid.sample_rate
+    if delay_model == "sampled":
+        return propagation_matrix(t.size, paths, rate) @ signal_matrix(wave, t)
+    return sum(
+        gain * turn(doppler * (t / rate - delay))[:, None] * signal_matrix(wave, t - delay * rate)
+        for gain, delay, doppler in each_path(paths)
+    )
+
+
+def waveform_matrix(wave, paths, delay_model="sampled"):
+    stream = stream_matrix(wave, paths, delay_model)
+    impulses = np.eye(wave.grid.size).reshape(-1, *wave.grid.shape)
+    received = stream @ np.array([slots_of(wave, e).ravel() for e in impulses]).T
     return np.array([demodulate(wave, column).ravel() for column in received.T]).T
 
 
+def grid_for(kind, M, N):
+    """OTSM needs a power of two."""
+    return of.Grid(M, 1 << (N - 1).bit_length() if kind == "otsm" else N)
+
+
 def make_waveform(kind, grid, length):
-    if kind == "ofdm":
-        return of.OFDM(grid, length)
+    if kind == "afdm":
+        return of.AFDM(grid, length, c1=0.0371, c2=0.0123)
+    if kind in ("ofdm", "ocdm"):
+        return (of.OFDM if kind == "ofdm" else of.OCDM)(grid, length)
+    if kind == "otsm":
+        return of.OTSM(grid, "zp", length)
     return of.OTFS(grid, kind, {"none": 0, "rzp": min(length, grid.size)}.get(kind, length))
 
 
-def channel_and_matrix(kind, grid, paths, length=2):
+def channel_and_matrix(kind, grid, paths, length=2, delay_model="sampled"):
     if kind == "ideal":
         return of.IdealChannel(grid, paths), ideal_matrix(grid, paths)
     wave = make_waveform(kind, grid, length)
-    return of.WaveformChannel(wave, paths), waveform_matrix(wave, paths)
+    H = of.WaveformChannel(wave, paths, delay_model=delay_model)
+    return H, waveform_matrix(wave, paths, delay_model)
 
 
 def matched_filter(received, pilot):

@@ -37,15 +37,17 @@ def test_a_fractional_delay_has_its_stated_accuracy(delay):
 
 
 @pytest.mark.filterwarnings("ignore:prefix_length is")
-@pytest.mark.parametrize("kind", [*ref.PREFIXES, "ofdm"])
+@pytest.mark.parametrize("delay_model", ref.DELAY_MODELS)
+@pytest.mark.parametrize("kind", ref.KINDS)
 @given(M=st.integers(1, 9), N=st.integers(1, 7), length=st.integers(0, 5), whole=st.booleans())
-def test_every_form_equals_modulate_propagate_demodulate(kind, M, N, length, whole):
-    rng, grid = np.random.default_rng([M, N, length]), of.Grid(M, N)
-    H, matrix = ref.channel_and_matrix(kind, grid, ref.random_paths(rng, grid, 3, 4, whole), length)
-    x, y, wave = ref.normal(rng, M, N), ref.normal(rng, *H.received_shape), H.waveform
-    ref.assert_close(
-        H.apply(x), wave.demodulate(of.propagate(wave.modulate(x), H.paths, grid.sample_rate))
-    )
+def test_every_form_equals_modulate_propagate_demodulate(kind, delay_model, M, N, length, whole):
+    rng, grid = np.random.default_rng([M, N, length]), ref.grid_for(kind, M, N)
+    paths = ref.random_paths(rng, grid, 3, 4, whole)
+    H, matrix = ref.channel_and_matrix(kind, grid, paths, length, delay_model)
+    x, y, wave = ref.normal(rng, *grid.shape), ref.normal(rng, *H.received_shape), H.waveform
+    pulses = wave if delay_model == "continuous" else None
+    heard = of.propagate(wave.modulate(x), paths, grid.sample_rate, waveform=pulses)
+    ref.assert_close(H.apply(x), wave.demodulate(heard))
     ref.assert_close(H.apply(x).ravel(), matrix @ x.ravel(), slack=10)
     ref.assert_close(H.to_sparse().toarray(), matrix, slack=10)
     assert np.vdot(y, H.apply(x)) == pytest.approx(np.vdot(H.adjoint(y), x), abs=1e-10)
@@ -118,7 +120,8 @@ def test_the_prefix_that_the_interpolators_tails_need():
     grid = of.Grid(64, 3)
 
     def leak(delay, length):
-        H = of.WaveformChannel(of.OFDM(grid, length), of.Paths(1, delay / grid.sample_rate, 0))
+        path = of.Paths(1, delay / grid.sample_rate, 0)
+        H = of.WaveformChannel(of.OFDM(grid, length), path, delay_model="sampled")
         return abs(H.apply(np.outer(np.arange(64), [0, 1, 0]))[:, [0, 2]]).max()
 
     assert leak(15.5, 31) < 1e-12

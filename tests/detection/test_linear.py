@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import otfs_fast as of
-from otfs_fast.detection import linear_step
+from otfs_fast.detection import steps
 
 QPSK = of.Constellation.named("qpsk")
 pytestmark = pytest.mark.filterwarnings("ignore:prefix_length is")
@@ -21,9 +21,11 @@ def dense_lmmse(matrix, y, noise_var):
     return W @ y.ravel(), np.einsum("ij,ji->i", W, matrix).real
 
 
-def assert_is_lmmse(found, matrix, y, dtype, exact_gain):
+def assert_is_lmmse(found, matrix, y, dtype, exact_gain, is_pooled=False):
     biased, gain = dense_lmmse(matrix, y, 0.1)
-    if not exact_gain:  # each delay row shares its mean gain
+    if is_pooled:
+        gain = np.full(gain.size, gain.mean())
+    elif not exact_gain:  # each delay row shares its mean gain
         gain = np.repeat(gain.reshape(found.estimates.shape).mean(axis=1), found.estimates.shape[1])
     ref.assert_close(found.estimates.ravel() * gain, biased, dtype, 300)
     seen = gain > 0.01
@@ -31,16 +33,17 @@ def assert_is_lmmse(found, matrix, y, dtype, exact_gain):
     ref.assert_close(found.llr[np.repeat(seen, 2)], expected, dtype, 300)
 
 
-@pytest.mark.parametrize("kind", ["ideal", *ref.PREFIXES, "ofdm"])
+@pytest.mark.parametrize("kind", ["ideal", *ref.KINDS])
 @given(
     M=st.integers(1, 18),
     N=st.sampled_from([1, 2, 5, 17]),
     length=st.sampled_from([0, 1, 2, 33]),
     whole=st.booleans(),
     single=st.booleans(),
+    model=st.sampled_from(ref.DELAY_MODELS),
 )
-def test_lmmse_equals_a_dense_solve(simd, kind, M, N, length, whole, single):
-    rng, grid = np.random.default_rng([M, N, length]), of.Grid(M, N)
+def test_lmmse_equals_a_dense_solve(simd, kind, M, N, length, whole, single, model):
+    rng, grid = np.random.default_rng([M, N, length]), ref.grid_for(kind, M, N)
     dtype, paths = (
         np.complex64 if single else np.complex128,
         ref.random_paths(rng, grid, 3, min(2, M - 1), whole),
@@ -48,23 +51,23 @@ def test_lmmse_equals_a_dense_solve(simd, kind, M, N, length, whole, single):
     H = (
         of.IdealChannel(grid, paths)
         if kind == "ideal"
-        else of.WaveformChannel(ref.make_waveform(kind, grid, length), paths)
+        else of.WaveformChannel(ref.make_waveform(kind, grid, length), paths, delay_model=model)
     )
     y, matrix = ref.normal(rng, *H.received_shape).astype(dtype), H.to_sparse().toarray()
-    found = of.LMMSE().detect(y, H, 0.1, QPSK)
-    if kind == "ofdm" and N > 1 and not (whole and length >= 2):
+    found = of.LMMSE(solver="exact").detect(y, H, 0.1, QPSK)
+    if kind == "ofdm" and N > 3 and not (length >= 2 and (whole or model == "continuous")):
         # Slots that leak into each other disturb the probed gains, but not the solution.
         ratio = found.estimates.ravel() / dense_lmmse(matrix, y, 0.1)[0]
         assert abs(np.angle(ratio)).max() < (3e-3 if single else 1e-8)
     else:
-        assert_is_lmmse(found, matrix, y, dtype, kind == "ofdm")
+        assert_is_lmmse(found, matrix, y, dtype, kind == "ofdm", kind in ("afdm", "ocdm"))
 
 
 def test_a_frame_too_large_for_lanes_gives_the_same(rng, monkeypatch):
     grid = of.Grid(9, 5)
     H, matrix = ref.channel_and_matrix("rcp", grid, ref.random_paths(rng, grid))
     y = ref.normal(rng, 9, 5)
-    monkeypatch.setattr(linear_step, "MAX_ENTRIES_ACROSS_FRAMES", 0)
+    monkeypatch.setattr(steps, "MAX_ENTRIES_ACROSS_FRAMES", 0)
     assert_is_lmmse(of.LMMSE().detect(y, H, 0.1, QPSK), matrix, y, complex, False)
 
 

@@ -9,13 +9,14 @@ import otfs_fast as of
 
 link = of.preset("paper-detection", detector="ep")
 stop = of.Stop(precision=0.1, frames=10**8)
-weighted = of.simulate(link, 16.5, stop=stop, importance=True, seed=1)
-print("Importance sampling", weighted, f"{weighted.points[0].seconds:.1f} s", sep="\n", flush=True)
+weighted = [of.simulate(link, 16.5, stop=stop, importance=True, seed=seed) for seed in range(1, 6)]
+print("Importance sampling", *weighted, sep="\n", flush=True)
 plain = of.simulate(link, 16.5, frames=2_000_000, seed=2)
 print("Plain", plain, f"{plain.points[0].seconds:.1f} s", sep="\n", flush=True)
 # The frames needed grow as the inverse square of the precision.
 needed = plain.points[0].frames * (1.96 / 0.1) ** 2 / plain.points[0].effective_errors
-print(f"A plain run would need {needed:.1e} frames: {needed / weighted.points[0].frames:.0f}x")
+gains = ", ".join(f"{needed / result.points[0].frames:.0f}" for result in weighted)
+print(f"A plain run would need {needed:.1e} frames, which is {gains} times as many")
 
 curve = of.simulate(
     link, range(4, 23, 2), stop=of.Stop(precision=0.1, frames=200_000), importance=True

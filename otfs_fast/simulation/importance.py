@@ -21,10 +21,11 @@ from .link import Link
 
 PLAIN_SHARE = 0.1
 MAX_WEIGHT = 1 / PLAIN_SHARE
-OTHER_SHARE = 0.1  # of each region but the one that is shaped like a symbol
+# The region that is shaped like a symbol gets what the others and the notches leave.
+OTHER_SHARE, NOTCH_SHARE, NOTCH_WIDTH = 0.08, 0.22, 1 / 8
 # Fractions of the ideal detector's best rate. The last share is split between ever milder ones,
 # for links whose errors come from interference or estimation rather than from noise.
-DEPTHS, DEPTH_SHARES, MILDER = (1, 0.6, 1 / 4, 1 / 16), (0.33, 0.22, 0.22, 0.23), 8
+DEPTHS, DEPTH_SHARES, MILDER = (1, 0.4, 1 / 8), (0.4, 0.35, 0.25), 8
 MAX_RATE = 1e13  # beyond it, rounding in a fade's energy would show in the weights
 CODING_GAP = 1.3
 MANY_TURNS, MANY_CELLS = 3.5, 128
@@ -125,12 +126,20 @@ def _regions(link: Link, rate: float) -> list[tuple[Region, float]]:
         (True, True): M * N * _best_rate(link.constellation, 1) <= MANY_CELLS,
     }
     others = [kind for kind in regions if kind != own and is_harmful.get(kind, True)]
+    # A symbol that spans the band suffers more from a wide notch than from a null. So in time.
+    notch, places = (_midpoints(3) - 0.5) * NOTCH_WIDTH, 4 / NOTCH_WIDTH
+    notches = []
+    if ripples and beats < MANY_TURNS and not own[0]:
+        notches.append(Region(Axis(notch * sample_rate, band(places).probes), span(counts[1])))
+    if beats and ripples < MANY_TURNS and not own[1]:
+        notches.append(Region(band(counts[0]), Axis(notch * duration, span(places).probes)))
+    own_share = 1 - PLAIN_SHARE - OTHER_SHARE * len(others) - NOTCH_SHARE * bool(notches)
     shares: dict[tuple[bool, bool], float] = {}
-    for in_frequency, in_time in (own, *others):
-        kind = bool(in_frequency and ripples), bool(in_time and beats)
-        share = OTHER_SHARE if shares else 1 - PLAIN_SHARE - OTHER_SHARE * len(others)
-        shares[kind] = shares.get(kind, 0) + share
-    return [(regions[kind], share) for kind, share in shares.items()]
+    for narrow in (own, *others):  # on a flat or a static channel, some are the same
+        kind = bool(narrow[0] and ripples), bool(narrow[1] and beats)
+        shares[kind] = shares.get(kind, 0) + (own_share if narrow == own else OTHER_SHARE)
+    listed = [(regions[kind], share) for kind, share in shares.items()]
+    return listed + [(region, NOTCH_SHARE / len(notches)) for region in notches]
 
 
 def _mixed(

@@ -7,6 +7,7 @@ nav:
   - channels.md
   - detectors.md
   - estimation.md
+  - hardware.md
   - campaigns.md
   - your-simulator.md
   - matlab.md

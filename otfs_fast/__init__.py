@@ -32,6 +32,7 @@ from .estimation.search import estimate_taps
 from .estimation.taps import Taps
 from .grid import FrameLayout, Grid
 from .modulation.chirps import AFDM, OCDM
+from .modulation.papr import papr_db
 from .modulation.precoded import Precoded
 from .modulation.transforms import isfft, sfft
 from .modulation.waveforms import OFDM, OTFS, OTSM, Waveform
@@ -116,6 +117,7 @@ __all__ = [
     "matched_filter",
     "matched_filter_bound",
     "outage_bound",
+    "papr_db",
     "pilot_channel",
     "plot",
     "pn_pilot",

@@ -3,5 +3,6 @@
 from .curves import ber
 from .files import save
 from .images import channel, constellation, delay_doppler, matched_filter
+from .peaks import papr
 
-__all__ = ["ber", "channel", "constellation", "delay_doppler", "matched_filter", "save"]
+__all__ = ["ber", "channel", "constellation", "delay_doppler", "matched_filter", "papr", "save"]

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from .. import _checks as check
 from ..simulation.chain import MAX_FRAMES, MAX_SEED
 from ..simulation.link import Link
+from ..simulation.migration import may_depend_on_delay_model, predates_delay_model
 from ..simulation.result import (
     POINT_FIELDS,
     Point,
@@ -17,8 +18,9 @@ from ..simulation.result import (
     peak_throughput_of,
     tally_of,
 )
+from ..simulation.resume import carried_over
 from ..simulation.statistics import STOP_REASONS, Tally
-from ..simulation.sweep import carried_over, simulate
+from ..simulation.sweep import simulate
 from .files import HeldOpenError, PathLike, as_path, locked, read_text, replacing
 
 FORMAT, VERSION = "otfs-fast-result", 1
@@ -105,8 +107,7 @@ def _from_json(text: str) -> Result:
     )
 
 
-def load_result(path: PathLike) -> Result:
-    """Read a result file."""
+def _read(path: PathLike) -> Result:
     text = read_text(path, MAX_RESULT_BYTES)
     try:
         return _from_json(text)
@@ -115,11 +116,19 @@ def load_result(path: PathLike) -> Result:
         raise ValueError(f"{path}: not a readable otfs-fast result: {cause}") from None
 
 
+def load_result(path: PathLike) -> Result:
+    """Read a result file. One from before `delay_model` existed is of the sampled model."""
+    result = _read(path)
+    if any(map(may_depend_on_delay_model, filter(predates_delay_model, result.scenarios.values()))):
+        check.warn(f'{path} predates delay_model, so it is read, replayed and resumed as "sampled"')
+    return result
+
+
 def _existing(path: PathLike) -> Result | None:
     file = as_path(path)
     if file.exists() and not file.is_file():
         raise ValueError(f"{path}: expected a result file, got a folder or a device")
-    return load_result(file) if file.exists() and file.stat().st_size else None
+    return _read(file) if file.exists() and file.stat().st_size else None
 
 
 def _write(result: Result, path: PathLike) -> None:

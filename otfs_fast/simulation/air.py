@@ -1,5 +1,6 @@
 """From sent frames to received ones: waveform, impairments, channel and noise."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from .. import _random as purposes
 from .._checks import Array
 from ..channel.noise import add_noise_in_place
 from ..channel.paths import Paths
-from ..channel.propagation import propagate
+from ..channel.propagation import HALF_TAPS, propagate
 from ..estimation.pilot import Arrival
 from ..grid import Grid
 from . import batching
@@ -54,6 +55,22 @@ class Air(NamedTuple):
             samples = out.astype(samples.dtype, copy=False)
         return samples
 
+    def _propagated(self, sent: Array, lead: int, met: Paths) -> Array:
+        """`sent` is `lead` samples of preamble, then a frame, which meets the paths as `met`."""
+        link, rate = self.trial.link, self.grid.sample_rate
+        if link.delay_model == "sampled":
+            return propagate(sent, self.paths, rate, threads=1)
+        frames = propagate(sent[..., lead:], met, rate, waveform=link.waveform, threads=1)
+        if not lead:
+            return frames
+        # A preamble has no slots, so it goes through the interpolator, and its echo is added.
+        reach = lead + math.ceil(self.paths.delays.max(initial=0) * rate) + HALF_TAPS
+        alone = sent[..., :reach].copy()
+        alone[..., lead:] = 0
+        echo = propagate(alone, self.paths, rate, threads=1)
+        frames[..., : reach - lead] += echo[..., lead:]
+        return np.concatenate([echo[..., :lead], frames], axis=-1)
+
     def carry(self, x: Array, preamble: Array | None = None) -> Arrival:
         lead = 0 if preamble is None else preamble.shape[-1]
         met = self.paths.after(lead / self.grid.sample_rate) if lead else self.paths
@@ -64,7 +81,7 @@ class Air(NamedTuple):
         if preamble is not None:
             sent = np.concatenate([preamble, sent], axis=-1)
         sent = self._impaired(sent, at_receiver=False)
-        received = self._with_noise(propagate(sent, self.paths, self.grid.sample_rate, threads=1))
+        received = self._with_noise(self._propagated(sent, lead, met))
         received = self._impaired(received, at_receiver=True)
         y = wave.demodulate(received[..., lead:], threads=1)
         return Arrival(y, met, None if preamble is None else received[..., :lead])

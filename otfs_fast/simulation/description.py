@@ -33,7 +33,7 @@ def describe(value: Any, depth: int = 0) -> Any:
             return {"real": array.real.tolist(), "imag": array.imag.tolist()}
         value = array.tolist()
     if value is None or isinstance(value, bool | int | str):
-        return value
+        return str.__str__(value) if isinstance(value, str) else value
     if isinstance(value, float):
         return value if np.isfinite(value) else repr(value)
     if isinstance(value, list | tuple) and depth < MAX_DEPTH:
@@ -49,7 +49,7 @@ def describe(value: Any, depth: int = 0) -> Any:
     elif isinstance(value, functools.partial):
         fields = {CAPTURED: [value.func, value.args, value.keywords]}
     elif dataclasses.is_dataclass(value):
-        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        fields = _fields(value)
     elif hasattr(value, "__dict__"):
         fields = {key: item for key, item in vars(value).items() if not key.startswith("_")}
     else:
@@ -58,6 +58,14 @@ def describe(value: Any, depth: int = 0) -> Any:
     if "type" in described:
         described["type_"] = described.pop("type")
     return {"type": name, **described}
+
+
+def _fields(block: Any) -> dict[str, Any]:
+    kind = type(block)
+    names = [field.name for field in dataclasses.fields(block)]
+    if "__dataclass_fields__" not in vars(kind):  # a plain subclass, with attributes of its own
+        names += [name for name in vars(block) if name[0] != "_" and not hasattr(kind, name)]
+    return {name: getattr(block, name) for name in names}
 
 
 def _captured(function: Any) -> list[Any]:

@@ -1,6 +1,6 @@
 """A link: everything between the bits sent and the bits decided, except the SNR."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ from ..channel.base import Channel
 from ..channel.fading import FadingModel
 from ..channel.ideal import IdealChannel
 from ..channel.paths import Paths, Spread
+from ..channel.propagation import DELAY_MODELS, slot_framing
 from ..channel.waveform_channel import WaveformChannel
 from ..coding.frame_code import FrameCode
 from ..constellation import Constellation
@@ -27,6 +28,10 @@ MAX_SNR_DB = 200.0
 MAX_PASSES = 100
 
 
+class DefaultModel(str):
+    """A delay model that nobody asked for: it follows the waveform, or a result that is resumed."""
+
+
 @stored
 @dataclass(frozen=True)
 class Link:
@@ -37,7 +42,7 @@ class Link:
         fading: A `Fading` drawn anew for each frame, fixed `Paths`, or None for noise alone.
         constellation: A `Constellation` or its name.
         detector: By default `EP()`, or the one that the waveform names: `OneTap()` for OFDM.
-        waveform: `OTFS` or `OFDM` on the same grid; None is the paper's ideal pulses.
+        waveform: `OTFS`, `OFDM` or any other on the same grid; None is the paper's ideal pulses.
         doppler_span: For ideal pulses; see `IdealChannel`.
         estimator: `PNPilot` or `EmbeddedPilot`; None gives the receiver the true channel.
         pilot_snr_db: Per sample of a PN pilot; by default the data's SNR.
@@ -48,6 +53,8 @@ class Link:
             and errors are counted on their information bits.
         turbo_passes: Rounds of detector and decoder. Each after the first starts from the
             decoder's extrinsic LLRs, and is only for frames that have not been decoded.
+        delay_model: For delays between samples: `"continuous"`, the default wherever the waveform
+            has slots, or `"sampled"`; see `propagate`. It has no effect on ideal pulses.
 
     Examples:
         >>> grid = of.Grid(64, 16)
@@ -70,6 +77,7 @@ class Link:
     impairments: Any = ()
     code: Any = None
     turbo_passes: int = 1
+    delay_model: Any = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         check.instance("grid", self.grid, Grid)
@@ -98,8 +106,17 @@ class Link:
             block = getattr(self, name)
             if isinstance(block, type) or not isinstance(block, protocol):
                 raise TypeError(f"{name} must be a {name} object, got {check.shown(block)}")
+        check.set_fields(self, delay_model=_checked_model(self.delay_model, self.waveform))
         self._check_combination()
         self._check_coding()
+
+    def __eq__(self, other: Any) -> bool:
+        if type(other) is not type(self):
+            return NotImplemented
+        names = [one.name for one in fields(self) if one.compare]
+        if [getattr(self, name) for name in names] != [getattr(other, name) for name in names]:
+            return False
+        return self.delay_model == other.delay_model or not depends_on_delay_model(self)
 
     def _check_coding(self) -> None:
         if self.frame_code is not None and hasattr(self.code, "check_link"):
@@ -149,7 +166,9 @@ class Link:
         """The worst delay and Doppler of the fading, which the estimator is designed for."""
         if not hasattr(self.fading, "spread"):
             raise TypeError("with an estimator, fading must have a method spread(sample_rate)")
-        return self.fading.spread(self.grid.sample_rate)
+        spread = self.fading.spread(self.grid.sample_rate)
+        has_model = isinstance(spread, Spread)  # a user's estimator may take a spread of their own
+        return replace(spread, delay_model=self.delay_model) if has_model else spread
 
     @cached_property
     def pilot(self) -> Pilot | None:
@@ -207,7 +226,24 @@ class Link:
         """The map from sent to received frames for these paths."""
         if self.waveform is None:
             return IdealChannel(self.grid, paths, self.doppler_span)
-        return WaveformChannel(self.waveform, paths, delay_model="sampled")
+        return WaveformChannel(self.waveform, paths, delay_model=self.delay_model)
+
+
+def depends_on_delay_model(link: Link) -> bool:
+    """False for ideal pulses, and for delays that are known to be whole."""
+    return link.waveform is not None and not (
+        hasattr(link.fading, "spread") and link.spread.whole_delays
+    )
+
+
+def _checked_model(given: Any, wave: Waveform | None) -> str:
+    if given is not None and not isinstance(given, DefaultModel):
+        model = check.choice("delay_model", given, DELAY_MODELS)
+        if wave is not None:
+            if model == "continuous":
+                slot_framing("the waveform", wave)
+            return model
+    return DefaultModel("continuous" if has_slots(wave) else "sampled")
 
 
 def _checked_impairments(given: Any) -> tuple[Any, ...]:

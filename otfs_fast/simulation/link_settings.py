@@ -54,6 +54,7 @@ def link_settings() -> dict[str, tuple[type, str]]:
         "carrier_frequency": (float, "in hertz"),
         "constellation": (str, "bpsk, qpsk, 8psk, 16qam, 64qam or 256qam"),
         **_role_settings("waveform"),
+        "delay_model": (str, "for a waveform: continuous (the default) or sampled (interpolated)"),
         "doppler_span": (int, "for ideal pulses: Doppler bins of leakage kept on each side"),
         **FADING_SETTINGS,
         **_role_settings("detector"),
@@ -99,9 +100,9 @@ def _blocks(context: Context, **names: Any) -> dict[str, Any]:
 def link_from(get: Settings) -> Link:
     context = _context(get)
     arguments = _blocks(context, **{r: get(r) for r in ("estimator", "waveform", "detector")})
-    if "waveform" not in arguments:
-        arguments |= get.given("doppler_span")
-    arguments |= get.given("precision")
+    arguments |= get.given(
+        "delay_model" if "waveform" in arguments else "doppler_span", "precision"
+    )
     # An impairment is named after the setting that asks for it.
     asked = get.given(*DECLARED["impairment"])
     arguments["impairments"] = [DECLARED["impairment"][name].build(context) for name in asked]

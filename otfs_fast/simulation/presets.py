@@ -21,6 +21,7 @@ DEFAULTS: dict[str, Any] = {
     "detector": "ep",
 }
 _PAPER = {"constellation": "bpsk", "waveform": "ideal", "detector": "gibbs"}
+_REALISTIC = {"speed_kmh": 500.0}
 PRESETS: dict[str, dict[str, Any]] = {
     "paper-detection": {
         **_PAPER,
@@ -42,7 +43,18 @@ PRESETS: dict[str, dict[str, Any]] = {
         "report_error": False,
     },
     "eva-500kmh": {"prefix": "zp", "speed_kmh": 500.0, "round_delays": True},
-    "eva-coded": {"speed_kmh": 500.0, "code": "ldpc", "code_rate": 0.5, "turbo_passes": 4},
+    "eva-realistic": _REALISTIC,
+    "eva-coded": {**_REALISTIC, "code": "ldpc", "code_rate": 0.5, "turbo_passes": 4},
+    "nr-slot": {
+        **_REALISTIC,
+        "M": 624,
+        "N": 14,
+        "prefix_length": 44,
+        "profile": "TDL-C",
+        "delay_spread": 300e-9,
+        "doppler_model": "jakes",
+        "constellation": "16qam",
+    },
 }
 # Giving one of these drops the others' values from the layers below.
 _DISPLACES = {
@@ -83,10 +95,11 @@ def build_link(name: str | None, overrides: Mapping[str, Any]) -> tuple[Link, se
 
 
 def preset(name: str, **settings: Any) -> Link:
-    """The link of `paper-detection`, `paper-estimation`, `eva-500kmh` or `eva-coded`.
+    """A named link.
 
     Args:
-        name: The preset.
+        name: `eva-realistic`, `eva-coded`, `nr-slot`, `eva-500kmh`, `paper-detection` or
+            `paper-estimation`.
         **settings: Changes to it, by the keys of a scenario file. `profile` may be a `Fading`
             or `Paths`, and a number may be text with a unit, such as `"300ns"`.
 

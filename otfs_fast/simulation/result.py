@@ -15,6 +15,7 @@ from .curve_settings import curve_settings
 from .description import rebuild
 from .importance import MAX_WEIGHT, shrinking
 from .link import Link
+from .migration import upgraded
 from .statistics import Sums, Tally, binomial_interval, mean_interval
 from .table import table
 
@@ -177,7 +178,9 @@ class Result:
 
     def link(self, label: str | None = None) -> Link:
         """A curve's link, rebuilt from its scenario. It must consist of this library's blocks."""
-        link = check.instance("the scenario", rebuild(self.scenarios[self._label(label)]), Link)
+        link = check.instance(
+            "the scenario", rebuild(upgraded(self.scenarios[self._label(label)])), Link
+        )
         return shrinking(link) if self.proposal == "shrunk" else link
 
     def records(self) -> list[dict[str, Any]]:

@@ -4,7 +4,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import replace
 from itertools import islice
 from typing import Any
@@ -15,10 +15,11 @@ from numpy.typing import ArrayLike
 from .. import _checks as check
 from ..channel.noise import ebn0_to_snr_db
 from .chain import Trial, checked_trial
-from .description import describe, first_difference, rebuild
-from .importance import is_shrinking, shrinking
+from .description import describe
+from .importance import shrinking
 from .link import Link
 from .result import Point, Result, make_point, tally_of
+from .resume import as_resumed, carried_over, resumed_proposal
 from .schedule import Pace, Run, Schedule
 from .statistics import TRUSTED_ERRORS, Stop, Tally
 from .workers import open_workers
@@ -50,38 +51,6 @@ def _snrs(link: Link, snr_db: ArrayLike | None, ebn0_db: ArrayLike | None) -> li
             raise ValueError("ebn0_db needs the pilot at the data's power, got a pilot_snr_db")
         values = values + _offset_db(link)
     return list(dict.fromkeys(values.tolist()))
-
-
-def carried_over(earlier: Result, fresh: Result) -> list[Point]:
-    """The earlier points under today's labels, once it is certain that they are the same study."""
-    for name in ("seed", "importance", "proposal"):
-        if found := first_difference(getattr(earlier, name), getattr(fresh, name), name):
-            raise ValueError(f"the earlier result is from another scenario: {found}")
-    points, free = [], dict(fresh.scenarios)
-    for label, stored in earlier.scenarios.items():
-        with suppress(TypeError, ValueError):  # a user's blocks are compared as stored
-            stored = describe(rebuild(stored))  # fills in settings added since it was stored
-        candidates = sorted(free, key=lambda other: other != label)
-        differences = [first_difference(stored, free[other]) for other in candidates]
-        if None not in differences:
-            found = differences[0] if differences else f"it has one more curve, {label!r}"
-            raise ValueError(f"the earlier result is from another scenario: {found}")
-        match = candidates[differences.index(None)]
-        del free[match]
-        points += [replace(point, label=match) for point in earlier.curve(label).points]
-    return points
-
-
-def _proposal(links: Mapping[str, Link], resume: Result | None) -> str:
-    """A result goes on with the proposal that it began with, or its frames would not replay."""
-    is_stored = resume is not None and check.instance("resume", resume, Result).proposal == "shrunk"
-    proposal = "shrunk" if is_stored or any(map(is_shrinking, links.values())) else "fades"
-    if proposal == "shrunk":
-        check.warn(
-            "this continues a stored result whose importance sampling misses paths that cancel, "
-            "so it can be far too low on OFDM or at low Doppler; start a new one to cover them"
-        )
-    return proposal
 
 
 def _point_of(run: Run) -> Point:
@@ -127,9 +96,7 @@ class _Sweep:
         self, empty: Result, resume: Result | None, on_update: Callable[[Result], None] | None
     ) -> None:
         self.empty, self.on_update = empty, on_update
-        earlier = (
-            [] if resume is None else carried_over(check.instance("resume", resume, Result), empty)
-        )
+        earlier = [] if resume is None else carried_over(resume, empty)
         # A place is held for each point, so that the order is not that of finishing.
         self.points: dict[tuple[str, float], Point | None] = {
             (point.label, point.snr_db): point for point in earlier
@@ -245,7 +212,8 @@ def simulate(
             nor a Dask client.
         batch_size: Frames that go through the link at once; by default what suits the cache.
         progress: Show a bar on standard error.
-        resume: An earlier result of the same links and seed, to extend.
+        resume: An earlier result of the same links and seed, to extend. A link that names no
+            `delay_model` takes that result's.
         on_update: Called with the result so far at the start, about once a second, and at the end,
             even an interrupted one.
 
@@ -255,6 +223,11 @@ def simulate(
         (819200, True)
     """
     links = dict(link) if isinstance(link, Mapping) else {"": link}
+    for one in links.values():
+        check.instance("link", one, Link)
+    proposal = resumed_proposal(links, resume) if importance else "fades"
+    if resume is not None:
+        links = as_resumed(links, resume)
     if frames is not None and stop is not None:
         raise ValueError("give frames or stop, got both")
     rules = (
@@ -264,13 +237,11 @@ def simulate(
     )
     if seed is None:
         seed = resume.seed if resume else int(np.random.default_rng().integers(2**53))
-    proposal = _proposal(links, resume) if importance else "fades"
     if proposal == "shrunk":
-        links = {name: shrinking(check.instance("link", one, Link)) for name, one in links.items()}
+        links = {name: shrinking(one) for name, one in links.items()}
     trials = {
         check.instance("a link's label", label, str): [
-            checked_trial(one, snr, seed, importance)
-            for snr in _snrs(check.instance("link", one, Link), snr_db, ebn0_db)
+            checked_trial(one, snr, seed, importance) for snr in _snrs(one, snr_db, ebn0_db)
         ]
         for label, one in links.items()
     }

@@ -23,6 +23,7 @@ from .detection.mrc import MRC
 from .detection.one_tap import OneTap
 from .detection.result import Detection
 from .estimation.base import ChannelEstimate, Estimator
+from .estimation.data_aided import DataAided
 from .estimation.embedded import EmbeddedPilot
 from .estimation.matched_filter import matched_filter
 from .estimation.pilot import Pilot
@@ -51,6 +52,7 @@ from .simulation.chain import Frame, replay
 from .simulation.link import Link
 from .simulation.outage import outage_bound
 from .simulation.presets import preset
+from .simulation.receive import Reception, receive
 from .simulation.result import Point, Result
 from .simulation.statistics import Stop
 from .simulation.sweep import simulate
@@ -71,6 +73,7 @@ __all__ = [
     "ChannelEstimate",
     "Code",
     "Constellation",
+    "DataAided",
     "Decoding",
     "Detection",
     "Detector",
@@ -93,6 +96,7 @@ __all__ = [
     "Pilot",
     "Point",
     "Precoded",
+    "Reception",
     "Result",
     "Spread",
     "Stop",
@@ -126,6 +130,7 @@ __all__ = [
     "read_paths",
     "read_scenario",
     "read_tap_table",
+    "receive",
     "replay",
     "save_result",
     "sfft",

@@ -1,6 +1,6 @@
 """Expectation propagation."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -58,6 +58,10 @@ class EP(KernelDetector):
             calibrate=check.flag("calibrate", self.calibrate),
             solver=check.choice("solver", self.solver, SOLVERS),
         )
+
+    def _briefly(self, iterations: int) -> "EP":
+        """For a receiver that will call it again, with `start`."""
+        return replace(self, iterations=min(iterations, self.iterations))
 
     def _solve(self, problem: Problem) -> Solution:
         return equalize(problem, self.iterations, self.damping, self.tolerance, self.solver)

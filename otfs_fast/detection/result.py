@@ -54,6 +54,18 @@ class Solution(NamedTuple):
         first = None if self.first_precisions is None else self.per_cell(self.first_precisions)
         return self._replace(precisions=self.cell_precisions(), first_precisions=first)
 
+    def of(self, frames: Array) -> "Solution":
+        """The estimates and precisions of some frames."""
+        return Solution(self.estimates[frames], self.precisions[frames])
+
+    def with_frames(self, frames: Array, part: "Solution") -> "Solution":
+        """Those of some frames replaced, in place where the shapes allow."""
+        whole = self
+        if self.precisions.shape[1] != part.precisions.shape[1]:
+            whole, part = self.with_cell_precisions(), part.with_cell_precisions()
+        whole.estimates[frames], whole.precisions[frames] = part.estimates, part.precisions
+        return Solution(whole.estimates, whole.precisions)
+
 
 class SoftDetection(Detection):
     """Works out bits and LLRs only when they are asked for."""
@@ -72,14 +84,17 @@ class SoftDetection(Detection):
         self._coupling = coupling
         self._solution, self._constellation, self._layout = solution, constellation, layout
         self._prior, self._batch, self._threads = prior, batch, threads
-        if solution.labels is not None:
-            self._labels = solution.labels
-        else:
-            precisions = None if prior is None else solution.cell_precisions()
-            self._labels = decide(constellation, solution.estimates, precisions, prior, threads)
         self.estimates = solution.estimates.reshape(batch + frame_shape)
         if solution.costs is not None:
             self.cost = solution.costs.reshape(batch)[()]
+
+    @cached_property
+    def _labels(self) -> Array:
+        solution, prior = self._solution, self._prior
+        if solution.labels is not None:
+            return solution.labels
+        precisions = None if prior is None else solution.cell_precisions()
+        return decide(self._constellation, solution.estimates, precisions, prior, self._threads)
 
     def _of_data(self, values: Array) -> Array:
         return values if self._layout is None else values.take(self._layout.data_cells, axis=1)
@@ -142,8 +157,13 @@ def data_labels(found: Detection) -> Array | None:
     return found._data_labels if isinstance(found, SoftDetection) else None
 
 
-def solution_of(name: str, found: Detection) -> Solution:
-    """The estimates and precisions behind a detection."""
-    if not isinstance(found, SoftDetection):
+def solution_if_any(found: Any) -> Solution | None:
+    """The estimates and precisions behind a detection, if the detector kept them."""
+    return found._solution if isinstance(found, SoftDetection) else None
+
+
+def solution_of(name: str, found: Detection | Solution) -> Solution:
+    solution = found if isinstance(found, Solution) else solution_if_any(found)
+    if solution is None:
         raise TypeError(f"{name} must be what a built-in detector returned, got {found!r}")
-    return found._solution
+    return solution

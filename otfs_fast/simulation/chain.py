@@ -43,7 +43,7 @@ def run_batch(trial: Trial, first: int, count: int) -> Batch:
     x = pilot.place(symbols, link.grid)
     paths, weights = draw_paths(trial, first, count)
     arrival = pilot.send(x, Air(trial, first, paths))
-    verdict = Receiver(trial, first, arrival).run()
+    verdict = Receiver(trial, first, arrival, trial.noise_var).run()
     if message is None:
         errors = _count_errors(link, labels, verdict.found)
     else:
@@ -112,7 +112,8 @@ def _misfit(trial: Trial, first: int, batch: Batch) -> list[Array]:
     link, pilot = trial.link, trial.link.pilot or NoPilot()
     data = batch.x - pilot.place(np.zeros(batch.labels.shape[1:], batch.x.dtype), link.grid)
     true = link.channel(batch.arrival.paths).apply(data, threads=1)
-    estimated = Receiver(trial, first, batch.arrival).channel(batch.verdict.estimate)
+    receiver = Receiver(trial, first, batch.arrival, trial.noise_var)
+    estimated = receiver.channel(batch.verdict.estimate)
     return [_energies(estimated.apply(data, threads=1) - true), _energies(true)]
 
 

@@ -15,6 +15,7 @@ from ..estimation.base import ChannelEstimate
 from ..estimation.pilot import Arrival
 from . import batching
 from .link import Link
+from .refits import first_fit, is_refitted, refit
 from .trial import Trial
 
 
@@ -61,38 +62,49 @@ def _estimate_of(estimate: ChannelEstimate | None, frames: Array) -> ChannelEsti
 
 
 class Receiver(NamedTuple):
-    """For the batch that starts at frame `first`."""
+    """For the batch that starts at frame `first`, whose `noise_var` may be one a frame."""
 
     trial: Trial
     first: int
     arrival: Arrival
+    noise_var: Any
+    threads: int = 1
 
     def run(self) -> Verdict:
-        estimate = self.estimate()
-        found = self.detect(estimate)
-        if self.trial.link.code is None:
-            return Verdict(estimate, found)
-        return Verdict(estimate, found, self.decode(estimate, found, self.trial.link.turbo_passes))
+        link = self.trial.link
+        estimate, start = first_fit(self) if is_refitted(link) else (self.estimate(), None)
+        found = self.detect(estimate, start)
+        decoded = None if link.code is None else self.decode(estimate, found, link.turbo_passes)
+        return Verdict(estimate, found, decoded)
 
-    def decode(self, estimate: ChannelEstimate | None, found: Any, passes: int) -> Array:
+    def decode(self, estimate: Any, found: Any, passes: int) -> Array:
         """Information bits. While passes are left, frames that fail are detected again."""
         link = self.trial.link
         assert link.frame_code is not None
-        llr = _extrinsic_llr(link, found, len(self.arrival.y))
-        out = link.frame_code.decode(llr, threads=1)
+        llr = self.llr_of(found)
+        out = link.frame_code.decode(llr, threads=self.threads)
+        refits = is_refitted(link) and link.estimator.refits and out.llr is not None
+        if refits:
+            refit(self, estimate, found, out.llr - llr)
         if passes == 1:
             return out.bits
         if out.llr is None:
             raise ValueError("turbo_passes needs the code's decode to return a Decoding with llr")
         bits = out.bits.copy()
         failed = np.arange(len(bits)) if out.is_valid is None else np.flatnonzero(~out.is_valid)
-        for frames in self._groups(failed):
-            again, known = self.of(frames), _estimate_of(estimate, frames)
+        for frames in self.groups(failed):
+            again = self.of(frames)
+            known = estimate.of(frames) if is_refitted(link) else _estimate_of(estimate, frames)
             prior = np.clip(out.llr[frames] - llr[frames], -MAX_LLR, MAX_LLR)
             bits[frames] = again.decode(known, again.detect(known, prior_llr=prior), passes - 1)
+            if refits:
+                estimate.take_over(frames, known)
         return bits
 
-    def _groups(self, frames: Array) -> list[Array]:
+    def llr_of(self, found: Any) -> Array:
+        return _extrinsic_llr(self.trial.link, found, len(self.arrival.y))
+
+    def groups(self, frames: Array) -> list[Array]:
         """Random streams are those of consecutive frames, so only these may share a call."""
         if not frames.size:
             return []
@@ -106,7 +118,10 @@ class Receiver(NamedTuple):
         arrival = Arrival(
             y[frames], _paths_of(paths, frames), None if pilot is None else pilot[frames]
         )
-        return Receiver(self.trial, self.first + int(frames[0]), arrival)
+        noise_var = self.noise_var[frames] if np.ndim(self.noise_var) else self.noise_var
+        return self._replace(
+            first=self.first + int(frames[0]), arrival=arrival, noise_var=noise_var
+        )
 
     def estimate(self) -> ChannelEstimate | None:
         """From the pilot alone; None if the receiver is given the channel."""
@@ -118,8 +133,8 @@ class Receiver(NamedTuple):
             y if pilot is None else pilot,
             link.waveform or link.grid,
             link.spread,
-            trial.noise_var / trial.pilot_gain**2,
-            threads=1,
+            self.noise_var / trial.pilot_gain**2,
+            threads=self.threads,
         )
 
     def channel(self, estimate: ChannelEstimate | None) -> Channel:
@@ -132,17 +147,19 @@ class Receiver(NamedTuple):
             return IdealChannel(link.grid, estimate.paths)
         return link.channel(estimate.paths)
 
-    def detect(self, estimate: ChannelEstimate | None, **options: Any) -> Any:
+    def detect(self, estimate: Any, start: Any = None, detector: Any = None, **options: Any) -> Any:
         """The detector gets those of `options` that it has a parameter for."""
-        trial, link = self.trial, self.trial.link
+        trial, link, H = self.trial, self.trial.link, self.channel(estimate)
+        if start is not None:
+            options["start"] = start
         return batching.call(
-            batching.detector(link.detector).detect,
-            self.arrival.y,
-            self.channel(estimate),
-            trial.noise_var + (0 if estimate is None else estimate.error_var),
+            batching.detector(detector or link.detector).detect,
+            estimate.observed(H) if is_refitted(link) else self.arrival.y,
+            H,
+            self.noise_var + (0 if estimate is None else estimate.error_var),
             link.constellation,
             layout=link.layout,
             rng=trial.streams(purposes.DETECTOR, self.first),
-            threads=1,
+            threads=self.threads,
             **options,
         )

@@ -1,0 +1,29 @@
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+
+_Array: TypeAlias = NDArray[Any]
+
+DOMAINS: dict[str, int]
+
+def fit(
+    design: Any,
+    received: _Array,
+    noise_var: _Array,
+    symbols: Any,
+    state: Any,
+    cleaned: _Array | None,
+    *,
+    steps: int,
+    tolerance: float,
+    threads: int,
+) -> None: ...
+def soft_symbols(
+    estimates: _Array,
+    precisions: _Array,
+    prior: _Array | None,
+    alphabet: Any,
+    is_data: _Array,
+    symbols: Any,
+    threads: int,
+) -> None: ...

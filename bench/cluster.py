@@ -66,7 +66,9 @@ def threads():
             start = time.perf_counter()
             of.simulate(link, levels, frames=frames, threads=count)
             seconds[count] = time.perf_counter() - start
-        print(f"8 points of {frames} frames: two threads are {seconds[1] / seconds[2]:.2f} times one")
+        print(
+            f"8 points of {frames} frames: two threads are {seconds[1] / seconds[2]:.2f} times one"
+        )
 
 
 if __name__ == "__main__":

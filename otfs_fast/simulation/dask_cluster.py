@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Iterator
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, Executor, Future, InvalidStateError
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -27,11 +27,29 @@ class ClusterLostError(ConnectionError):
         return f"{self.cause}; to resume, repeat simulate_to_file, or pass on_update's last result"
 
 
-class Cluster:
+async def _pass_on(remote: Any, local: Future[Any]) -> None:
+    with suppress(InvalidStateError):  # it was cancelled meanwhile
+        try:
+            outcome = await remote
+        except Exception as error:
+            local.set_exception(error)
+        else:
+            local.set_result(outcome)
+
+
+class Cluster(Executor):
+    """In place of Dask's own executor, which blocks on each cancel, and can log a traceback."""
+
     def __init__(self, client: Any) -> None:
         self.client, self.is_reachable = client, True
         self.workers: dict[str, int] = {}
         self.last_poll, self.last_staffed = -math.inf, math.inf
+
+    def submit(self, fn: Any, /, *args: Any, **kwargs: Any) -> Future[Any]:
+        remote, local = self.client.submit(fn, *args, **kwargs, pure=False), Future[Any]()
+        local.add_done_callback(lambda _: remote.release())  # the scheduler then forgets it
+        self.client.loop.add_callback(_pass_on, remote, local)
+        return local
 
     def threads(self) -> int:
         """Of all workers together, as of the last second."""

@@ -87,7 +87,5 @@ def outage_bound(snr_db: ArrayLike, link: Link, *, frames: int = FRAMES, seed: i
     for first in range(0, frames, BATCH):
         count = min(BATCH, frames - first)
         powers = _power_gains(link.grid, draw_paths(trial, first, count)[0], count)
-        needed[first : first + count] = _needed_snr_db(
-            powers, bits_per_cell(link)
-        )
+        needed[first : first + count] = _needed_snr_db(powers, bits_per_cell(link))
     return (frames - np.searchsorted(np.sort(needed), snrs, side="right")) / frames

@@ -31,11 +31,13 @@ class Pace:
         self.batch = min(batch_size or fitting, batch_limit(trial.link))
         # A user's block may take seconds a frame.
         self.least = self.size = 1 if is_frame_by_frame(trial.link) else min(self.batch, LANES)
+        self.is_timed = False
 
     def learn(self, frames: int, seconds: float, wanted_seconds: float) -> None:
         fitting = int(frames * wanted_seconds / max(seconds, 1e-6))
         fitting -= fitting % (self.batch if fitting > self.batch else self.least)
         self.size = min(max(fitting, self.least), 8 * self.size, MAX_TASK_FRAMES)
+        self.is_timed = True
 
 
 @dataclass(eq=False)
@@ -133,14 +135,25 @@ class Schedule:
             yield self.active[-1]
 
     def _submit(self) -> None:
-        room, points_left = self.workers.in_flight, len(self.active) + len(self.waiting)
+        # Until a link has been timed its tasks are tiny, and a scheduler pays for each. So its
+        # points get one apiece, and more only if a worker would otherwise idle.
         for run in chain(tuple(self.active), self._newly_started()):
-            while len(self.flying) < room and (count := run.next_count(room, points_left)):
-                future = self.workers.submit(run.trial, run.submitted, count, run.pace.batch)
-                run.pending.append((future, count))
-                run.submitted += count
-                self.flying[future] = run
-                future.add_done_callback(self.landed.put)
+            self._give(run, self.workers.in_flight, math.inf if run.pace.is_timed else 1)
+        for run in self.active:
+            if len(self.flying) >= self.workers.count:
+                break
+            self._give(run, self.workers.count, math.inf)
+
+    def _give(self, run: Run, room: int, most: float) -> None:
+        points_left = len(self.active) + len(self.waiting)
+        while len(self.flying) < room and len(run.pending) < most:
+            if not (count := run.next_count(self.workers.in_flight, points_left)):
+                return
+            future = self.workers.submit(run.trial, run.submitted, count, run.pace.batch)
+            run.pending.append((future, count))
+            run.submitted += count
+            self.flying[future] = run
+            future.add_done_callback(self.landed.put)
 
     def _collect(self) -> None:
         futures = []

@@ -77,8 +77,8 @@ class _Remote(_Threads):
 
 class _Dask(_Remote):
     def __init__(self, client: Any, count: int | None) -> None:
-        super().__init__(client.get_executor(pure=False), 0)
         self.cluster, self.given = Cluster(client), count
+        super().__init__(self.cluster, 0)
         self.recount()
 
     def recount(self) -> None:
@@ -94,7 +94,7 @@ class _Dask(_Remote):
             return future.result()
 
     def cancel(self, futures: Iterable[Future[Done]]) -> None:
-        if self.cluster.is_reachable:  # each waits for the scheduler's answer
+        if self.cluster.is_reachable:  # else the client's event loop may have ended
             super().cancel(futures)
 
 

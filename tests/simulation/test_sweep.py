@@ -65,7 +65,7 @@ def test_a_dask_cluster_that_loses_a_worker(cluster, monkeypatch):
 
     def kill_once(result):
         if result.points and not killed:
-            killed.append(len(result.points))
+            killed.append(sum(point.stopped_by is not None for point in result.points))
             os.kill(victim, getattr(signal, "SIGKILL", signal.SIGTERM))
 
     # The kill comes after a delay, so that the next point's tasks are on the worker.

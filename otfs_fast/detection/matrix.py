@@ -1,5 +1,6 @@
 """Checks on a user's sparse matrix, which kernels index without bounds checks."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,13 @@ def _check_structure(H: Any) -> None:
             raise ValueError("H must have one row and column index per entry, got other counts")
 
 
+def _rises_in_each_column(rows: Array, starts: Array) -> bool:
+    falls = np.empty(rows.size + 1, bool)
+    np.less_equal(rows[1:], rows[:-1], out=falls[1:-1])
+    falls[starts] = False
+    return not falls.any()
+
+
 def checked_matrix(H: Any) -> Any:
     """H in compressed columns, without duplicates. The user's own arrays are not changed."""
     if not scipy.sparse.issparse(H):
@@ -64,11 +72,16 @@ def checked_matrix(H: Any) -> Any:
         H = H.tocsr()  # copies its index lists as they are
     _check_structure(H)
     columns = H.tocsc()
-    # A new object, because SciPy's flag for sorted, unique indices may be out of date.
     count = columns.indptr[-1]
-    arrays = check.numeric("H", columns.data[:count]), columns.indices[:count], columns.indptr
-    matrix = scipy.sparse.csc_array(arrays, shape=H.shape)
-    if not matrix.has_canonical_format:
+    values, rows = check.numeric("H", columns.data[:count]), columns.indices[:count]
+    # SciPy's own flag for this may be out of date, so it is set on a new object.
+    is_canonical = _rises_in_each_column(rows, columns.indptr)
+    if type(columns) is scipy.sparse.csc_array and count == columns.data.size:
+        matrix = copy.copy(columns)
+    else:
+        matrix = scipy.sparse.csc_array((values, rows, columns.indptr), shape=H.shape)
+    if not is_canonical:
         matrix = matrix.copy()
-        matrix.sum_duplicates()
+    matrix.has_sorted_indices = matrix.has_canonical_format = is_canonical
+    matrix.sum_duplicates()
     return matrix

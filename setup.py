@@ -48,8 +48,12 @@ def with_headers(source: Path) -> set[Path]:
     return {source}.union(*(with_headers(SOURCES / name) for name in included))
 
 
+def module_text(module: str) -> str:
+    return (PACKAGE / f"{module}.pyx").read_text("utf-8")
+
+
 def kernels_of(module: str) -> list[Path]:
-    bound = re.findall(r'extern from "(.+?)"', (PACKAGE / f"{module}.pyx").read_text("utf-8"))
+    bound = re.findall(r'extern from "(.+?)"', module_text(module))
     folders = {(SOURCES / name).parent for name in bound} - {SOURCES / "shared"}
     own = {source for folder in folders for source in folder.glob("*.cpp")}
     headers = set().union(*map(with_headers, own))
@@ -123,6 +127,7 @@ class BuildKernels(build_ext):
         return str(target)
 
     def build_extensions(self) -> None:
+        openmp = self.openmp_flags()
         with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
             kernels = {e.name: kernels_of(e.name.rpartition(".")[2]) for e in self.extensions}
             objects = {
@@ -134,8 +139,8 @@ class BuildKernels(build_ext):
                     each.result() for source in kernels[extension.name] for each in objects[source]
                 ]
                 extension.depends.append(stamp_of(extension))
-                if extension.name.endswith(".runner"):
-                    extension.extra_compile_args, extension.extra_link_args = self.openmp_flags()
+                if "cython.parallel" in module_text(extension.name.rpartition(".")[2]):
+                    extension.extra_compile_args, extension.extra_link_args = map(list, openmp)
                 if self.compiler.compiler_type != "msvc":
                     extension.extra_compile_args += ["-O1", "-g0"]  # only glue is compiled here
                     extension.libraries = ["m"]

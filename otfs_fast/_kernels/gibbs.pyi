@@ -1,20 +1,23 @@
-from typing import Any, TypeAlias
+from typing import Any
 
 from numpy.typing import NDArray
 
-_Array: TypeAlias = NDArray[Any]
-_Fields: TypeAlias = tuple[Any, ...]
-
-def gibbs(
-    problem: _Fields,
-    is_ideal: bool,
-    model: _Fields,
-    settings: _Fields,
-    streams: _Fields,
-    start: _Array | None,
-    estimates: _Array,
-    precisions: _Array,
-    labels: _Array,
-    costs: _Array,
+def sample_sparse(
+    problem: Any,
+    model: Any,
+    settings: Any,
+    streams: Any,
+    start: NDArray[Any] | None,
+    prior: NDArray[Any] | None,
+    out: Any,
+    threads: int,
+) -> None: ...
+def sample_ideal(
+    problem: Any,
+    model: Any,
+    settings: Any,
+    streams: Any,
+    start: NDArray[Any] | None,
+    out: Any,
     threads: int,
 ) -> None: ...

@@ -104,28 +104,40 @@ cdef int variant() noexcept:
     return chosen
 
 
-cdef void join_unbound(Team *team, int is_caller, const Cpus *callers) noexcept nogil:
+cdef struct Crew:
+    Team *team
+    Cpus callers
+
+
+cdef void join(void *crew, int member) noexcept nogil:
+    """Work on tasks until none is left. Member 0 must be the calling thread, which hears Ctrl-C."""
     cdef Cpus own
-    borrow_cpus(callers, &own)
-    join_team(team, is_caller)
+    borrow_cpus(&(<Crew *>crew).callers, &own)
+    join_team((<Crew *>crew).team, member == 0)
     return_cpus(&own)
 
 
-cdef int run(Kernel kernel, const void *job, int64_t tasks, int threads) except -1:
+cdef int run(
+    Kernel kernel, const void *job, int64_t tasks, int threads, Fork fork=NULL
+) except -1:
     cdef Team team = Team(
         kernel=kernel, job=job, tasks=tasks, next=0, busy=0, stopped=0, out_of_memory=0,
         interrupted=interrupted,
     )
     cdef int member, members = min(threads, tasks) if HAS_OPENMP else min(1, tasks)
-    cdef Cpus cpus
+    cdef Crew crew
+    crew.team = &team
     with nogil:
         if members == 1:
             join_team(&team, True)
         elif members > 1:
-            note_cpus(&cpus)
-            # A static schedule gives member 0 to the calling thread.
-            for member in prange(members, num_threads=members, schedule="static"):
-                join_unbound(&team, member == 0, &cpus)
+            note_cpus(&crew.callers)
+            if fork:
+                fork(&crew, members)
+            else:
+                # A static schedule gives member 0 to the calling thread.
+                for member in prange(members, num_threads=members, schedule="static"):
+                    join(&crew, member)
     error = this_thread.__dict__.pop("error", None) if team.stopped else None
     if error is not None:
         raise error

@@ -12,14 +12,15 @@ from .._checks import Array
 from .._kernels import gibbs as kernels
 from .._random import DETECTOR, Rng, Streams, as_streams
 from ..channel.ideal import IdealModel
-from ..constellation import Constellation, decide
+from ..constellation import Constellation, decide, labels_to_bits
 from ..grid import FrameLayout
 from .base import detect_with, joined
 from .linear_step import equalize
 from .problem import Problem, Request
 from .result import Detection, Solution
-from .sparse_form import sparse_parts
+from .sparse_form import SparseForm, sparse_parts
 
+Form = IdealModel | SparseForm
 RULES = ("conventional", "randomized")
 INITS = ("random", "lmmse")
 SETTINGS = {
@@ -31,13 +32,22 @@ SETTINGS = {
 }
 
 
+def _score(problem: Problem, found: Any) -> Array:
+    """The cost, plus what the prior holds against the decisions."""
+    if problem.prior is None:
+        return found.costs
+    bits = labels_to_bits(found.labels, problem.constellation.bits_per_symbol)
+    against = (problem.prior.reshape(bits.shape) * bits).sum(axis=1, dtype=np.float64)
+    return found.costs + against * problem.noise_var / problem.scale**2
+
+
 @built_in("detector", "gibbs", settings=SETTINGS)
 @dataclass(frozen=True, eq=False)
 class Gibbs:
     """Draws each symbol in turn from `exp(-||y - Hx||^2 / (temperature^2 noise_var))`.
 
     The result is the lowest-cost vector seen at the start or after any sweep, with its `cost`
-    (Murali and Chockalingam, section IV-A).
+    (Murali and Chockalingam, section IV-A). A `prior_llr` weighs both the draws and that choice.
 
     Args:
         rule: `"conventional"`, or `"randomized"`, the paper's Algorithm 1, which makes each draw
@@ -83,21 +93,22 @@ class Gibbs:
             raise ValueError("a link's detector can have one starting frame, got a batch")
 
     def _chain(
-        self, problem: Problem, model: tuple[Any, ...], start: Array | None, streams: Streams
+        self, problem: Problem, model: Form, start: Array | None, streams: Streams
     ) -> Solution:
-        is_ideal = isinstance(problem.model, IdealModel)
+        is_ideal = isinstance(model, IdealModel)
         estimates, precisions = problem.outputs(1 if is_ideal else problem.cells)
-        labels, costs = np.empty(estimates.shape, np.uint16), np.empty(len(estimates))
-        settings = self.sweeps, self.temperature, self.rule == "randomized", self.keep == "last"
-        out = estimates, precisions, labels, costs
-        kernels.gibbs(
-            problem.fields(), is_ideal, model, settings, streams, start, *out, problem.threads
-        )
+        costs = np.empty(len(estimates))
+        out = Solution(estimates, precisions, np.empty(estimates.shape, np.uint16), costs)
+        chain = problem.fields(), model, self, streams, start
+        if is_ideal:
+            kernels.sample_ideal(*chain, out, problem.threads)
+        else:
+            kernels.sample_sparse(*chain, problem.prior, out, problem.threads)
         costs /= problem.scale**2
-        return Solution(*out)
+        return out
 
     def _sample(
-        self, problem: Problem, model: tuple[Any, ...], given: Array | None, streams: Streams
+        self, problem: Problem, model: Form, given: Array | None, streams: Streams
     ) -> Solution:
         start = None
         if given is not None:
@@ -111,7 +122,7 @@ class Gibbs:
         best: Any = self._chain(problem, model, start, streams)
         for restart in range(self.restarts):
             other: Any = self._chain(problem, model, start, streams.branch(restart))
-            wins = other.costs < best.costs
+            wins = _score(problem, other) < _score(problem, best)
             for kept, rival in zip(best[:4], other[:4], strict=True):
                 kept[wins] = rival[wins]
         return best
@@ -124,11 +135,12 @@ class Gibbs:
         constellation: Constellation,
         *,
         layout: FrameLayout | None = None,
+        prior_llr: ArrayLike | None = None,
         rng: Rng = None,
         threads: int | None = None,
     ) -> Detection:
         """As for `LMMSE.detect`. `rng` is a seed, a `numpy.random.Generator` or None."""
-        request = Request(y, H, noise_var, constellation, layout, None)
+        request = Request(y, H, noise_var, constellation, layout, prior_llr)
         streams, given = as_streams(rng, DETECTOR), None
         if not isinstance(self.init, str):
             axes, batch = len(request.frame_shape), request.batch
@@ -138,7 +150,7 @@ class Gibbs:
             given = check.flatten(frames, batch, axes).reshape(-1, request.cells)
 
         def solve(problem: Problem) -> Solution:
-            if isinstance(problem.model, IdealModel):
+            if isinstance(problem.model, IdealModel) and problem.prior is None:
                 return self._sample(problem, problem.model, given, streams)
             return joined(self._sample(*part, given, streams) for part in sparse_parts(problem))
 

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import otfs_fast as of
+from otfs_fast._random import as_streams
 
 TINY = [("bpsk", 3, 2), ("qpsk", 1, 3), ("8psk", 2, 1), ("16qam", 1, 2)]
 
@@ -120,3 +121,75 @@ def test_restarts_and_an_lmmse_start_help(rng):
     )
     assert np.sum(restarted.bits != bits) < np.sum(plain.bits != bits)
     assert np.sum(seeded.bits != bits) < np.sum(plain.bits != bits) / 2
+
+
+@pytest.mark.parametrize("kernel", ["stencil", "sparse"])
+@pytest.mark.parametrize(("name", "M", "N"), TINY)
+def test_a_prior_weighs_the_draws_and_the_choice(simd, rng, name, M, N, kernel):
+    y, H, c, costs = tiny_problem(name, M, N, kernel, 0.8, 4000)
+    count = M * N * c.bits_per_symbol
+    prior = 1.5 * rng.normal(size=count)
+    scores = costs / 0.8 + (np.arange(2**count)[:, None] >> np.arange(count)[::-1] & 1) @ prior
+    posterior = np.exp(-scores / 1.5**2)
+    sampler = of.Gibbs("conventional", 12, temperature=1.5, keep="last")
+    found = sampler.detect(y, H, 0.8, c, prior_llr=prior, rng=1)
+    assert_frequencies(found.bits, posterior / posterior.sum())
+    for chooser in of.Gibbs(sweeps=1000), of.Gibbs(sweeps=10, restarts=60):
+        found = chooser.detect(y[:5], H, 0.8, c, prior_llr=prior, rng=1)
+        assert (as_numbers(found.bits) == scores.argmin()).all()
+        assert found.cost == pytest.approx(costs[scores.argmin()], abs=2e-3)
+
+
+def assert_same(found, frame, alone):
+    for name in ("bits", "estimates", "llr", "cost"):
+        np.testing.assert_array_equal(getattr(found, name)[frame], getattr(alone, name))
+
+
+@given(
+    rows=st.integers(1, 300),
+    columns=st.integers(1, 300),
+    frames=st.sampled_from([3, 8, 19]),
+    name=st.sampled_from(["bpsk", "qpsk", "8psk", "16qam"]),
+    dtype=st.sampled_from([np.complex64, np.complex128]),
+    has_pilots=st.booleans(),
+)
+def test_frames_in_lanes_get_the_very_chains_that_they_get_alone(
+    simd, rows, columns, frames, name, dtype, has_pilots
+):
+    rng, c = np.random.default_rng([rows, columns]), of.Constellation.named(name)
+    # A band gives runs of rows, and the rest are scattered.
+    is_used = abs(np.arange(rows)[:, None] - np.arange(columns)) < 5
+    is_used ^= rng.random(is_used.shape) < 0.04
+    H = scipy.sparse.csc_array(ref.normal(rng, rows, columns) * is_used)
+    y, noise_var = ref.normal(rng, frames, rows).astype(dtype), rng.uniform(0.5, 3, frames)
+    is_data = np.r_[True, rng.random(columns - 1) < 0.8][:, None]
+    layout = of.FrameLayout(is_data, ref.normal(rng, columns, 1) * ~is_data) if has_pilots else None
+    streams = as_streams(1, 0)
+    found = of.Gibbs().detect(y, H, noise_var, c, layout=layout, rng=streams, threads=1)
+    for frame in (0, 1, frames - 1):
+        options = {"layout": layout, "rng": streams.skip(frame)}
+        assert_same(found, frame, of.Gibbs().detect(y[frame], H, noise_var[frame], c, **options))
+    if not has_pilots:
+        residuals = y - found.symbols @ H.T
+        assert found.cost == pytest.approx((abs(residuals) ** 2).sum(axis=1), rel=1e-3, abs=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["zp", "cp", "rcp"])
+def test_a_frame_of_a_waveform_does_not_depend_on_the_others_delays(simd, rng, kind):
+    grid, c, streams = of.Grid(12, 35), of.Constellation.named("qpsk"), as_streams(1, 0)
+    delays = np.array([[0, 1, 1], [0, 2, 3], [1, 3, 3]]) / grid.sample_rate
+    dopplers = rng.uniform(-2, 2, (3, 3)) * grid.doppler_resolution
+    paths, wave = (
+        of.Paths(ref.normal(rng, 3, 3), delays, dopplers),
+        ref.make_waveform(kind, grid, 3),
+    )
+    H = of.WaveformChannel(wave, paths)
+    y = ref.normal(rng, 3, *H.received_shape)
+    found = of.Gibbs().detect(y, H, 0.5, c, rng=streams)
+    for frame in range(3):
+        one, own = of.WaveformChannel(wave, paths[frame]), streams.skip(frame)
+        alone = of.Gibbs().detect(y[frame], one, 0.5, c, rng=own)
+        by_matrix = of.Gibbs().detect(y[frame].ravel(), one.to_sparse(), 0.5, c, rng=own)
+        assert (found.bits[frame] == alone.bits).all()
+        assert (alone.bits == by_matrix.bits).all()
+        ref.assert_close(alone.llr, by_matrix.llr)

@@ -114,8 +114,8 @@ template <class T> struct Symbols {
     }
 
     // A draw from one factor, by inverting its distribution at `chance`, in (0, 1].
-    INLINE C draw(int factor, C linear, V precision, V chance) const {
-        V best = weigh(factor, linear, precision, nullptr), total = {};
+    INLINE C draw(int factor, C linear, V precision, V chance, const V *prior = nullptr) const {
+        V best = weigh(factor, linear, precision, prior), total = {};
         for (int q = 0; q < size; q++) metrics[q] = total += exp_negative(metrics[q] - best);
         V level = chance * total;
         C part = splat<V>(points[factor * size]);

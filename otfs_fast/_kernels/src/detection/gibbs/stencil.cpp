@@ -166,6 +166,8 @@ template <class T, bool Real, bool Antipodal> class Sampler {
     IdealResponse<T> response;
     Stencil stencil;
     Chance<T> chance;
+    ForcedDraws<T> forced;
+    const uint32_t *words[2];
     C *bands[3];
     State now, best;
     unsigned *data_lanes;
@@ -282,14 +284,14 @@ template <class T, bool Real, bool Antipodal> class Sampler {
 
     INLINE void draw_for(Index cell, Index end, T spread, Draw &draw) {
         auto chances = [&](int factor) {
-            auto words = load_words<T>(chance.words(factor) + cell);
-            return Antipodal ? logistic<T>(words) * spread : uniform<T>(words);
+            auto some = load_words<T>(words[factor] + cell);
+            return Antipodal ? logistic<T>(some) * spread : uniform<T>(some);
         };
         draw.chances = {chances(0), Real ? V{} : chances(1)};
-        for (draw.forced_lanes = 0; chance.forced_cell < end; chance.advance_forced()) {
-            const unsigned bit = 1u << (chance.forced_cell - cell);
+        for (draw.forced_lanes = 0; forced.cell < end; forced.advance()) {
+            const unsigned bit = 1u << (forced.cell - cell);
             C &target = Antipodal ? draw.chances : draw.forced;
-            const C value = splat<V>(chance.forced_symbol * (Antipodal ? T(-1e30) : T(1)));
+            const C value = splat<V>(forced.symbol * (Antipodal ? T(-1e30) : T(1)));
             target = {lanes_in(bit) ? value.re : target.re, lanes_in(bit) ? value.im : target.im};
             draw.forced_lanes |= bit;
         }
@@ -299,7 +301,6 @@ template <class T, bool Real, bool Antipodal> class Sampler {
     double sweep(double variance, const Cx<T> *soon) {
         const T spread = T(variance / (4 * symbols.amplitude)), diagonal = stencil.diagonal;
         const V doubt = splat<V>(ROUGH_ERROR * variance / 4);
-        const uint32_t *words[2] = {chance.words(0), chance.words(1)};
         const State state = now;
         const bool is_slow = stencil.targets > 8 * CHUNK;
         // Most vectors change nothing, and a rough threshold is enough to see it.
@@ -316,7 +317,7 @@ template <class T, bool Real, bool Antipodal> class Sampler {
             for (Index cell = row * N; cell < row_end; cell += W, at++) {
                 const Index end = smaller(cell + W, row_end);
                 if (soon) prefetch(soon + cell), prefetch(soon + (cell + end) / 2);
-                if (Antipodal && chance.forced_cell >= end) {
+                if (Antipodal && forced.cell >= end) {
                     const C x = state.x[at].get(), field = state.field[at].get();
                     unsigned staying = lanes_that_stay(x.re, field.re, words[0] + cell);
                     if (!Real) staying &= lanes_that_stay(x.im, field.im, words[1] + cell);
@@ -426,7 +427,10 @@ template <class T, bool Real, bool Antipodal> class Sampler {
                 memcpy(best.x, now.x, vectors * sizeof(Cell));
                 memcpy(best.field, now.field, vectors * sizeof(Cell));
             }
-            chance.begin_sweep(frame, number);
+            checkpoint(worker);
+            words[1] = words[0] = chance.words(frame, number, 0, 0, M * N);
+            if (symbols.factors == 2) words[1] = chance.words(frame, number, 1, 0, M * N);
+            forced.begin(job, symbols, frame, number);
             const Cx<T> *output = (const Cx<T> *)job.problem.estimates + frame * M * N;
             const Cx<T> *input =
                 (const Cx<T> *)job.problem.y + smaller(frame + 1, job.problem.frames - 1) * M * N;

@@ -61,15 +61,16 @@ cdef inline IdealModel as_ideal(model, int64_t frames) except *:
 
 
 cdef inline SparseModel as_sparse(model, int64_t frames, int size) except *:
-    starts, indices, values, key_starts, shifts, interleaved = model
+    starts, indices, values, shifts = model.starts, model.indices, model.values, model.shifts
     cdef int64_t keys = 0 if shifts is None else shifts.size
     cdef int64_t period = 0 if shifts is None else values.shape[2]
     return SparseModel(
         starts=<int64_t *>address(starts, starts.size, 8),
         indices=<int32_t *>address(indices, starts[starts.size - 1], 4),
         values=address(values, frames * keys * period if period else indices.size, size),
-        period=period, keys=keys, key_starts=<int64_t *>address(key_starts, indices.size + 1, 8),
-        shifts=<int64_t *>address(shifts, keys, 8), interleaved=interleaved,
+        period=period, keys=keys, interleaved=model.interleaved,
+        key_starts=<int64_t *>address(model.key_starts, indices.size + 1, 8),
+        shifts=<int64_t *>address(shifts, keys, 8),
     )
 
 

@@ -16,7 +16,8 @@ from ..constellation import Constellation, decide, labels_to_bits
 from ..grid import FrameLayout
 from .base import detect_with, joined
 from .linear_step import equalize
-from .problem import Problem, Request
+from .problem import Problem
+from .request import Request
 from .result import Detection, Solution
 from .sparse_form import SparseForm, sparse_parts
 

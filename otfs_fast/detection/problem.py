@@ -132,11 +132,3 @@ class Problem:
             for part in self.parts(len(self.y) if is_shared else 1):
                 matrix = checked_matrix(stacked_matrix(part.take(slice(1)).model))
                 yield replace(part, model=MatrixModel(matrix))
-
-
-def __getattr__(name: str) -> Any:
-    if name != "Request":
-        raise AttributeError(name)
-    from .request import Request
-
-    return Request

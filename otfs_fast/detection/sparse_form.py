@@ -9,6 +9,8 @@ import numpy as np
 from .. import _checks as check
 from .._checks import Array
 from ..channel.blocks import BlockForm, check_nonzeros
+from ..channel.ideal import IdealModel
+from ..channel.wave_model import WaveModel
 from .problem import MatrixModel, Problem
 
 # Block forms are built for about this many cells at once, which bounds their memory.
@@ -59,7 +61,7 @@ def sparse_parts(problem: Problem, prune: float = 0.0) -> Iterator[tuple[Problem
         yield problem, columns
         return
     for part in problem.parts(max(problem.threads, CELLS_PER_PART // problem.cells)):
-        assert not isinstance(part.model, MatrixModel)
+        assert isinstance(part.model, IdealModel | WaveModel)
         form = part.model.block_form(part.y.dtype)
         if prune:
             powers = form.coefficients.real**2 + form.coefficients.imag**2

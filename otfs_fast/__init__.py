@@ -48,11 +48,11 @@ from .io.results import load_result, save_result, simulate_to_file
 from .io.scenario import read_scenario
 from .io.study import sweep
 from .io.tap_table import read_tap_table
-from .simulation.chain import Frame, replay
 from .simulation.link import Link
 from .simulation.outage import outage_bound
 from .simulation.presets import preset
 from .simulation.receive import Reception, receive
+from .simulation.replay import Frame, replay
 from .simulation.result import Point, Result
 from .simulation.statistics import Stop
 from .simulation.sweep import simulate

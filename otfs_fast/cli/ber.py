@@ -13,7 +13,7 @@ from ..io.study import CURVE_SETTINGS, SETTINGS, overridden, simulation_argument
 from ..plot.files import IMAGE_SUFFIXES
 from ..plot.lines import check_axes
 from ..plot.outage import check_outage_axes
-from ..simulation.chain import replay
+from ..simulation.replay import replay
 from ..simulation.result import Result
 from ..simulation.sweep import simulate
 from .cluster import connected

@@ -11,7 +11,7 @@ from ..io.files import replacing
 from ..io.results import load_result
 from ..plot.files import IMAGE_SUFFIXES
 from ..runtime import show_config
-from ..simulation.chain import replay
+from ..simulation.replay import replay
 from .drawing import add_axis_flags, check_output, draw_curves
 
 EXPORTERS = {".csv": export_csv, ".mat": export_mat}

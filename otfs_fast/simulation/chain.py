@@ -1,6 +1,5 @@
 """A frame's way through a link, stage by stage, for a batch of frames at once."""
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -148,64 +147,4 @@ def checked_trial(link: Link, snr_db: float, seed: int, importance: bool) -> Tri
         check.number("snr_db", snr_db, -MAX_SNR_DB, MAX_SNR_DB),
         check.integer("seed", seed, 0, MAX_SEED),
         bool(importance),
-    )
-
-
-@dataclass(frozen=True, eq=False)
-class Frame:
-    """One frame of a simulation, from `replay`.
-
-    Attributes:
-        bits: The information bits sent.
-        x: The frame sent, `(M, N)`.
-        paths: The channel, with `t = 0` at the frame's first sample.
-        y: The received grid.
-        noise_var: Per sample.
-        estimated_paths: What the receiver took the channel to be, if it estimated it.
-        error_var: What the detector was told to add to `noise_var` for that estimate.
-        detected_bits: The decisions; with a code, the decoder's.
-        bit_errors: How many of them are wrong.
-        weight: The frame's importance weight; 1 without importance sampling.
-    """
-
-    bits: Array
-    x: Array
-    paths: Paths
-    y: Array
-    noise_var: float
-    estimated_paths: Paths | None
-    error_var: float
-    detected_bits: Array
-    bit_errors: int
-    weight: float
-
-
-def replay(link: Link, snr_db: float, *, seed: int, frame: int, importance: bool = False) -> Frame:
-    """Run one frame of a simulation again, by its seed and its index from 0.
-
-    Examples:
-        >>> link = of.preset("paper-detection")
-        >>> point = of.simulate(link, 9, frames=50, seed=1).points[0]
-        >>> of.replay(link, 9, seed=1, frame=point.worst_frame).bit_errors == point.worst_errors
-        True
-    """
-    trial = checked_trial(link, snr_db, seed, importance)
-    batch = run_batch(trial, check.integer("frame", frame, 0, MAX_FRAMES), 1)
-    estimate, found, decoded = batch.verdict
-    width = link.constellation.bits_per_symbol
-
-    def only(paths: Paths) -> Paths:
-        return paths[0] if paths.batch_shape else paths
-
-    return Frame(
-        labels_to_bits(batch.labels[0], width) if batch.message is None else batch.message[0],
-        batch.x[0],
-        only(batch.arrival.paths),
-        batch.arrival.y[0],
-        trial.noise_var,
-        None if estimate is None else only(estimate.paths),
-        0.0 if estimate is None else float(np.sum(estimate.error_var)),
-        np.ravel(found.bits if decoded is None else decoded),
-        int(batch.errors[0]),
-        1.0 if batch.weights is None else float(batch.weights[0]),
     )

@@ -1,7 +1,7 @@
 """From sent frames to received ones: waveform, impairments, channel and noise."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,9 +10,10 @@ from .. import _random as purposes
 from .._checks import Array
 from ..channel.noise import add_noise_in_place
 from ..channel.paths import Paths
-from ..channel.propagation import HALF_TAPS, propagate
+from ..channel.propagation import HALF_TAPS, carry, in_samples, propagate
 from ..estimation.pilot import Arrival
 from ..grid import Grid
+from ..modulation.precoded import framing_of
 from . import batching
 from .trial import Trial
 
@@ -60,7 +61,11 @@ class Air(NamedTuple):
         link, rate = self.trial.link, self.grid.sample_rate
         if link.delay_model == "sampled":
             return propagate(sent, self.paths, rate, threads=1)
-        frames = propagate(sent[..., lead:], met, rate, waveform=link.waveform, threads=1)
+        wave: Any = link.waveform
+        if not lead and not link.impairments:  # then nothing reads what arrives in the prefixes
+            paths = in_samples(met, rate, (len(sent),))
+            return carry(sent[:, None], paths, framing_of(wave), 1)[:, 0]
+        frames = propagate(sent[..., lead:], met, rate, waveform=wave, threads=1)
         if not lead:
             return frames
         # A preamble has no slots, so it goes through the interpolator, and its echo is added.

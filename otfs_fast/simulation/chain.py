@@ -33,6 +33,7 @@ class Batch(NamedTuple):
     verdict: Verdict
     errors: Array
     message: Array | None
+    air: Air
 
 
 def run_batch(trial: Trial, first: int, count: int) -> Batch:
@@ -41,13 +42,14 @@ def run_batch(trial: Trial, first: int, count: int) -> Batch:
     message, labels, symbols = _source(trial, first, count)
     x = pilot.place(symbols, link.grid)
     paths, weights = draw_paths(trial, first, count)
-    arrival = pilot.send(x, Air(trial, first, paths))
+    air = Air(trial, first, paths)
+    arrival = pilot.send(x, air)
     verdict = Receiver(trial, first, arrival, trial.noise_var).run()
     if message is None:
         errors = _count_errors(link, labels, verdict.found)
     else:
         errors = np.array([np.count_nonzero(wrong) for wrong in message != verdict.decoded])
-    return Batch(labels, x, weights, arrival, verdict, errors, message)
+    return Batch(labels, x, weights, arrival, verdict, errors, message, air)
 
 
 def _source(trial: Trial, first: int, count: int) -> tuple[Array | None, Array, Array]:
@@ -110,7 +112,10 @@ def _misfit(trial: Trial, first: int, batch: Batch) -> list[Array]:
     """The energy of each frame's data through the estimate's error, and through the channel."""
     link, pilot = trial.link, trial.link.pilot or NoPilot()
     data = batch.x - pilot.place(np.zeros(batch.labels.shape[1:], batch.x.dtype), link.grid)
-    true = link.channel(batch.arrival.paths).apply(data, threads=1)
+    if link.impairments:  # an estimate that follows an oscillator is right, not wrong
+        true = pilot.send(data, batch.air._replace(trial=trial._replace(snr_db=MAX_SNR_DB))).y
+    else:
+        true = link.channel(batch.arrival.paths).apply(data, threads=1)
     receiver = Receiver(trial, first, batch.arrival, trial.noise_var)
     estimated = receiver.channel(batch.verdict.estimate)
     return [_energies(estimated.apply(data, threads=1) - true), _energies(true)]

@@ -105,6 +105,14 @@ def test_only_an_estimator_learns_of_an_offset(estimator):
     assert estimated < 1.5 * no_offset + 1e-3 < known / 4
 
 
+@pytest.mark.parametrize("estimator", ["embedded", "pn"])
+def test_an_estimate_that_follows_the_offset_has_a_small_error(estimator):
+    settings = {"M": 64, "N": 8, "profile": "flat", "speed_kmh": 100, "estimator": estimator}
+    links = (of.preset("eva-500kmh", **settings, carrier_offset=hertz) for hertz in (0, 300))
+    without, offset = (of.simulate(one, 20, frames=16, threads=1).points[0].nmse for one in links)
+    assert offset < 3 * without < 0.01
+
+
 def test_counts_depend_on_the_frame_alone():
     def jitter(samples, sample_rate, rng):
         assert (samples.ndim, sample_rate) == (1, link.grid.sample_rate)

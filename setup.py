@@ -17,6 +17,7 @@ import sys
 import sysconfig
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from itertools import chain
 from pathlib import Path
 
@@ -59,6 +60,18 @@ def kernels_of(module: str) -> list[Path]:
     headers = set().union(*map(with_headers, own))
     shared = {path for path in SOURCES.glob("shared/*.cpp") if path.with_suffix(".hpp") in headers}
     return sorted(own | shared)
+
+
+@cache
+def copy_flags(command: tuple[str, ...], variant: int) -> list[str]:
+    """Flags to copy structures in whole vectors, if the compiler has them.
+
+    GCC 12 otherwise writes a pair of vectors 16 bytes at a time, and the load that follows stalls.
+    """
+    flags = [f"-mmove-max={128 << variant}", f"-mstore-max={128 << variant}"]
+    probe = [*command, *flags, "-E", "-x", "c++", "-"]
+    accepted = variant and not subprocess.run(probe, input=b"", capture_output=True).returncode
+    return flags if accepted else []
 
 
 def stamp_of(extension: Extension) -> str:
@@ -117,11 +130,12 @@ class BuildKernels(build_ext):
         digest = hashlib.sha256(repr(command).encode())
         for path in sorted(with_headers(source)):
             digest.update(path.read_bytes())
-        cache = Path(os.environ.get("OTFS_FAST_BUILD_CACHE", "build/kernels"))
-        target = cache / f"{source.stem}-{digest.hexdigest()[:16]}.o"
+        folder = Path(os.environ.get("OTFS_FAST_BUILD_CACHE", "build/kernels"))
+        target = folder / f"{source.stem}-{digest.hexdigest()[:16]}.o"
         if not target.exists():
             target.parent.mkdir(parents=True, exist_ok=True)
             partial = target.with_suffix(f".{os.getpid()}.partial")
+            command += copy_flags(tuple(command), variant)
             subprocess.run([*command, "-c", str(source), "-o", str(partial)], check=True)
             partial.replace(target)
         return str(target)

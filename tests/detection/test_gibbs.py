@@ -86,7 +86,7 @@ def test_without_noise_a_sweep_is_plain_coordinate_descent(simd, kind, M, N, nam
     if kind in ("ideal", "span", "matrix"):
         H = of.IdealChannel(grid, paths, 1 if kind == "span" else None)
     else:
-        H = of.WaveformChannel(ref.make_waveform(kind, grid, 2), paths)
+        H = of.WaveformChannel(ref.make_waveform(kind, grid, 2), paths, delay_model="sampled")
     matrix, y = H.to_sparse().toarray(), ref.normal(rng, *H.received_shape).astype(dtype)
     start = rng.choice(c.points, (M, N))
     x = start.ravel().copy()

@@ -5,15 +5,6 @@ import scipy.sparse
 from numba import njit, uint64
 
 
-def awgn_llr(code, snr_db, blocks, rng):
-    """Bits, and their LLRs after Gray QPSK in white noise."""
-    bits, mean = rng.integers(2, size=(blocks, code.k), dtype=np.uint8), 2 * 10 ** (snr_db / 10)
-    llr = rng.standard_normal((blocks, code.n), np.float32)
-    llr *= np.float32(np.sqrt(2 * mean))
-    llr += np.float32([mean, -mean]).take(code.encode(bits))
-    return bits, llr
-
-
 def whole_words(code, llr):
     """With zeros for the bits not sent, and certainty for the fillers."""
     block = code._block

@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from ldpc_baselines import awgn_llr, numba_layered, pypi_ldpc
+from codes import awgn_llr
+from ldpc_baselines import numba_layered, pypi_ldpc
 
 import otfs_fast as of
 

@@ -51,7 +51,7 @@ def gap_db(link, snr_db, frames):
     return bler, snr_db - lower[np.argmax(of.outage_bound(lower, link, frames=frames) >= bler)]
 
 
-def report(frames=3000, rise_db=0.0, **settings):
+def report(frames=2000, rise_db=0.0, **settings):
     snr_db = SNRS[settings["constellation"]] + rise_db
     bler, gap = gap_db(of.preset("eva-coded", **settings), snr_db, frames)
     print(f"{settings}: BLER {bler:.3f} at {snr_db:.1f} dB, {gap:.2f} dB from outage", flush=True)
@@ -68,7 +68,7 @@ def waveforms():
         for waveform in ("otfs", "afdm", "ofdm"):
             for detector, passes in (("one-tap", 1), ("ep", 1), ("ep", 4)):
                 settings = {"waveform": waveform, "detector": detector, "turbo_passes": passes}
-                report(rise_db=0.5, constellation=constellation, **settings)
+                report(rise_db=0.3, prefix_overhead=0.04, constellation=constellation, **settings)
 
 
 if __name__ == "__main__":

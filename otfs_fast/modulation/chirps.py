@@ -44,11 +44,15 @@ def _separating_c1(bins: int, size: int) -> float:
     return (2 * bins + 1) / (2 * size)
 
 
+def _one_prefix(context: Context) -> dict[str, Any]:
+    return covering_length(context, once_a_frame=True)
+
+
 def _following_the_channel(context: Context) -> dict[str, Any]:
     grid = context.grid
     bins = math.ceil(min(context.max_doppler * grid.frame_duration, grid.size // 2) - 1e-9)
     c1 = _separating_c1(bins + DOPPLER_GUARD, grid.size)
-    return {**covering_length(context), "c1": c1}
+    return {**_one_prefix(context), "c1": c1}
 
 
 @built_in(
@@ -101,7 +105,7 @@ class AFDM(Precoded):
         return _affine(*self.grid.shape, self.c1, self.c2)
 
 
-@built_in("waveform", "ocdm", settings=LENGTH_SETTING, implied=covering_length)
+@built_in("waveform", "ocdm", settings=LENGTH_SETTING, implied=_one_prefix)
 @dataclass(frozen=True, eq=False)
 class OCDM(Precoded):
     """Orthogonal chirp division multiplexing: an inverse Fresnel transform of all `M N` symbols.

@@ -15,19 +15,32 @@ from .framing import Framing, checked_framing, from_stream, to_stream
 from .precoder import Precoder
 from .transforms import isfft, sfft
 
-LENGTH_SETTING = {"prefix_length": Setting(int, "in samples; by default the longest delay")}
+LENGTH_SETTING = {
+    "prefix_length": Setting(int, "in samples; by default the longest delay"),
+    "prefix_overhead": Setting(
+        float, "instead: prefix samples for each cell, alike for all waveforms", implied_only=True
+    ),
+}
 PREFIX_SETTINGS = {"prefix": Setting(str, "cp, zp, rcp, rzp or none"), **LENGTH_SETTING}
 
 
-def covering_length(context: Context) -> dict[str, Any]:
-    """The grid, and a prefix length that covers the channel."""
-    return {"grid": context.grid, "prefix_length": context.longest_delay}
+def covering_length(context: Context, *, once_a_frame: bool = False) -> dict[str, Any]:
+    """The grid, and a prefix length that covers the channel or has the overhead asked for."""
+    grid, length = context.grid, context.longest_delay
+    if (overhead := context.get("prefix_overhead")) is not None:
+        if context.get("prefix_length") is not None:
+            raise ValueError("give prefix_length or prefix_overhead, got both")
+        per_slot = round(check.number("prefix_overhead", overhead, 0, 1) * grid.M)
+        length = per_slot * grid.N if once_a_frame else per_slot
+    return {"grid": grid, "prefix_length": length}
 
 
 def covering_prefix(context: Context) -> dict[str, Any]:
     """The same for a waveform with a choice of prefix, which may be none."""
-    is_bare = str(context.get("prefix")).strip().lower() == "none"
-    return {"grid": context.grid} if is_bare else covering_length(context)
+    prefix = str(context.get("prefix")).strip().lower()
+    if prefix == "none":
+        return {"grid": context.grid}
+    return covering_length(context, once_a_frame=prefix in ("rcp", "rzp"))
 
 
 @dataclass(frozen=True, eq=False)

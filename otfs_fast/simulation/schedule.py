@@ -73,11 +73,14 @@ class Run:
         tally, stop, goal = self.tally, self.stop, self.stop.frames
         if stop.frame_errors is not None:
             goal = min(goal, stop.frame_errors * (tally.frames + 1) // (tally.frame_errors + 1))
-        if stop.precision is not None and tally.error_sum**2 > 0:
-            spread = tally.error_squares / tally.error_sum**2
-            goal = int(min(goal, tally.frames * spread * max(4 / stop.precision**2, 40)))
-        elif stop.precision is not None:
-            goal = min(goal, 40 * (tally.frames + 1))
+        for precision, total, squares in (
+            (stop.precision, tally.error_sum, tally.error_squares),
+            (stop.fer_precision, tally.failure_sum, tally.failure_squares),
+        ):
+            if precision is not None and total**2 > 0:
+                goal = int(min(goal, tally.frames * squares / total**2 * max(4 / precision**2, 40)))
+            elif precision is not None:
+                goal = min(goal, 40 * (tally.frames + 1))
         return goal
 
     def next_count(self, in_flight: int, points_left: int) -> int:

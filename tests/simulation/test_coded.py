@@ -184,6 +184,16 @@ def test_a_rate_asks_for_the_code():
     assert of.preset("eva-500kmh", code_rate="1/2").code == of.preset("eva-coded").code
 
 
+def test_waveforms_can_be_given_equal_overhead():
+    kinds = [{"waveform": name} for name in ("otfs", "otsm", "afdm", "ocdm", "ofdm")]
+    for settings in [*kinds, {"prefix": "rcp"}]:
+        link = of.preset("eva-coded", prefix_overhead=0.04, **settings)
+        assert link.peak_throughput == 4072 / (4096 + 160)
+        assert link.overhead == pytest.approx(1 + 160 / 4096)
+    with pytest.raises(ValueError, match="prefix_length or prefix_overhead, got both"):
+        of.preset("eva-coded", prefix_overhead=0.04, prefix_length=5)
+
+
 def test_the_table_gives_the_blers_interval():
     result = of.simulate(small(), [3, 30], frames=20, threads=1)
     header, first, second = str(result).splitlines()[-3:]

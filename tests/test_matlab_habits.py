@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 
 import otfs_fast as of
 
@@ -55,3 +56,21 @@ def test_other_toolboxes_names(key, given, meant):
 def test_a_transposed_frame_is_named():
     with pytest.raises(ValueError, match="swap the last two axes"):
         of.OTFS(of.Grid(4, 2), "cp", 1).modulate(np.ones((2, 4)))
+
+
+@pytest.mark.parametrize("detector", [of.EP(), of.LMMSE(), of.MessagePassing()], ids=repr)
+def test_a_stack_of_matrices_is_a_loop_over_frames(rng, detector):
+    H = rng.normal(size=(3, 6, 5)) + 1j * rng.normal(size=(3, 6, 5))
+    y, variances = rng.normal(size=(2, 3, 6)) + 0j, rng.random((2, 3))
+    each = [
+        [detector.detect(y[i, j], H[j], variances[i, j], QPSK).llr for j in range(3)]
+        for i in range(2)
+    ]
+    sparse = [scipy.sparse.csr_array(one) for one in H]
+    for frames, matrices in ((y, H), (y[..., None], H.tolist()), (y, sparse)):
+        assert np.array_equal(detector.detect(frames, matrices, variances, QPSK).llr, each)
+
+
+def test_a_column_of_samples_meets_its_echoes():
+    samples, echo = np.arange(1.0, 5), of.Paths([1, 0.5], [0, 2e-6], 0)
+    assert of.propagate(samples[:, None], echo, 1e6).ravel().tolist() == [1, 2, 3.5, 5]

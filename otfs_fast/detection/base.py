@@ -7,15 +7,19 @@ from typing import Any, ClassVar, Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .. import _checks as check
 from .._blocks import Setting, takes_batches
+from .._checks import Array
 from .._random import Rng
 from ..constellation import Constellation
 from ..grid import FrameLayout
 from ..runtime import resolve_threads
 from .calibration import coupling
+from .matrix import checked_matrix
 from .problem import Problem
 from .request import Request
 from .result import Detection, SoftDetection, Solution
+from .stack import Stack
 
 ITERATION_SETTINGS = {
     "iterations": Setting(int, "the most iterations"),
@@ -46,6 +50,13 @@ def joined(solutions: Iterable[Solution]) -> Solution:
     return Solution._make(None if parts[0] is None else np.concatenate(parts) for parts in columns)
 
 
+def _coupling_of(request: Request, threads: int) -> Callable[[], Array]:
+    if not isinstance(request.H, Stack):
+        return coupling(request.H, request.batch, threads)
+    each = [coupling(checked_matrix(one), (), threads)() for one in request.H.matrices]
+    return lambda: check.flatten(np.reshape(each, request.H.batch_shape), request.batch, 0)
+
+
 def detect_with(
     solve: Callable[[Problem], Solution],
     request: Request,
@@ -67,7 +78,7 @@ def detect_with(
         request.batch,
         request.frame_shape,
         workers,
-        coupling(request.H, request.batch, workers) if calibrate else None,
+        _coupling_of(request, workers) if calibrate else None,
     )
 
 
@@ -100,7 +111,8 @@ class KernelDetector(ABC):
 
         Args:
             y: Received frames `(..., *H.received_shape)`, or vectors `(..., rows)` for a matrix.
-            H: A channel such as `WaveformChannel`, or a matrix, sparse or dense.
+            H: A channel such as `WaveformChannel`, or a matrix, sparse or dense. One matrix a frame
+                is a dense stack `(..., rows, columns)`, or a list of sparse ones.
             noise_var: Per complex sample: one value, or one per frame. It may be zero.
             constellation: What the data cells hold.
             layout: Cells with known values. Bits and LLRs then cover data cells only.

@@ -20,6 +20,7 @@ from ..constellation import Constellation
 from ..grid import FrameLayout
 from .matrix import checked_matrix
 from .problem import DenseModel, MatrixModel, Model, Problem
+from .stack import Stack, as_stack
 
 # A prior this strong is already certain, and larger ones would cost the LLRs their precision.
 MAX_PRIOR = 60.0
@@ -96,7 +97,11 @@ def _say_why_it_is_slow(H: Channel) -> None:
 
 def _models(H: Any, batch: Shape, dtype: Any) -> Iterator[tuple[slice, Model]]:
     """The channel for runs of flattened frames."""
-    if not isinstance(H, Channel):
+    if isinstance(H, Stack):
+        which = np.arange(math.prod(H.batch_shape)).reshape(H.batch_shape)
+        for i, index in enumerate(check.flatten(which, batch, 0)):
+            yield slice(i, i + 1), MatrixModel(checked_matrix(H.matrices[index]))
+    elif not isinstance(H, Channel):
         yield slice(None), MatrixModel(H)
     elif (model := structure_of(H, batch)) is not None:
         yield slice(None), model
@@ -130,8 +135,11 @@ class Request:
         if isinstance(H, Channel):
             self.frame_shape, received, channels = H.sent_shape, H.received_shape, H.batch_shape
         else:
-            H = checked_matrix(H)
-            self.frame_shape, received, channels = H.shape[1:], H.shape[:1], ()
+            H = as_stack(H) or checked_matrix(H)
+            self.frame_shape, received = H.shape[1:], H.shape[:1]
+            channels, y = getattr(H, "batch_shape", ()), check.numeric("y", y)
+            if y.shape[-2:] == (*received, 1) != (1, 1):
+                y = y[..., 0]  # columns, as a product of matrices gives them
         frames, self.peak = check.signal_and_peak("y", y, received)
         self.batch = check.common_shape(
             **{"y's batch": frames.shape[: -len(received)], "H's": channels}

@@ -166,7 +166,9 @@ class Fading:
         """The largest delay and Doppler shift that a draw can have."""
         reach = np.abs(self.dopplers or 0.0) + self.max_doppler
         doppler = float(np.max(round_to_step(reach, self.doppler_step)))
-        return spread_of(np.array(self.delays), doppler, sample_rate)
+        spread = spread_of(np.array(self.delays), doppler, sample_rate)
+        gaps = np.diff(np.sort(np.array(self.delays)[rays_of(self).taps]))
+        return replace(spread, shares_delays=bool((gaps * sample_rate < 0.5).any()))
 
     def draw(self, n_frames: int, *, rng: Rng = None) -> Paths:
         """Independent channels, as `Paths` of shape `(n_frames, P)`."""

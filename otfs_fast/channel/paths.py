@@ -1,7 +1,7 @@
 """One draw of a channel: the gain, delay and Doppler shift of each path."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -27,12 +27,15 @@ class Spread:
         max_doppler: In hertz.
         whole_delays: Whether every delay is a whole number of samples.
         delay_model: What a delay between samples does to a frame; see `WaveformChannel`.
+        shares_delays: Whether paths with different Dopplers may be within half a sample of each
+            other. It changes no estimate, but the error that a PN pilot reports.
     """
 
     max_delay: float
     max_doppler: float
     whole_delays: bool = True
     delay_model: str = "sampled"
+    shares_delays: bool = field(default=False, compare=False)
 
     def __post_init__(self) -> None:
         check.set_fields(
@@ -40,6 +43,7 @@ class Spread:
             max_delay=check.number("max_delay", self.max_delay, 0),
             max_doppler=check.number("max_doppler", self.max_doppler, 0),
             whole_delays=check.flag("whole_delays", self.whole_delays),
+            shares_delays=check.flag("shares_delays", self.shares_delays),
             delay_model=check.choice("delay_model", self.delay_model, ("sampled", "continuous")),
         )
 
@@ -82,6 +86,8 @@ class Paths:
         for name, low in (("delays", 0), ("dopplers", None)):
             arrays[name] = check.reals(name, _without_padding(arrays[name], gains), low)
         check.set_fields(self, **broadcast_copies(arrays))
+        if could_be_one_channel(self):
+            check.warn(f"{column_readings(self)}. They are taken as the latter")
 
     @property
     def batch_shape(self) -> Shape:
@@ -140,7 +146,9 @@ class Paths:
         return unchecked_paths(self.gains * np.exp(2j * np.pi * turns), self.delays, self.dopplers)
 
     def __eq__(self, other: object) -> bool:
-        return check.same_fields(self, other)
+        if not isinstance(other, Paths) or type(other) is not type(self):
+            return False
+        return check.same_fields(with_zero_padding(self), with_zero_padding(other))
 
     def __hash__(self) -> int:
         return hash(self.gains.shape)
@@ -156,6 +164,14 @@ def unchecked_paths(gains: Array, delays: Array, dopplers: Array) -> Paths:
     }
     check.set_fields(paths, **broadcast_copies(arrays))
     return paths
+
+
+def with_zero_padding(paths: Paths) -> Paths:
+    """Also where other frames use the same delay or Doppler, as a stored copy would have it."""
+    is_path = paths.gains != 0
+    return unchecked_paths(
+        paths.gains, paths.delays * is_path, np.where(is_path, paths.dopplers, 0)
+    )
 
 
 def _check_columns(arrays: dict[str, Array]) -> None:

@@ -4,17 +4,15 @@ import math
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._blocks import Setting
 from .._checks import Array, Shape
-from ..channel.paths import Paths, Spread, in_bins
+from ..channel.paths import Paths, Spread, in_bins, unchecked_paths
 from ..grid import Grid
 from ..modulation.waveforms import Waveform
 from .pilot import Pilot
-from .search import Fit
 
 N_PATHS = Setting(int, "paths to estimate; by default as many as stand out of the noise")
 
@@ -57,23 +55,7 @@ def window_of(spread: Spread, grid: Grid, seconds: float) -> tuple[int, int]:
     return math.ceil(delay), math.ceil(in_bins("max_doppler", spread.max_doppler, seconds))
 
 
-def error_power(
-    fit: Fit, noise_var: Array, energy: float, samples: float, per_path: float
-) -> Array:
-    """The expected power of a fit's error, for a pilot of this energy.
-
-    A path costs `per_path` times the Cramer-Rao bound of its gain, but no more than having its
-    phase wrong altogether. Any residual clearly above the noise is channel that the fit missed.
-    """
-    bound = noise_var[:, None] / energy
-    errors = np.minimum(per_path * bound, bound + 2 * abs(fit.gains) ** 2) * (fit.gains != 0)
-    missed = fit.leftover - noise_var * (samples + 3 * math.sqrt(samples))
-    # Summed in order, so that a batch's padding cannot change the rounding.
-    total = np.cumsum(errors, axis=1)[:, -1] if errors.shape[1] else 0
-    return total + np.maximum(missed, 0) / energy
-
-
 def in_batch(paths: Paths, error_var: Array, batch: Shape) -> ChannelEstimate:
     shape = (*batch, paths.gains.shape[1])
     arrays = (array.reshape(shape) for array in (paths.gains, paths.delays, paths.dopplers))
-    return ChannelEstimate(Paths(*arrays), error_var.reshape(batch))
+    return ChannelEstimate(unchecked_paths(*arrays), error_var.reshape(batch))

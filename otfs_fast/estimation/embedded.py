@@ -3,45 +3,37 @@
 import math
 from dataclasses import KW_ONLY, dataclass
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 from numpy.typing import ArrayLike
+from scipy.special import ndtr
 
 from .. import _checks as check
 from .._blocks import Setting, built_in
 from .._checks import Array
-from .._kernels import estimation as kernels
-from ..channel.paths import Paths, Spread
+from .._units import with_unit
+from ..channel.paths import Spread, in_bins, unchecked_paths
 from ..channel.propagation import HALF_TAPS
 from ..grid import FrameLayout, Grid
 from ..modulation.framing import Framing
-from ..modulation.waveforms import OTFS, Waveform, framing_of, is_banded
+from ..modulation.precoded import framing_of, precoder_of
+from ..modulation.waveforms import Waveform
 from ..runtime import resolve_threads
-from .base import N_PATHS, ChannelEstimate, Pilot, error_power, grid_of, in_batch, window_of
-from .matched_filter import Search, doppler_window
-from .search import Fit, fit_taps, search_rule
+from .base import N_PATHS, ChannelEstimate, Pilot, grid_of, in_batch, window_of
+from .echo import Site, fit_echo, model_of
+from .errors import TELLING_FRAMES, beyond_chance, distance, error_power, in_order, warn_if_useless
+from .pilot_rows import echoes_in, fit_lags, geometry_of
+from .search import Fit, search_rule
+from .threshold import overlaps_of, strong_cells
 
+# Guard rows beyond the longest delay, for delays between samples, by delay model. The sampled
+# model's hold its interpolator. The continuous pulse has no end, so the fit allows for its tails.
+SPARE_ROWS = {"sampled": HALF_TAPS, "continuous": 2}
 SETTINGS = {
     "method": Setting(str, "fractional or threshold"),
     "n_paths": N_PATHS,
     "pilot_power_db": Setting(float, "over a data symbol", "power_db"),
 }
-
-
-class Geometry(NamedTuple):
-    """The pilot is one time sample per slot; its echo at each observed delay is N samples."""
-
-    layout: FrameLayout
-    framing: Framing
-    samples: Array  # the pilot's own, by slot
-    spare: int  # observed delays before 0, and after the last
-    rows: Array  # by delay: the received row
-    slots: Array  # by delay and slot: where in that row the echo is
-    is_heard: Array
-    times: Array  # in frame durations, so that Doppler is in bins
-    dopplers: tuple[int, int]
 
 
 @built_in("estimator", "embedded", settings=SETTINGS)
@@ -59,8 +51,8 @@ class EmbeddedPilot:
             that carry no data, so the frame's energy is unchanged.
         delay_bin: The pilot's row; by default the middle one. The guard wraps round the edges.
         doppler_bin: Its column; by default the middle one.
-        guard_delay_bins: Empty rows on each side. By default the longest delay, and 16 more if
-            delays are not whole.
+        guard_delay_bins: Empty rows on each side. By default the longest delay, and if delays are
+            not whole 2 more, or 16 more with the sampled delay model.
         guard_doppler_bins: Empty columns on each side, for `"threshold"` with on-grid Doppler.
             By default whole rows are empty, as fractional Doppler needs.
         n_paths: How many paths `"fractional"` fits; None decides from `false_alarm`.
@@ -90,11 +82,11 @@ class EmbeddedPilot:
             if getattr(self, name) is not None and method != owner:
                 raise ValueError(f"{name} needs method={owner!r}, got {method!r}")
 
-    def _geometry(self, carrier: Grid | Waveform, spread: Spread) -> Geometry:
+    def _plan(self, carrier: Grid | Waveform, spread: Spread) -> tuple[FrameLayout, Site]:
         grid, is_ideal = grid_of(carrier), isinstance(carrier, Grid)
         if is_ideal:
             framing = Framing(grid.M, grid.N, "cp", 0)
-        elif isinstance(carrier, OTFS) and is_banded(carrier):
+        elif (precoder := precoder_of(carrier)) and precoder.is_zak:
             framing = framing_of(carrier)
         else:
             raise ValueError(
@@ -103,9 +95,7 @@ class EmbeddedPilot:
             )
         slot_rate = grid.sample_rate / framing.period
         delay, doppler = window_of(spread, grid, grid.N / slot_rate)
-        guard = self.guard_delay_bins
-        if guard is None:
-            guard = delay + (0 if spread.whole_delays else HALF_TAPS)
+        guard = self._guard(grid, spread, delay)
         if guard < delay:
             check.warn(f"guard_delay_bins is {guard} but the channel's delays need {delay}")
         if self.guard_doppler_bins is not None and self.guard_doppler_bins < min(
@@ -121,11 +111,43 @@ class EmbeddedPilot:
                 f"but the channel reaches {spread.max_doppler:g} Hz, so the estimate aliases; "
                 "use a wider subcarrier spacing, one prefix per frame, or PNPilot"
             )
-        return _geometry(self, framing, is_ideal, min(delay, guard), doppler, guard)
+        layout, row, column = _layout(self, grid.M, grid.N, guard)
+        return layout, Site(
+            framing=framing,
+            is_ideal=is_ideal,
+            row=row,
+            column=column,
+            amplitude=float(layout.known[row, column].real),
+            guard=guard,
+            max_delay=min(float(in_bins("max_delay", spread.max_delay, grid.sample_rate)), guard),
+            max_doppler=float(in_bins("max_doppler", spread.max_doppler, grid.N / slot_rate)),
+            whole_delays=spread.whole_delays,
+        )
+
+    def _guard(self, grid: Grid, spread: Spread, delay: int) -> int:
+        spare = 0 if spread.whole_delays else SPARE_ROWS[spread.delay_model]
+        guard = delay + spare if self.guard_delay_bins is None else self.guard_delay_bins
+        if guard < grid.M and (2 * guard + 1 < grid.M or not self._has_whole_rows(grid.N)):
+            return guard
+        cause = f"{delay} for the longest delay, {with_unit(spread.max_delay, 's')}"
+        if self.guard_delay_bins is not None:
+            cause = "guard_delay_bins asks for them"
+        elif spare:
+            cause += (
+                f", and {spare} for delays between samples in the {spread.delay_model} model; "
+                "round the delays (round_delays) or set guard_delay_bins"
+            )
+        raise ValueError(
+            f"a guard of {guard} delay bins on each side must leave room for data, got "
+            f"M = {grid.M}: {cause}"
+        )
+
+    def _has_whole_rows(self, N: int) -> bool:
+        return self.guard_doppler_bins is None or 2 * self.guard_doppler_bins + 1 >= N
 
     def pilot(self, carrier: Grid | Waveform, spread: Spread) -> Pilot:
         """The frame layout for a channel within `spread`."""
-        return Pilot(layout=self._geometry(carrier, spread).layout)
+        return Pilot(layout=self._plan(carrier, spread)[0])
 
     def estimate(
         self,
@@ -137,33 +159,74 @@ class EmbeddedPilot:
         threads: int | None = None,
     ) -> ChannelEstimate:
         """The channel, from received frames `(..., rows, N)`."""
-        grid, geometry = grid_of(carrier), self._geometry(carrier, spread)
-        y = check.signal("received", received, (geometry.framing.rows, grid.N))
-        variance, workers = (
-            check.variance_per_frame(noise_var, y.shape[:-2]),
-            resolve_threads(threads),
-        )
-        rows = y.reshape(-1, *y.shape[-2:])[:, geometry.rows]
-        echoes = np.take_along_axis(
-            scipy.fft.ifft(rows, norm="ortho"), geometry.slots[None], axis=2
-        )
-        echoes *= geometry.is_heard
-        energy, samples = float(np.sum(abs(geometry.samples) ** 2)), geometry.is_heard.sum()
+        grid, (_, site) = grid_of(carrier), self._plan(carrier, spread)
+        y = check.signal("received", received, (site.framing.rows, grid.N))
+        batch, workers = y.shape[:-2], resolve_threads(threads)
+        variance, y = check.variance_per_frame(noise_var, batch), y.reshape(-1, *y.shape[-2:])
+        is_sampled = spread.delay_model == "sampled" and not site.is_ideal
         if self.method == "threshold":
-            fit, per_path = _threshold(echoes, geometry, variance, self.false_alarm), 1.0
+            fit, error = self._by_threshold(y, site, is_sampled, variance, workers)
+        elif site.whole_delays or is_sampled:
+            fit, error = self._by_lags(y, site, variance, workers)
         else:
-            in_delay = not spread.whole_delays and not isinstance(carrier, Grid)
-            rule = search_rule("cancel", self.n_paths, True, in_delay, self.false_alarm)
-            flat = np.ascontiguousarray(echoes).reshape(len(echoes), geometry.times.size)
-            mask, times = geometry.is_heard.ravel(), geometry.times.ravel()
-            fit = fit_taps(flat, _search(geometry, y.dtype), mask, times, variance, rule, workers)
-            fit, per_path = _unwrapped(fit, geometry), 1.5 + in_delay / 2
+            fit, error = self._by_pulses(y, site, variance, workers)
+        if len(y) >= TELLING_FRAMES:
+            warn_if_useless(
+                error, fit.gains, variance, "Give the pilot more power or a wider guard"
+            )
         delays = fit.delays / grid.sample_rate
-        dopplers = fit.dopplers * grid.sample_rate / (geometry.framing.period * grid.N)
-        paths = Paths(fit.gains * np.exp(2j * np.pi * dopplers * delays), delays, dopplers)
-        return in_batch(paths, error_power(fit, variance, energy, samples, per_path), y.shape[:-2])
+        dopplers = fit.dopplers * grid.sample_rate / (site.framing.period * grid.N)
+        gains = fit.gains * np.exp(2j * np.pi * dopplers * delays)
+        return in_batch(unchecked_paths(gains, delays, dopplers), error, batch)
+
+    def _by_lags(self, y: Array, site: Site, noise_var: Array, threads: int) -> tuple[Fit, Array]:
+        in_delay = not site.whole_delays
+        spare = 0 if site.is_ideal else (site.guard - math.ceil(site.max_delay)) // 2
+        geometry = geometry_of(site, spare, math.ceil(site.max_doppler))
+        rule = search_rule("cancel", self.n_paths, True, in_delay, self.false_alarm)
+        fit = fit_lags(echoes_in(y, geometry), geometry, noise_var, rule, threads)
+        samples, per_path = geometry.is_heard.sum(), 1.5 + in_delay / 2
+        return fit, error_power(
+            fit, noise_var, site.amplitude**2, samples, per_path, rule.wanted < 0
+        )
+
+    def _by_pulses(self, y: Array, site: Site, noise_var: Array, threads: int) -> tuple[Fit, Array]:
+        rule = search_rule("cancel", self.n_paths, True, True, self.false_alarm)
+        fit, model = fit_echo(y, site, noise_var, rule, threads), model_of(site)
+        samples = model.rows.size * site.framing.N
+        missed = beyond_chance(fit.surplus, noise_var / site.amplitude**2, samples, rule.wanted < 0)
+        # What the data's tails hide is missed too, in the ratio by which they raise the scatter.
+        plain = 2 * np.count_nonzero(fit.gains, axis=1) * noise_var / site.amplitude**2
+        error = fit.scatter + missed * np.clip(fit.scatter / np.maximum(plain, 1e-300), 1, 10)
+        if model.is_ragged:
+            # On the wrong side of a whole delay, a path gets one sample of each slot wrong.
+            gaps = abs(fit.delays - np.rint(fit.delays))
+            # A fitted path may stand for several, so its delay is less sure than its bound says.
+            deviations = 3 * fit.delay_deviations
+            doubts = np.where(gaps, ndtr(-gaps / (deviations + 0.03)), np.minimum(deviations, 0.5))
+            error += in_order(2 * doubts * abs(fit.gains) ** 2) / site.framing.M
+        gains = fit.gains * np.exp(-2j * np.pi * fit.dopplers * site.middle)
+        return Fit(gains, fit.delays, fit.dopplers, missed), error
+
+    def _by_threshold(
+        self, y: Array, site: Site, is_sampled: bool, noise_var: Array, threads: int
+    ) -> tuple[Fit, Array]:
+        has_whole_rows = self._has_whole_rows(site.framing.N)
+        reach = min(math.ceil(site.max_doppler), self.guard_doppler_bins or 0)
+        geometry = geometry_of(site, 0, None if has_whole_rows else reach)
+        cells = strong_cells(echoes_in(y, geometry), geometry, noise_var, self.false_alarm)
+        error = error_power(cells, noise_var, site.amplitude**2, geometry.is_heard.sum(), 1, False)
+        if has_whole_rows:
+            # Cells match the echo where the pilot is, even if they are wrong for the rest of the
+            # slot or the band. Paths off the grid show by how much.
+            fit = self._by_lags if is_sampled and not site.whole_delays else self._by_pulses
+            paths, own_error = fit(y, site, noise_var, threads)
+            gap = distance(cells, paths, overlaps_of(site), is_on_grid=True)
+            error = np.maximum(error, gap + np.minimum(own_error, gap / 2))
+        return cells, error
 
 
+@lru_cache(maxsize=8)
 def _layout(pilot: EmbeddedPilot, M: int, N: int, guard: int) -> tuple[FrameLayout, int, int]:
     row = (
         M // 2 if pilot.delay_bin is None else check.integer("delay_bin", pilot.delay_bin, 0, M - 1)
@@ -173,89 +236,8 @@ def _layout(pilot: EmbeddedPilot, M: int, N: int, guard: int) -> tuple[FrameLayo
     width = N if pilot.guard_doppler_bins is None else pilot.guard_doppler_bins
     in_rows = (np.arange(M) - row + guard) % M <= 2 * guard
     is_guard = in_rows[:, None] & ((np.arange(N) - column + width) % N <= 2 * width)
-    if is_guard.all() or guard >= M:
-        raise ValueError(
-            f"a guard of {guard} delay bins on each side must leave room for data, got M = {M}"
-        )
     known = np.zeros((M, N))
     known[row, column] = (
         math.sqrt(is_guard.sum()) if pilot.power_db is None else 10 ** (pilot.power_db / 20)
     )
     return FrameLayout(~is_guard, known), row, column
-
-
-@lru_cache(maxsize=8)
-def _geometry(
-    pilot: EmbeddedPilot, framing: Framing, is_ideal: bool, delay: int, doppler: int, guard: int
-) -> Geometry:
-    M, N = framing.M, framing.N
-    layout, row, column = _layout(pilot, M, N, guard)
-    spare = (guard - delay) // 2 if pilot.method == "fractional" and not is_ideal else 0
-    delays, slots = np.arange(-spare, delay + spare + 1)[:, None], np.arange(N)
-    times = framing.start + slots * framing.period + row + delays
-    if is_ideal:
-        heard_at = slots * M + (row + delays) % M
-        times = np.broadcast_to(slots * M, times.shape)
-    else:
-        # An echo that falls outside what is kept may be heard from the prefix's copy instead.
-        sinks, sources = np.append(framing.sinks(), -1), np.append(framing.sources(), -1)
-        heard_at, expected = np.full(times.shape, -1), times
-        for earlier in (M * N if framing.prefix == "rcp" else M, 0):
-            when, sent = (
-                np.clip(t - earlier, -1, framing.n_samples) for t in (expected, expected - delays)
-            )
-            is_heard = (sinks[when] >= 0) & (sources[sent] == slots * M + row)
-            heard_at = np.where(is_heard, sinks[when], heard_at)
-            times = np.where(is_heard, when, times)
-    heard_slots, heard_rows = np.divmod(heard_at, framing.rows)
-    rows = np.where(heard_at >= 0, heard_rows, 0).max(axis=1)
-    if pilot.guard_doppler_bins is not None and 2 * pilot.guard_doppler_bins + 1 < N:
-        dopplers = doppler_window(N, min(doppler, pilot.guard_doppler_bins))
-    else:
-        dopplers = doppler_window(N, doppler if pilot.method == "fractional" else None)
-    return Geometry(
-        layout,
-        framing,
-        layout.known[row, column] * np.exp(2j * np.pi * column * slots / N) / math.sqrt(N),
-        spare,
-        rows,
-        np.maximum(heard_slots, 0),
-        (heard_at >= 0) & (heard_rows == rows[:, None]),
-        times / (framing.period * N),
-        dopplers,
-    )
-
-
-def _search(geometry: Geometry, dtype: np.dtype) -> Search:
-    (observed, N), margin = geometry.times.shape, kernels.PILOT_MARGIN
-    delays = observed - 2 * geometry.spare
-    pilot = np.zeros((delays + observed + 2 * margin, N), dtype)
-    pilot[delays + margin + geometry.spare] = geometry.samples
-    route, origin = kernels.FFT_PER_DELAY, geometry.spare * N
-    return Search(route, N, origin, N, N, delays, *geometry.dopplers, pilot, None)
-
-
-def _unwrapped(fit: Fit, geometry: Geometry) -> Fit:
-    """Of the Doppler shifts that fit equally well, a slot rate apart, take the smallest."""
-    N = geometry.framing.N
-    excess = N * np.floor(fit.dopplers / N + 0.5)
-    when = geometry.times[np.rint(fit.delays).astype(int) + geometry.spare, 0]
-    gains = fit.gains * np.exp(2j * np.pi * excess * when)
-    return fit._replace(gains=gains, dopplers=fit.dopplers - excess)
-
-
-def _threshold(echoes: Array, geometry: Geometry, noise_var: Array, false_alarm: float) -> Fit:
-    count, first = geometry.dopplers
-    bins, energy = first + np.arange(count), np.sum(abs(geometry.samples) ** 2)
-    steering = (
-        np.exp(-2j * np.pi * geometry.times[..., None] * bins) * geometry.samples.conj()[:, None]
-    )
-    cells = np.einsum("fdn,dnk->fdk", echoes, steering / energy).reshape(-1, len(steering) * count)
-    powers = abs(cells) ** 2
-    rounding = (30 * np.finfo(echoes.dtype).eps) ** 2 * (powers.max(axis=1) + 1 / energy)
-    level = np.maximum(noise_var / energy * math.log(cells.shape[1] / false_alarm), rounding)
-    is_path = powers > level[:, None]
-    order = np.argsort(~is_path, axis=1, kind="stable")[:, : is_path.sum(axis=1).max(initial=0)]
-    gains = np.take_along_axis(cells * is_path, order, axis=1)
-    leftover = energy * (powers * ~is_path).sum(axis=1) * (count == geometry.framing.N)
-    return Fit(gains, order // count * (gains != 0), bins[order % count] * (gains != 0), leftover)

@@ -7,14 +7,17 @@ from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._blocks import Setting, built_in
-from ..channel.paths import Spread
+from .._checks import Array
+from ..channel.paths import Spread, in_bins
 from ..channel.propagation import HALF_TAPS
 from ..grid import Grid
 from ..modulation.waveforms import Waveform
 from ..runtime import resolve_threads
-from .base import N_PATHS, ChannelEstimate, Pilot, error_power, grid_of, in_batch, window_of
+from .base import N_PATHS, ChannelEstimate, Pilot, grid_of, in_batch, window_of
+from .errors import TELLING_FRAMES, error_power, warn_if_useless
 from .pn import MAX_DEGREE, MIN_DEGREE, pn_pilot
-from .search import METHODS, SearchRule, fit_periodic, search_rule
+from .prediction import hidden_error, prediction_error
+from .search import METHODS, Fit, SearchRule, fit_periodic, search_rule
 from .taps import Taps
 
 SETTINGS = {
@@ -24,6 +27,10 @@ SETTINGS = {
     "pilot_snr_db": Setting(float, "by default the data's SNR", of_link=True),
     "report_error": Setting(bool, "tell the detector the estimate's error"),
 }
+ADVICE = (
+    "A PN pilot must predict the frame, and cannot where paths share a delay or the pilot is "
+    "short; use an embedded pilot, or a longer pilot_length"
+)
 
 
 @built_in("estimator", "pn", settings=SETTINGS)
@@ -128,16 +135,50 @@ class PNPilot:
         variance = check.variance_per_frame(noise_var, samples.shape[:-1])
         period = np.ascontiguousarray(samples.reshape(-1, total)[:, lead : lead + length])
         chips = np.sign(pn_pilot(length.bit_length()))
-        fit = fit_periodic(period, chips, window, variance, rule, resolve_threads(threads))
-        taps = Taps(fit.gains, fit.delays, fit.dopplers)
+        rate, workers = grid.sample_rate, resolve_threads(threads)
+        fit = fit_periodic(period, chips, window, variance, rule, workers)
         if self.model == "index":
             # A pilot as long as the frame has the frame's bins.
-            paths, reach = taps.to_paths(grid.sample_rate, grid.size), 1.0
-        else:
-            paths = taps.to_paths(grid.sample_rate, length, lead).after(total / grid.sample_rate)
-            # A Doppler error grows with the time from the pilot's middle to the frame's samples.
-            frame = getattr(carrier, "n_samples", grid.size)
-            reach = (12 * (total - lead - length / 2 + frame / 2) ** 2 + frame**2) / length**2
-        per_path = 1 + rule.refine * reach / 2 + rule.refine_delay / 2
-        error = error_power(fit, variance, length, length, per_path) * self.report_error
-        return in_batch(paths, error, samples.shape[:-1])
+            paths = Taps(*fit[:3]).to_paths(rate, grid.size)
+            error = error_power(fit, variance, length, length, 1 + rule.refine / 2, False)
+            return in_batch(paths, error * self.report_error, samples.shape[:-1])
+        duration = getattr(carrier, "n_samples", grid.size) / length
+        middle = (total - lead) / length + duration / 2
+        # A Doppler error grows with the time from the pilot's middle to the frame's samples.
+        growth = 12 * (middle - 0.5) ** 2 + duration**2
+        per_path = 1 + rule.refine * growth / 2 + rule.refine_delay / 2
+        longest = float(in_bins("max_delay", spread.max_delay, rate))
+        doppler = spread.max_doppler * length / rate
+        gap, doubt = prediction_error(
+            period,
+            chips,
+            fit,
+            variance,
+            rule=search_rule("cancel", None, True, not spread.whole_delays, self.false_alarm),
+            reach=(longest, doppler),
+            frame=(middle, duration),
+            threads=workers,
+        )
+        if spread.shares_delays:
+            doubt += hidden_error(fit, variance / length, doppler, growth)
+        by_noise = error_power(fit, variance, length, length, per_path, False)
+        error = np.maximum(by_noise, gap + doubt)
+        if len(error) >= TELLING_FRAMES or gap.sum() > 30 * by_noise.sum():
+            warn_if_useless(error, fit.gains, variance, ADVICE)
+        if rule.refine_delay and spread.delay_model == "continuous":
+            fit = _with_whole_delays(fit, variance / length, longest)
+        paths = Taps(*fit[:3]).to_paths(rate, length, lead).after(total / rate)
+        return in_batch(paths, error * self.report_error, samples.shape[:-1])
+
+
+def _with_whole_delays(fit: Fit, gain_var: Array, longest: float) -> Fit:
+    """Make each delay whole that may well be so.
+
+    Without a cyclic prefix on each slot, a delay just past a whole number takes one sample of
+    each slot from elsewhere. `gain_var` is the Cramer-Rao bound of a gain.
+    """
+    variances = 1.5 / np.pi**2 * gain_var[:, None] / np.maximum(abs(fit.gains) ** 2, 1e-60)
+    whole = np.rint(fit.delays)
+    # The search stops within a thousandth of a sample.
+    is_near = abs(fit.delays - whole) <= np.clip(2.5 * np.sqrt(variances), 2e-3, 0.1)
+    return fit._replace(delays=np.where(is_near, whole, np.minimum(fit.delays, longest)))

@@ -51,6 +51,17 @@ class Fit(NamedTuple):
     leftover: Array
 
 
+def most_taps(rule: SearchRule, cells: int, length: int) -> int:
+    """How many taps to make room for, in a window of `cells` that `length` samples observe."""
+    room = min(cells, length)
+    if rule.wanted > room:
+        raise ValueError(
+            f"n_paths must be at most {room}, the pilot's length or the window's size, "
+            f"got {rule.wanted}"
+        )
+    return rule.wanted if rule.wanted >= 0 else min(room, MAX_TAPS_FOUND, (length + 1) // 2)
+
+
 def fit_taps(
     received: Array,
     search: Search,
@@ -61,13 +72,7 @@ def fit_taps(
     threads: int,
 ) -> Fit:
     frames, length = received.shape
-    room = min(search.delays * search.dopplers, length)
-    if rule.wanted > room:
-        raise ValueError(
-            f"n_paths must be at most {room}, the pilot's length or the window's size, "
-            f"got {rule.wanted}"
-        )
-    most = rule.wanted if rule.wanted >= 0 else min(room, MAX_TAPS_FOUND, (length + 1) // 2)
+    most = most_taps(rule, search.delays * search.dopplers, length)
     gains, delays, dopplers = (np.zeros((frames, most), kind) for kind in (complex, float, float))
     leftover, counts = np.zeros(frames), np.zeros(frames, np.int64)
     results = gains, delays, dopplers, leftover, counts

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._checks import Array
-from ..channel.paths import MAX_BINS, Paths, broadcast_copies, in_bins
+from ..channel.paths import MAX_BINS, Paths, broadcast_copies, in_bins, unchecked_paths
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +62,7 @@ class Taps:
         rate, length, lead = _timing(sample_rate, pilot_length, extension)
         turns = self.doppler_bins / length * (self.delay_bins - lead)
         gains = self.gains * np.exp(2j * np.pi * turns)
-        return Paths(gains, self.delay_bins / rate, self.doppler_bins * (rate / length))
+        return unchecked_paths(gains, self.delay_bins / rate, self.doppler_bins * (rate / length))
 
     @classmethod
     def from_paths(

@@ -15,9 +15,7 @@ from .precoded import (
     Precoded,
     covering_length,
     covering_prefix,
-    precoder_of,
 )
-from .precoded import framing_of as framing_of
 from .precoder import ZAK, Precoder
 from .transforms import window_array
 
@@ -122,9 +120,3 @@ class OTSM(Precoded):
 
     def _compiled(self) -> Precoder:
         return Precoder(along_slots="walsh")
-
-
-def is_banded(wave: object) -> bool:
-    """Whether its symbols are delay-Doppler cells."""
-    precoder = precoder_of(wave)
-    return precoder is not None and precoder.is_zak

@@ -48,6 +48,11 @@ def test_a_column_beside_a_row_is_refused_with_both_readings(row):
         of.Paths(np.ones((3, 1)), np.arange(3.0).reshape(row), 0)
 
 
+def test_columns_of_paths_warn_with_both_readings():
+    with pytest.warns(of.OtfsWarning, match=r"one channel of 3 paths.*3 channels of one path"):
+        of.Paths(np.ones((3, 1)), np.arange(3.0)[:, None], 0)
+
+
 @pytest.mark.parametrize(
     ("gains", "delays", "dopplers", "shape"),
     [

@@ -131,3 +131,36 @@ def test_the_papers_ber_trends():
     assert perfect < long < 1.15 * perfect
     assert medium > 1.15 * long
     assert short > 5 * perfect
+
+
+def reported_over_true(one, snr_db, frames):
+    true = told = 0
+    for index in range(frames):
+        frame = of.replay(one, snr_db, seed=1, frame=index)
+        x = frame.x if one.layout is None else frame.x * one.layout.is_data
+        gap = one.channel(frame.paths).apply(x) - one.channel(frame.estimated_paths).apply(x)
+        true, told = true + np.sum(abs(gap) ** 2) / np.sum(abs(x) ** 2), told + frame.error_var
+    return told / true
+
+
+@pytest.mark.filterwarnings("ignore:the channel estimate is useless")
+@pytest.mark.parametrize("snr_db", [5, 30])
+@pytest.mark.parametrize("rounded", [True, False])
+@pytest.mark.parametrize(
+    "settings",
+    [{"estimator": "embedded"}, {"estimator": "embedded", "method": "threshold"}],
+    ids=["fractional", "threshold"],
+)
+def test_an_embedded_pilot_reports_its_error_on_eva(settings, rounded, snr_db):
+    one = of.preset(
+        "eva-realistic", M=64, N=16, round_delays=rounded, detector="one-tap", **settings
+    )
+    assert 0.5 < reported_over_true(one, snr_db, 16) < 2
+
+
+def test_a_pn_pilot_that_cannot_predict_the_frame_says_so():
+    one = of.preset("eva-500kmh", N=16, detector="one-tap", estimator="pn")
+    with pytest.warns(of.OtfsWarning, match="useless.*use an embedded pilot"):
+        of.simulate(one, 14, frames=16, threads=1)
+    with pytest.warns(of.OtfsWarning, match="useless"):
+        assert 0.5 < reported_over_true(one, 30, 16) < 2

@@ -1,0 +1,63 @@
+"""The error that each estimator reports, against its true error: `python bench/estimate_errors.py`.
+
+Each cell is the true error in dB, then the reported one's excess over it. Arguments such as
+`pn EVA rounded` choose rows.
+"""
+
+import itertools
+import sys
+import warnings
+
+import numpy as np
+
+import otfs_fast as of
+from otfs_fast.simulation.chain import checked_trial, run_batch
+
+ESTIMATORS = {
+    "fractional": {"estimator": "embedded"},
+    "threshold": {"estimator": "embedded", "method": "threshold"},
+    "pn": {"estimator": "pn"},
+    "pn-4095": {"estimator": "pn", "pilot_length": 4095},
+}
+PROFILES = {
+    "EPA": {"profile": "EPA"},
+    "EVA": {"profile": "EVA"},
+    "TDL-C": {"profile": "TDL-C", "delay_spread": 300e-9},
+    "TDL-D": {"profile": "TDL-D", "delay_spread": 300e-9},
+}
+LINKS = {
+    "rounded": {},
+    "cp": {"round_delays": False, "prefix": "cp"},
+    "zp": {"round_delays": False},
+    "sampled": {"round_delays": False, "prefix_length": 36, "delay_model": "sampled"},
+    "jakes": {"round_delays": False, "prefix": "cp", "doppler_model": "jakes"},
+    "slow": {"round_delays": False, "prefix": "cp", "speed_kmh": 30},
+    "slow-rounded": {"speed_kmh": 30},
+}
+
+
+def errors(link, snr_db, frames):
+    """The mean true and reported errors: the first is |(H - H_estimated) x|^2 / |x|^2 on data."""
+    batch = run_batch(checked_trial(link, snr_db, 1, False), 0, frames)
+    estimate = batch.verdict.estimate
+    x = batch.x if link.layout is None else batch.x * link.layout.is_data
+    true, found = (
+        link.channel(p).apply(x, threads=1) for p in (batch.arrival.paths, estimate.paths)
+    )
+    return np.sum(abs(true - found) ** 2) / np.sum(abs(x) ** 2), np.mean(estimate.error_var)
+
+
+def chosen(table):
+    return [name for name in table if name in sys.argv] or list(table)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", of.OtfsWarning)
+    frames = next((int(word) for word in sys.argv if word.isdigit()), 200)
+    print(f"{'SNR':32}", *(f"{snr_db:9d} dB" for snr_db in range(0, 41, 10)))
+    for names in itertools.product(*map(chosen, (ESTIMATORS, LINKS, PROFILES))):
+        settings = ESTIMATORS[names[0]] | LINKS[names[1]] | PROFILES[names[2]]
+        link = of.preset("eva-500kmh", detector="one-tap", **settings)
+        levels = 10 * np.log10([errors(link, snr_db, frames) for snr_db in range(0, 41, 10)])
+        cells = (f"{true:7.1f} {told - true:+4.1f}" for true, told in levels)
+        print(f"{' '.join(names):32}", *cells, flush=True)

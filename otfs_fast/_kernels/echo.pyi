@@ -1,0 +1,13 @@
+from typing import Any
+
+from numpy.typing import NDArray
+
+def fit(
+    echoes: NDArray[Any],
+    model: Any,
+    noise_var: NDArray[Any],
+    doppler_bounds: NDArray[Any] | None,
+    rule: Any,
+    out: Any,
+    threads: int,
+) -> None: ...

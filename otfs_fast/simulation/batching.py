@@ -13,7 +13,7 @@ from .. import _checks as check
 from .._blocks import accepts, takes_batches
 from .._checks import Array
 from .._random import Streams
-from ..channel.paths import Paths
+from ..channel.paths import Paths, unchecked_paths
 from ..estimation.base import ChannelEstimate
 
 
@@ -37,7 +37,7 @@ def _stacked(name: str, singles: Sequence[Any]) -> Paths:
     for i, one in enumerate(each):
         where = slice(i, i + 1), ..., slice(one.gains.shape[-1])
         gains[where], delays[where], dopplers[where] = one.gains, one.delays, one.dopplers
-    return Paths(gains, delays, dopplers)
+    return unchecked_paths(gains, delays, dopplers)
 
 
 def _channel_of(H: Any, frame: int) -> Any:

@@ -17,6 +17,7 @@ from . import batching
 from .air import Air
 from .importance import check_link, tilted
 from .link import MAX_SNR_DB, PRECISIONS, Link
+from .link_channel import rows_for
 from .receiver import Receiver, Verdict, of_data_bits
 from .trial import Trial
 
@@ -72,7 +73,7 @@ def draw_paths(trial: Trial, first: int, count: int) -> tuple[Paths, Array | Non
     """Each frame's channel and, with importance sampling, its weight."""
     fading = trial.link.fading
     if not hasattr(fading, "draw"):
-        return fading, None
+        return rows_for(fading, first, count), None
     drawn = batching.fading(fading).draw(count, rng=trial.streams(purposes.FADING, first))
     paths = batching.checked_paths("what fading.draw returns", drawn, count)
     if not trial.importance:

@@ -22,6 +22,7 @@ from ..estimation.pilot import NoPilot, Pilot
 from ..grid import FrameLayout, Grid
 from ..modulation.precoded import framing_of, has_slots, precoder_of
 from ..modulation.waveforms import Waveform
+from .link_channel import suited
 
 PRECISIONS: dict[str, Any] = {"single": np.complex64, "double": np.complex128}
 MAX_SNR_DB = 200.0
@@ -39,9 +40,11 @@ class Link:
 
     Args:
         grid: The frame's shape and rates.
-        fading: A `Fading` drawn anew for each frame, fixed `Paths`, or None for noise alone.
+        fading: A `Fading` drawn anew for each frame, `Paths`, or None for noise alone. Of a batch
+            of `Paths`, frame `i` uses row `i` modulo their number. A common delay is taken out,
+            and a mean power other than 1 gives a warning.
         constellation: A `Constellation` or its name.
-        detector: By default `EP()`, or the one that the waveform names: `OneTap()` for OFDM.
+        detector: Or its name. By default `EP()`, or the waveform's own: `OneTap()` for OFDM.
         waveform: `OTFS`, `OFDM` or any other on the same grid; None is the paper's ideal pulses.
         doppler_span: For ideal pulses; see `IdealChannel`.
         estimator: `PNPilot` or `EmbeddedPilot`; None gives the receiver the true channel.
@@ -84,8 +87,11 @@ class Link:
         constellation, detector = self.constellation, self.detector
         if isinstance(constellation, str):
             constellation = Constellation.named(constellation)
-        if detector is None:
-            detector = DECLARED["detector"][self._default_detector()].block()
+        if detector is None or isinstance(detector, str):
+            name = check.choice(
+                "detector", detector or self._default_detector(), DECLARED["detector"]
+            )
+            detector = DECLARED["detector"][name].block()
         check.set_fields(
             self,
             fading=Paths(1, 0, 0) if self.fading is None else self.fading,
@@ -95,8 +101,6 @@ class Link:
             impairments=_checked_impairments(self.impairments),
             turbo_passes=check.integer("turbo_passes", self.turbo_passes, 1, MAX_PASSES),
         )
-        if isinstance(self.fading, Paths) and self.fading.batch_shape:
-            raise ValueError(f"fading must be one channel, got a batch {self.fading.batch_shape}")
         for name, protocol in (
             ("fading", Paths | FadingModel),
             ("detector", Detector),
@@ -106,6 +110,7 @@ class Link:
             block = getattr(self, name)
             if isinstance(block, type) or not isinstance(block, protocol):
                 raise TypeError(f"{name} must be a {name} object, got {check.shown(block)}")
+        check.set_fields(self, fading=suited(self.fading, self.grid, self.waveform))
         check.set_fields(self, delay_model=_checked_model(self.delay_model, self.waveform))
         self._check_combination()
         self._check_coding()

@@ -11,11 +11,18 @@ from .. import _checks as check
 from .._checks import Array
 from .._units import with_unit
 from ..channel.fading import Fading
-from ..channel.paths import Paths, column_readings, could_be_one_channel, unchecked_paths
+from ..channel.paths import (
+    Paths,
+    column_readings,
+    could_be_one_channel,
+    unchecked_paths,
+    with_zero_padding,
+)
 from ..grid import Grid
 from . import slips
 
-POWER_TOLERANCE_DB = 0.5
+# Gains that were typed with a digit or two are within this.
+POWER_TOLERANCE_DB = 0.75
 # A user's model is judged by this many draws, or by those that it makes in this much CPU time.
 TRIAL_DRAWS, TRIAL_SECONDS = 256, 0.5
 
@@ -34,11 +41,13 @@ def one_row_a_frame(paths: Paths, antenna_axes: int) -> Paths:
     paths = unchecked_paths(*(array.reshape(rows, array.shape[-1]) for array in arrays))
     if could_be_one_channel(paths):
         raise ValueError(f"fading: {column_readings(paths)}")
-    return paths[0] if rows == 1 else paths
+    return paths[0] if rows == 1 else with_zero_padding(paths)
 
 
-def rows_for(paths: Paths, first: int, count: int) -> Paths:
+def rows_for(paths: Paths, first: int, count: int, antenna_axes: int = 0) -> Paths:
     """The channels of `count` frames from a set, which starts again when it is used up."""
+    if len(paths.batch_shape) <= antenna_axes:
+        return paths
     return paths[(first + np.arange(count)) % paths.batch_shape[0]]
 
 

@@ -9,7 +9,7 @@ from .. import _checks as check
 from .._blocks import DECLARED, Context, Declaration, Settings
 from ..channel.paths import Spread, in_bins
 from ..grid import Grid
-from .fading_settings import FADING_SETTINGS, build_fading
+from .fading_settings import FADING_SETTINGS, build_fading, on_doppler_grid
 from .link import Link
 
 # For a role that may stay empty, the name for that and its meaning.
@@ -106,7 +106,8 @@ def link_from(get: Settings) -> Link:
     # An impairment is named after the setting that asks for it.
     asked = get.given(*DECLARED["impairment"])
     arguments["impairments"] = [DECLARED["impairment"][name].build(context) for name in asked]
-    uncoded = Link(context.grid, context.fading, get("constellation"), **arguments)
+    fading = on_doppler_grid(context.fading, get, context.grid, arguments.get("waveform"))
+    uncoded = Link(context.grid, fading, get("constellation"), **arguments)
     coding = _blocks(context._replace(link=uncoded), code=get("code"))
     return replace(uncoded, **coding) if coding else uncoded
 

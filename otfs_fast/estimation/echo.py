@@ -34,6 +34,7 @@ class Site(NamedTuple):
     max_delay: float
     max_doppler: float
     whole_delays: bool
+    shares_delays: bool
 
     @property
     def middle(self) -> float:

@@ -122,6 +122,7 @@ class EmbeddedPilot:
             max_delay=min(float(in_bins("max_delay", spread.max_delay, grid.sample_rate)), guard),
             max_doppler=float(in_bins("max_doppler", spread.max_doppler, grid.N / slot_rate)),
             whole_delays=spread.whole_delays,
+            shares_delays=spread.shares_delays,
         )
 
     def _guard(self, grid: Grid, spread: Spread, delay: int) -> int:
@@ -197,13 +198,17 @@ class EmbeddedPilot:
         missed = beyond_chance(fit.surplus, noise_var / site.amplitude**2, samples, rule.wanted < 0)
         # What the data's tails hide is missed too, in the ratio by which they raise the scatter.
         plain = 2 * np.count_nonzero(fit.gains, axis=1) * noise_var / site.amplitude**2
-        error = fit.scatter + missed * np.clip(fit.scatter / np.maximum(plain, 1e-300), 1, 10)
+        hidden = np.clip(fit.scatter / np.maximum(plain, 1e-300), 1, 10)
+        error = fit.scatter + missed * hidden
+        if site.shares_delays:
+            # Close paths differ most at the band's edge, which is where the tails hide them.
+            error *= np.minimum(hidden, 4) ** 0.7
         if model.is_ragged:
             # On the wrong side of a whole delay, a path gets one sample of each slot wrong.
             gaps = abs(fit.delays - np.rint(fit.delays))
             # A fitted path may stand for several, so its delay is less sure than its bound says.
             deviations = 3 * fit.delay_deviations
-            doubts = np.where(gaps, ndtr(-gaps / (deviations + 0.03)), np.minimum(deviations, 0.5))
+            doubts = np.where(gaps, ndtr(-gaps / (deviations + 0.024)), np.minimum(deviations, 0.5))
             error += in_order(2 * doubts * abs(fit.gains) ** 2) / site.framing.M
         gains = fit.gains * np.exp(-2j * np.pi * fit.dopplers * site.middle)
         return Fit(gains, fit.delays, fit.dopplers, missed), error

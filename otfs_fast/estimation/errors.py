@@ -71,8 +71,9 @@ def distance(
 
 
 def warn_if_useless(error_var: Array, gains: Array, noise_var: Array, advice: str) -> None:
-    """If the error is over a tenth of the channel, and not lost in the noise anyway."""
-    if error_var.sum() > max(0.1 * np.sum(abs(gains) ** 2), 0.5 * noise_var.sum()):
+    """If the error is over a tenth of the channel and above the noise, or over half of it."""
+    power = np.sum(abs(gains) ** 2)
+    if error_var.sum() > np.clip(noise_var.sum(), 0.1 * power, 0.5 * power):
         check.warn(
             "the channel estimate is useless: its error is over a tenth of the channel's "
             f"power. {advice}"

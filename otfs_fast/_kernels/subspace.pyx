@@ -35,6 +35,7 @@ cdef extern from "estimation/subspace/subspace.h":
         double *errors
         double *excess
         double *progress
+        double *doubt
         void *cleaned
 
     ctypedef struct SoftSymbolsJob:
@@ -104,6 +105,7 @@ def fit(
     job.errors = doubles(state.errors, antennas * senders)
     job.excess = doubles(state.excess, antennas)
     job.progress = doubles(state.progress, antennas)
+    job.doubt = doubles(state.doubt, antennas)
     job.cleaned = address(cleaned, antennas * cells, size)
     run(subspace_fit_kernel(variant()), &job, frames, threads)
 
@@ -118,7 +120,7 @@ def soft_symbols(estimates, precisions, prior, alphabet, is_data, symbols, int t
         precision_count=precision_count, variance_count=variance_count,
         estimates=address(estimates, frames * cells, size),
         precisions=address(precisions, frames * precision_count, size // 2),
-        prior=address(prior, frames * cells * alphabet.bits, size // 2),
+        prior=address(prior, frames * is_data.sum() * alphabet.bits, size // 2),
         is_data=<uint8_t *>address(is_data, cells, 1),
         means=address(symbols.means, frames * cells, size),
         variances=address(symbols.variances, frames * variance_count, size // 2),

@@ -21,11 +21,10 @@ from . import small_pilots
 from .base import ChannelEstimate, grid_of
 from .pilot import Pilot
 from .subspace import Reach, basis_of
-from .subspace_fit import Design, Fit, Setup, design_of
+from .subspace_fit import ONE_STEP, THOROUGH, USUAL, Design, Fit, Setup, design_of
 
 PILOTS = ("embedded", "superimposed", "scattered")
 MAX_MODES = 2**14
-FIRST_STEPS = 8
 SETTINGS = {
     "method": Setting(str, "embedded, superimposed or scattered; by default by waveform", "pilot"),
     "pilot_power_db": Setting(float, "over a data symbol", "power_db"),
@@ -50,7 +49,7 @@ class _PilotName(str):
     def __call__(
         self, carrier: Grid | Waveform, spread: Spread | None = None, tx_antennas: int | None = None
     ) -> Pilot:
-        return _pilot(_setup(self.owner, carrier, spread, tx_antennas))
+        return _pilot(self.owner, _setup(self.owner, carrier, spread, tx_antennas))
 
 
 @built_in("estimator", "data-aided", settings=SETTINGS, implied=_suited_pilot)
@@ -69,7 +68,8 @@ class DataAided:
         max_delay: In seconds; by default the spread's, which in a link is the fading's.
         max_doppler: In hertz; likewise.
         power_db: A pilot cell's energy over a data symbol's. By default an embedded or scattered
-            pilot has the energy of the cells that it displaces, and a superimposed one -11 dB.
+            pilot has the energy of the cells that it displaces. A superimposed one has what
+            QPSK needs to converge: -11 dB on `eva-realistic`.
         guard_delay_bins: Empty rows on each side of an embedded pilot. By default the longest
             delay, and one more if delays are not whole.
         spacing: Subcarriers from one scattered pilot to the next; by default 12, or fewer if the
@@ -123,6 +123,16 @@ class DataAided:
                 "DataAided needs whole delays or delay_model='continuous' with a Precoded "
                 "waveform, got delays between samples and 'sampled'"
             )
+        assumed = assumed_spread(self, spread)
+        for name, unit in (("max_delay", "s"), ("max_doppler", "Hz")):
+            if getattr(assumed, name) < getattr(spread, name) * (1 - 1e-3):
+                check.warn(
+                    f"the channel is outside the assumed range: {name} is "
+                    f"{getattr(assumed, name):g} {unit} but the fading reaches "
+                    f"{getattr(spread, name):g} {unit}"
+                )
+        if self.pilot == "superimposed":
+            _check_convergence(self, link)
 
     def estimate(
         self,
@@ -142,8 +152,8 @@ class DataAided:
             threads=resolve_threads(threads)
         )
         y, batch = _flattened(received, setup)
-        fit = Fit.from_pilot(setup, y, check.variance_per_frame(noise_var, batch), FIRST_STEPS)
-        return shaped(fit, batch)
+        fit = Fit.from_pilot(setup, y, check.variance_per_frame(noise_var, batch), THOROUGH)
+        return shaped(fit.concluded(), batch)
 
     def first_fit(
         self,
@@ -152,14 +162,34 @@ class DataAided:
         spread: Spread | None,
         noise_var: ArrayLike,
         *,
-        steps: int,
+        bits_per_symbol: int,
         tx_antennas: int | None = None,
         threads: int = 1,
     ) -> Fit:
         """What the library's receiver starts from, and refits."""
         setup = _setup(self, carrier, spread, tx_antennas)._replace(threads=threads)
         y, batch = _flattened(received, setup)
-        return Fit.from_pilot(setup, y, check.variance_per_frame(noise_var, batch), steps)
+        effort = USUAL
+        if self.pilot == "superimposed":
+            effort = THOROUGH if bits_per_symbol * len(setup.known) > 2 else ONE_STEP
+        return Fit.from_pilot(setup, y, check.variance_per_frame(noise_var, batch), effort)
+
+
+def _check_convergence(estimator: DataAided, link: Any) -> None:
+    """The first decisions must be good enough to improve the estimate. The constants are fitted."""
+    senders = getattr(link, "tx_antennas", 1)
+    plan = _plan(estimator, link.waveform or link.grid, link.spread, senders)[1]
+    power = float(np.mean(abs(_design(estimator, plan).pilot) ** 2))
+    bits = link.constellation.bits_per_symbol
+    if link.turbo_passes > 1:
+        bits *= min(1.4 * link.bits_per_frame / link.coded_bits_per_frame, 1)
+    lack = small_pilots.first_error(plan.framing, plan.reach, senders, power) * 2**bits / 1.6
+    if lack > 1:
+        check.warn(
+            f"a superimposed pilot of {10 * math.log10(power):.1f} dB is too weak for this channel "
+            "and constellation, so the estimate will not always converge; raise power_db to "
+            f"{10 * math.log10(power * lack) + 1:.0f}, use a code with turbo_passes, or another pilot"
+        )
 
 
 def shaped(estimate: Any, batch: tuple[int, ...]) -> ChannelEstimate:
@@ -173,6 +203,7 @@ class _Plan(NamedTuple):
     framing: Framing
     domain: str
     is_ideal: bool
+    keeps_rows: bool
     reach: Reach
     senders: int
 
@@ -229,12 +260,12 @@ def _plan(
     domain = "doppler" if precoder.is_zak else "frequency" if precoder.is_spectral else "time"
     senders = 1 if tx_antennas is None else check.integer("tx_antennas", tx_antennas, 1, 64)
     reach = _reach(assumed_spread(estimator, spread), grid)
-    return wave, _Plan(framing_of(wave), domain, is_ideal, reach, senders)
+    return wave, _Plan(framing_of(wave), domain, is_ideal, precoder.keeps_rows, reach, senders)
 
 
 @lru_cache(maxsize=16)
 def _design(estimator: DataAided, plan: _Plan) -> Design:
-    (framing, domain, is_ideal, reach, senders), power_db = plan, estimator.power_db
+    (framing, domain, is_ideal, keeps_rows, reach, senders), power_db = plan, estimator.power_db
     if estimator.pilot == "embedded":
         pattern = small_pilots.embedded(
             framing, reach, senders, estimator.guard_delay_bins, power_db
@@ -242,7 +273,7 @@ def _design(estimator: DataAided, plan: _Plan) -> Design:
     elif estimator.pilot == "scattered":
         pattern = small_pilots.scattered(framing, reach, senders, estimator.spacing, power_db)
     else:
-        pattern = small_pilots.superimposed(framing, senders, power_db)
+        pattern = small_pilots.superimposed(framing, reach, senders, power_db, keeps_rows)
         if domain == "frequency":
             pattern = pattern._replace(signals=np.fft.fft(pattern.signals, axis=1, norm="ortho"))
     covered = math.inf if is_ideal else framing.length if framing.prefix == "cp" else 0
@@ -261,21 +292,24 @@ def _setup(
     # A superimposed pilot is the same in each slot, so one slot is the next one's prefix.
     is_repeated = is_superimposed and framing.prefix == "rcp" and framing.length >= plan.reach.delay
     is_repeated &= is_ragged or framing.prefix_weights() is None
+    is_removed = estimator.pilot != "embedded" or tx_antennas is not None
     return Setup(
         design,
         wave,
         known,
-        is_added=is_superimposed or tx_antennas is not None,
+        is_removed=is_removed,
+        layout=None
+        if design.is_data.all()
+        else FrameLayout(design.is_data, known[0] * (not is_removed)),
         is_cyclic=is_repeated or (not design.edge and framing.rows == framing.M),
         has_ragged_edge=is_ragged and design.edge > 0,
         has_antennas=tx_antennas is not None,
     )
 
 
-def _pilot(setup: Setup) -> Pilot:
+def _pilot(estimator: DataAided, setup: Setup) -> Pilot:
     is_data, known = setup.design.is_data, setup.known
-    if not setup.is_added:
-        return Pilot(FrameLayout(is_data, np.where(abs(known[0]) > 1e-9, known[0], 0)))
-    layout = None if is_data.all() else FrameLayout(is_data, np.zeros(is_data.shape))
-    added = check.frozen_copy(known if setup.has_antennas else known[0])
-    return small_pilots.AddedPilot(layout, added=added)
+    if estimator.pilot == "superimposed" or setup.has_antennas:
+        added = check.frozen_copy(known if setup.has_antennas else known[0])
+        return small_pilots.AddedPilot(setup.layout, added=added)
+    return Pilot(FrameLayout(is_data, known[0]))

@@ -12,7 +12,9 @@ from ..modulation.framing import Framing
 from .pilot import Pilot
 from .subspace import Reach
 
-SUPERIMPOSED_DB = -11.0
+# By default a superimposed pilot's first estimate has a fifth of the channel's power as its error,
+# as far as this range of powers allows.
+FIRST_ERROR, LEAST_POWER, MOST_POWER = 0.2, 0.03, 0.5
 WIDEST_SPACING = 12
 # Doppler bins between two antennas' ranges, for their leakage.
 DOPPLER_MARGIN = 5
@@ -47,12 +49,25 @@ def _amplitude(power_db: float | None, default_power: float) -> float:
     return math.sqrt(default_power) if power_db is None else 10 ** (power_db / 20)
 
 
+def is_ragged(framing: Framing, reach: Reach) -> bool:
+    """Whether the slot that an early sample comes from depends on the delays' exact values."""
+    return not reach.whole_delays and (framing.prefix != "cp" or framing.length < reach.delay)
+
+
+def first_error(framing: Framing, reach: Reach, senders: int, power: float) -> float:
+    """About the error that a superimposed pilot leaves, over the channel's power."""
+    delays = reach.delay + (1 if reach.whole_delays else 1.5)
+    dopplers = 2 * reach.doppler * framing.period * framing.N + (2 if reach.doppler else 1)
+    return senders**2 * delays * dopplers / (power * framing.M * framing.N)
+
+
 def embedded(
     framing: Framing, reach: Reach, senders: int, guard: int | None, power_db: float | None
 ) -> Pattern:
     """An impulse in each slot, as samples by slots, amid empty rows.
 
-    Antennas share a row while their Doppler ranges fit side by side.
+    Antennas share a row while their Doppler ranges fit side by side. Without a cyclic prefix in
+    each slot, the guard covers the slots' borders, where delays between samples are hard to fit.
     """
     M, N = framing.M, framing.N
     if guard is None:
@@ -65,27 +80,35 @@ def embedded(
             f"an embedded pilot with a guard of {guard} delay bins takes {height} rows and must "
             f"leave room for data, got M = {M}; use pilot='superimposed'"
         )
-    first = (M - height + 1) // 2
+    first = math.ceil(reach.delay) - guard if is_ragged(framing, reach) else (M - height + 1) // 2
     signals, is_data = np.zeros((senders, M, N), complex), np.ones((M, N), bool)
-    is_data[first : first + height] = False
+    is_data[np.arange(first, first + height) % M] = False
     amplitude = _amplitude(power_db, height * N) / math.sqrt(N)
     for sender in range(senders):
         row, place = divmod(sender, in_row)
         turns = place * N // in_row * np.arange(N) / N
-        signals[sender, first + guard + row * (guard + 1)] = amplitude * np.exp(2j * np.pi * turns)
+        signals[sender, (first + guard + row * (guard + 1)) % M] = amplitude * np.exp(
+            2j * np.pi * turns
+        )
     return Pattern(signals, is_data)
 
 
-def superimposed(framing: Framing, senders: int, power_db: float | None) -> Pattern:
+def superimposed(
+    framing: Framing, reach: Reach, senders: int, power_db: float | None, keeps_rows: bool
+) -> Pattern:
     """A chirp in each slot, as samples by slots, which is flat in both time and frequency.
 
     All slots are alike, so each is the next one's cyclic prefix. Antennas differ by a delay.
+    Where rows of symbols are samples, those on a ragged border could not be told, and stay empty.
     """
     M, N = framing.M, framing.N
     times = np.arange(M) - np.arange(senders)[:, None] * M // senders
     chirps = np.exp(1j * np.pi * times * (times + M % 2) / M)
-    amplitude = _amplitude(power_db, 10 ** (SUPERIMPOSED_DB / 10) * math.sqrt(senders))
-    return Pattern(np.repeat(amplitude * chirps[..., None], N, axis=2), np.ones((M, N), bool))
+    needed = first_error(framing, reach, senders, 1) / FIRST_ERROR
+    amplitude = _amplitude(power_db, min(max(needed, LEAST_POWER), MOST_POWER))
+    is_data = np.ones((M, N), bool)
+    is_data[[-1, 0]] = not (keeps_rows and is_ragged(framing, reach) and M > 2)
+    return Pattern(np.repeat(amplitude * chirps[..., None], N, axis=2), is_data)
 
 
 def scattered(

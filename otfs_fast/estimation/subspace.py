@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array
-from ..channel.paths import Paths
+from ..channel.paths import Paths, unchecked_paths
 from ..modulation.framing import Framing
 
 # Modes with a smaller share of the power are left out.
@@ -47,13 +47,13 @@ class Basis(NamedTuple):
 
     def paths(self, coefficients: Array, sample_rate: float) -> Paths:
         """Channels with the same delays and shifts, from `(..., delay modes, Doppler modes)`."""
-        delays, dopplers = np.meshgrid(self.delays.points, self.dopplers.points, indexing="ij")
+        delays, dopplers = self.delays.points[:, None], self.dopplers.points
         gains = self.delays.gains @ coefficients @ self.dopplers.gains.T
         gains *= np.exp(2j * np.pi * delays * dopplers)
-        return Paths(
-            gains.reshape(*gains.shape[:-2], delays.size),
-            delays.ravel() / sample_rate,
-            dopplers.ravel() * sample_rate,
+        return unchecked_paths(
+            gains.reshape(*gains.shape[:-2], delays.size * dopplers.size),
+            np.repeat(delays / sample_rate, dopplers.size),
+            np.tile(dopplers * sample_rate, delays.size),
         )
 
     def impulse_responses(self) -> Array:

@@ -5,14 +5,31 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import _checks as check
 from .._checks import Array
 from .._kernels import subspace as kernels
 from ..channel.paths import Paths
+from ..grid import FrameLayout
 from ..modulation.precoded import Precoded, analyze, framing_of, synthesize
+from .base import ChannelEstimate
 from .subspace import Basis
 
-# A fit ends once a step moves it by less than this share of its own error's power.
-TOLERANCE = 4.0
+# As a share of the channel's power, a misfit below this is not worth a warning.
+LEAST_MISFIT = 1e-3
+# What a ragged edge typically adds to the error, in whole rows; see `Fit._edge_misfit`.
+EDGE_ERROR = 0.5
+
+
+class Effort(NamedTuple):
+    """A fit ends once a step moves it by less than `tolerance` times its own error's power."""
+
+    steps: int
+    tolerance: float
+
+
+# One step is the LMMSE estimate from a superimposed pilot. It takes several more before the
+# magnitudes that unknown data show improve on that.
+ONE_STEP, USUAL, THOROUGH = Effort(1, 0), Effort(8, 4.0), Effort(12, 0.1)
 
 
 class Design(NamedTuple):
@@ -66,6 +83,7 @@ class State(NamedTuple):
     errors: Array
     excess: Array
     progress: Array
+    doubt: Array
 
 
 class Setup(NamedTuple):
@@ -74,7 +92,8 @@ class Setup(NamedTuple):
     Attributes:
         wave: For ideal pulses, OTFS without a prefix.
         known: The pilot as it lies in the frame, `(n_tx, M, N)`.
-        is_added: Whether the detector is to get frames without that pilot.
+        is_removed: Whether the detector gets frames without that pilot.
+        layout: What the detector is told of the cells.
         is_cyclic: Whether the pilot's echo is the same as with a cyclic prefix in each slot.
         has_ragged_edge: Whether a slot's first samples depend on the delays' exact values.
         has_antennas: Whether the caller's frames and paths have antenna axes.
@@ -83,7 +102,8 @@ class Setup(NamedTuple):
     design: Design
     wave: Precoded
     known: Array
-    is_added: bool
+    is_removed: bool
+    layout: FrameLayout | None
     is_cyclic: bool
     has_ragged_edge: bool
     has_antennas: bool
@@ -115,20 +135,21 @@ class Fit:
     state: State
     cleaned: Array | None  # `received` without an added pilot, if the kernel can form that
     means: Array | None = None  # of the last refit's symbols, if the edge needs them
+    edge_error: Array | None = None  # the power of the misfit that `observed` last found there
 
     @classmethod
-    def from_pilot(cls, setup: Setup, y: Array, noise_var: Array, steps: int) -> "Fit":
+    def from_pilot(cls, setup: Setup, y: Array, noise_var: Array, effort: Effort) -> "Fit":
         basis, shape = setup.design.basis, (*y.shape[:2], len(setup.known))
         modes = basis.delay_shares.size, basis.doppler_shares.size
-        state = State(np.zeros(shape + modes, complex), np.zeros(shape), *np.zeros((2, *shape[:2])))
+        state = State(np.zeros(shape + modes, complex), np.zeros(shape), *np.zeros((3, *shape[:2])))
         received = setup.in_domain(y, sending=False)
-        cleaned = np.empty_like(received) if setup.is_added and setup.is_cyclic else None
+        cleaned = np.empty_like(received) if setup.is_removed and setup.is_cyclic else None
         fit = cls(setup, y, noise_var, received, state, cleaned)
-        fit.refit(None, steps)
+        fit.refit(None, effort)
         return fit
 
-    def refit(self, symbols: SoftSymbols | None, steps: int) -> None:
-        """Improve it by at most this many steps. Without symbols, start again from the pilot."""
+    def refit(self, symbols: SoftSymbols | None, effort: Effort = USUAL) -> None:
+        """Go on with these symbols, or without them start again from the pilot."""
         setup = self.setup
         if symbols is not None:
             self.means = symbols.means if setup.has_ragged_edge else None
@@ -140,8 +161,8 @@ class Fit:
             symbols,
             self.state,
             self.cleaned,
-            steps=steps,
-            tolerance=TOLERANCE,
+            steps=effort.steps,
+            tolerance=effort.tolerance,
             threads=setup.threads,
         )
 
@@ -172,7 +193,40 @@ class Fit:
 
     @property
     def error_var(self) -> Array:
-        return (self.state.errors.sum(axis=2) + self.state.excess).mean(axis=1)
+        """For a detector of `observed`, whose edge is only as sure as the symbols."""
+        error = (self.state.errors.sum(axis=2) + self.state.excess).mean(axis=1)
+        if self.means is None:
+            return error
+        return error + self.state.doubt.mean(axis=1) * (self.setup.design.edge / self.y.shape[2])
+
+    @property
+    def power(self) -> Array:
+        """Of the channel from all transmit antennas to one receive antenna."""
+        return np.sum(abs(self.state.coefficients) ** 2, axis=(2, 3, 4)).mean(axis=1)
+
+    def concluded(self, *, is_final: bool = False) -> ChannelEstimate:
+        """For a detector of the frames as they came. It warns if they do not fit the model."""
+        state, design, power = self.state, self.setup.design, self.power
+        least = np.maximum(self.noise_var / 2, LEAST_MISFIT * power)
+        if (state.excess.mean(axis=1) > least).any():
+            check.warn(
+                "some frames hold more than DataAided can explain, which error_var now counts: "
+                "the channel is outside the assumed range (max_delay, max_doppler), the noise or "
+                "distortion is stronger than told, or the estimate did not converge and needs a "
+                "stronger pilot"
+            )
+        errors = state.errors.sum(axis=2)
+        if is_final and (errors.mean(axis=1) > 4 * least).any():
+            check.warn(
+                "in some frames DataAided did not converge, so its error outweighs the noise; "
+                "use a stronger pilot, a smaller constellation, or a code with turbo_passes"
+            )
+        error = (errors + state.excess).mean(axis=1)
+        if self.edge_error is not None:
+            error += self.edge_error
+        elif self.setup.has_ragged_edge and design.data_shares is None:
+            error += EDGE_ERROR * power / self.y.shape[2]
+        return ChannelEstimate(self.paths, error)
 
     def observed(self, H: Any) -> Array:
         """The frames for the detector, given the channel `H` that the paths make."""
@@ -180,12 +234,12 @@ class Fit:
         if self.cleaned is not None:
             y = self._as_given(self.cleaned)
             y = setup.wave.unprecode(y) if setup.design.domain == "time" else y
-        elif setup.is_added:
+        elif setup.is_removed:
             pilot = self._as_given(setup.known[None])[0].astype(y.dtype)
             y = y - H.apply(pilot, threads=setup.threads)
         if self.means is None:
             return y
-        sent = self.means if setup.is_added else self.means + setup.known.astype(y.dtype)
+        sent = self.means if setup.is_removed else self.means + setup.known.astype(y.dtype)
         residual = y - H.apply(self._as_given(sent), threads=setup.threads)
         return y - self._edge_misfit(residual)
 
@@ -202,6 +256,8 @@ class Fit:
         usual = np.mean(inner.real**2 + inner.imag**2, axis=(-1, -2), keepdims=True)
         power = np.mean(outer.real**2 + outer.imag**2, axis=-2, keepdims=True)
         shares = 1 - np.minimum(usual / np.maximum(power, np.finfo(power.dtype).tiny), 1)
+        excess = np.maximum(power - 2 * usual, 0).reshape(len(residual), -1, rows.size)
+        self.edge_error = excess.sum(axis=2, dtype=float).mean(axis=1) / framing.M
         streams = np.zeros((*residual.shape[:-2], framing.n_samples), residual.dtype)
         streams[..., framing.slot_times(1)[:, None] + rows] = outer * shares
         return analyze(wave, streams, self.setup.threads, sending=False)

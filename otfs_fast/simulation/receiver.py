@@ -75,6 +75,8 @@ class Receiver(NamedTuple):
         estimate, start = first_fit(self) if is_refitted(link) else (self.estimate(), None)
         found = self.detect(estimate, start)
         decoded = None if link.code is None else self.decode(estimate, found, link.turbo_passes)
+        if is_refitted(link):
+            estimate = estimate.concluded(is_final=link.estimator.refits > 0)
         return Verdict(estimate, found, decoded)
 
     def decode(self, estimate: Any, found: Any, passes: int) -> Array:
@@ -150,15 +152,18 @@ class Receiver(NamedTuple):
     def detect(self, estimate: Any, start: Any = None, detector: Any = None, **options: Any) -> Any:
         """The detector gets those of `options` that it has a parameter for."""
         trial, link, H = self.trial, self.trial.link, self.channel(estimate)
+        y, layout = self.arrival.y, link.layout
+        if is_refitted(link):
+            y, layout = estimate.observed(H), estimate.setup.layout
         if start is not None:
             options["start"] = start
         return batching.call(
             batching.detector(detector or link.detector).detect,
-            estimate.observed(H) if is_refitted(link) else self.arrival.y,
+            y,
             H,
             self.noise_var + (0 if estimate is None else estimate.error_var),
             link.constellation,
-            layout=link.layout,
+            layout=layout,
             rng=trial.streams(purposes.DETECTOR, self.first),
             threads=self.threads,
             **options,

@@ -8,7 +8,7 @@ from .. import _checks as check
 from .._blocks import takes_batches
 from .._checks import Array
 from .._kernels import subspace as kernels
-from ..constellation import MAX_LLR, alphabet
+from ..constellation import alphabet
 from ..detection.result import Solution, solution_if_any
 from ..estimation.subspace_fit import Fit, SoftSymbols
 
@@ -17,8 +17,6 @@ if TYPE_CHECKING:
 
 # Of a detector that can go on where it stopped, between two fits.
 ITERATIONS = 2
-STEPS = 3
-FIRST = 3
 # A frame has settled when a refit moves its channel, or the data's uncertainty disturbs its fit,
 # by less than these shares of the noise.
 LEAST_PROGRESS, LEAST_DOUBT = 0.02, 0.3
@@ -33,13 +31,6 @@ def soft_symbols(
     precisions = solution.precisions
     if precisions.shape[1] != senders:
         precisions = solution.cell_precisions()
-    prior = None
-    if llr is not None:
-        shape = frames * senders, -1, constellation.bits_per_symbol
-        prior = llr = np.clip(llr, -MAX_LLR, MAX_LLR).astype(real, copy=False).reshape(shape)
-        if llr.shape[1] < cells:
-            # What lands in a cell without data goes unused.
-            prior = llr.take(np.maximum(np.cumsum(design.is_data) - 1, 0), axis=1)
     symbols = SoftSymbols(
         np.empty((frames, *design.pilot.shape), fit.y.dtype),
         np.empty((frames, senders, cells if design.domain == "frequency" else 1), real),
@@ -47,7 +38,7 @@ def soft_symbols(
     kernels.soft_symbols(
         check.contiguous(solution.estimates, fit.y.dtype).reshape(-1, cells),
         check.contiguous(precisions, real).reshape(frames * senders, -1),
-        prior,
+        None if llr is None else check.contiguous(llr, real),
         alphabet(constellation),
         design.is_data,
         symbols,
@@ -65,11 +56,10 @@ def refit(receiver: "Receiver", fit: Fit, found: Any, prior: Array | None = None
         solution = Solution(nothing, np.zeros((len(fit.y), 1)))
         prior = llr if prior is None else llr + prior
     symbols = soft_symbols(fit, receiver.trial.link.constellation, solution, prior)
-    fit.refit(symbols, STEPS)
-    powers = np.sum(abs(fit.state.coefficients) ** 2, axis=(3, 4)).mean(axis=1)
-    doubt = np.sum(powers * symbols.variances.mean(axis=2), axis=1)
-    is_moving = fit.state.progress.mean(axis=1) > LEAST_PROGRESS
-    return is_moving & (doubt > LEAST_DOUBT * fit.noise_var)
+    fit.refit(symbols)
+    noise = np.maximum(fit.noise_var, 1e-6 * fit.power)
+    is_moving = fit.state.progress.mean(axis=1) > LEAST_PROGRESS * noise
+    return is_moving & (fit.state.doubt.mean(axis=1) > LEAST_DOUBT * noise)
 
 
 def settle(
@@ -104,7 +94,11 @@ def first_fit(receiver: "Receiver") -> tuple[Fit, Solution | None]:
         link.waveform or link.grid,
         link.spread,
         receiver.noise_var,
-        steps=FIRST,
+        bits_per_symbol=link.constellation.bits_per_symbol,
         threads=receiver.threads,
     )
-    return fit, settle(receiver, fit, link.estimator.refits) if link.estimator.refits else None
+    # The decoder tells far more than one-tap decisions, and will be asked anyway.
+    can_wait = link.turbo_passes > 1 and link.estimator.pilot == "scattered"
+    if can_wait or not link.estimator.refits:
+        return fit, None
+    return fit, settle(receiver, fit, link.estimator.refits)

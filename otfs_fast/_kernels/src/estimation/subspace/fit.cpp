@@ -247,8 +247,12 @@ template <class T> class Fit {
         }
     }
 
-    // The residual's power beyond what is expected, if that is more than chance allows.
-    double unexplained() const {
+    struct Leftover {
+        double interference;  // the power that the data's variances explain
+        double excess;        // the rest above the noise, if that is more than chance allows
+    };
+
+    Leftover leftover() const {
         double left = 0, interference = 0, data_share = 0;
         for (Index l = job.edge; !by_cell && l < M; l++) data_share += job.data_shares[l] * N;
         for (Index s = 0; s < strips; s++) {
@@ -269,7 +273,8 @@ template <class T> class Fit {
             }
         }
         const double expected = noise * cells + interference, excess = left - expected;
-        return excess > 5 * expected / sqrt(cells) + interference / 2 ? excess / cells : 0;
+        const bool is_real = excess > 5 * expected / sqrt(cells) + interference / 2;
+        return {interference / cells, is_real ? excess / cells : 0};
     }
 
     void remove_pilot(const Cx<T> *received, double amplitude, Cx<T> *cleaned) const {
@@ -299,9 +304,10 @@ template <class T> class Fit {
             modes.forward(c, sent, by_cell, image, by_cell ? responses : nullptr);
             add_to(residual, image, -1);
         }
-        descend(sent, is_warm ? job.excess[antenna] / unit : 0);
+        const double earlier_excess = is_warm ? job.excess[antenna] / unit : 0;
+        descend(sent, earlier_excess);
 
-        const double excess = unexplained();
+        const auto [interference, excess] = leftover();
         double moved = 0;
         for (Index k = 0; k < unknowns; k++) {
             moved += norm(is_warm ? c[k] - stored[k] * (1 / amplitude) : c[k]);
@@ -309,7 +315,8 @@ template <class T> class Fit {
         }
         for (Index sender = 0; sender < senders; sender++)
             job.errors[antenna * senders + sender] = errors[sender] * unit;
-        job.excess[antenna] = excess * unit, job.progress[antenna] = moved / (noise + excess);
+        job.excess[antenna] = excess * unit, job.progress[antenna] = moved * unit;
+        job.doubt[antenna] = (interference + larger(excess, earlier_excess)) * unit;
         if (job.cleaned) remove_pilot(received, amplitude, (Cx<T> *)job.cleaned + antenna * M * N);
     }
 

@@ -7,6 +7,7 @@
 namespace {
 
 constexpr int OCTAVES = 32;
+constexpr double CERTAIN = 60;  // as an LLR
 
 struct Pool {
     double cells, variance, share;
@@ -34,14 +35,17 @@ template <class T> void run_soft_symbols(const SoftSymbolsJob &job, Worker &work
     const T dimensions = symbols.is_real ? 2 : 1;
     V *prior = job.prior ? allocate<V>(worker, bits) : nullptr;
     V *is_data = allocate<V>(worker, vectors);
+    uint8_t *octaves = allocate<uint8_t>(worker, cells);
     C *posteriors = allocate<C>(worker, vectors);
-    double data_cells = 0;
-    for (Index i = 0; i < cells; i++) data_cells += ((T *)is_data)[i] = job.is_data[i];
+    Index data_cells = 0;
+    for (Index i = 0; i < cells; i++)
+        data_cells += job.is_data[i], ((T *)is_data)[i] = job.is_data[i];
 
     FOR_EACH_TASK(frame, worker) {
         const Cx<T> *estimates = (const Cx<T> *)job.estimates + frame * cells;
         const T *precisions = (const T *)job.precisions + frame * job.precision_count;
         T *variances = (T *)job.variances + frame * job.variance_count;
+        const T *llr = prior ? (const T *)job.prior + frame * data_cells * bits : nullptr;
         bool is_uniform = true;
         for (Index i = 1; is_uniform && i < job.precision_count; i++)
             is_uniform = precisions[i] == precisions[0];
@@ -53,17 +57,19 @@ template <class T> void run_soft_symbols(const SoftSymbolsJob &job, Worker &work
             const V precision =
                 is_uniform ? splat<V>(precisions[0]) : load_some<V>(precisions + i, count);
             for (Index j = 0; prior && j < count; j++)
-                for (Index bit = 0; bit < bits; bit++)
-                    lane(prior[bit], j) =
-                        ((const T *)job.prior)[(frame * cells + i + j) * bits + bit];
+                for (Index bit = 0; job.is_data[i + j] && bit < bits; bit++)
+                    lane(prior[bit], j) = *llr++;
+            for (Index bit = 0; prior && bit < bits; bit++)
+                prior[bit] = clamp(prior[bit], splat<V>(-CERTAIN), splat<V>(CERTAIN));
             const Posterior<T> belief =
                 symbols.posterior(load_complex(estimates + i, count) * precision, precision, prior);
             posteriors[v] = belief.mean, total += belief.variance * is_data[v];
+            const V variance = belief.variance * is_data[v];
+            const V share = variance * precision * dimensions;
             for (Index j = 0; !is_uniform && j < count; j++) {
-                if (!job.is_data[i + j]) continue;
-                Pool &pool = pools[octave_of(float(precisions[i + j]))];
-                pool.cells += 1, pool.variance += belief.variance[j];
-                pool.share += belief.variance[j] * precisions[i + j] * dimensions;
+                Pool &pool = pools[octaves[i + j] = octave_of(float(precisions[i + j]))];
+                pool.cells += lane(is_data[v], j), pool.variance += lane(variance, j);
+                pool.share += lane(share, j);
             }
         }
         if (is_uniform) {
@@ -78,8 +84,8 @@ template <class T> void run_soft_symbols(const SoftSymbolsJob &job, Worker &work
         for (Index v = 0, i = 0; v < vectors; v++, i += W) {
             const Index count = smaller<Index>(W, cells - i);
             for (Index j = 0; !is_uniform && j < count; j++) {
-                const Pool &pool = pools[octave_of(float(precisions[i + j]))];
-                gain[j] = pool.gain, loss[j] = pool.loss, error[j] = pool.error;
+                const Pool &pool = pools[octaves[i + j]];
+                lane(gain, j) = pool.gain, lane(loss, j) = pool.loss, lane(error, j) = pool.error;
             }
             C estimate = load_complex(estimates + i, count);
             if (symbols.is_real) estimate.im = V{};

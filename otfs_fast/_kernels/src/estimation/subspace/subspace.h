@@ -42,9 +42,10 @@ typedef struct {
     const uint8_t *is_data; /* M x N */
     void *coefficients;     /* complex double: frames x receivers x senders x delays x dopplers */
     double *errors;         /* their error's power: frames x receivers x senders */
-    double *excess;         /* power that neither they nor the noise explain: frames x receivers */
-    double *progress;       /* how far they moved, as a share of the noise: frames x receivers */
-    void *cleaned;          /* `received` without the pilot, if rows = M; or null */
+    /* Powers, each frames x receivers: what the noise and the data's variances leave unexplained;
+       how far the coefficients moved; and all that disturbed this fit besides the noise. */
+    double *excess, *progress, *doubt;
+    void *cleaned; /* `received` without the pilot, if rows = M; or null */
 } FitJob;
 OTFS_DECLARE(subspace_fit)
 
@@ -55,7 +56,7 @@ typedef struct {
     Alphabet alphabet;
     int64_t cells, precision_count, variance_count; /* both counts are 1 or `cells` */
     const void *estimates, *precisions;
-    const void *prior;      /* frames x cells x bits, or null */
+    const void *prior;      /* LLRs: frames x data cells x bits, or null */
     const uint8_t *is_data; /* other cells get a mean and a variance of 0 */
     void *means, *variances;
 } SoftSymbolsJob;

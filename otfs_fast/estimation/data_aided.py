@@ -188,7 +188,7 @@ def _check_convergence(estimator: DataAided, link: Any) -> None:
         check.warn(
             f"a superimposed pilot of {10 * math.log10(power):.1f} dB is too weak for this channel "
             "and constellation, so the estimate will not always converge; raise power_db to "
-            f"{10 * math.log10(power * lack) + 1:.0f}, use a code with turbo_passes, or another pilot"
+            f"{10 * math.log10(power * lack) + 2:.0f}, or use turbo_passes or another pilot"
         )
 
 

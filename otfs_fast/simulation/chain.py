@@ -18,7 +18,7 @@ from .air import Air
 from .importance import check_link, tilted
 from .link import MAX_SNR_DB, PRECISIONS, Link
 from .link_channel import rows_for
-from .receiver import Receiver, Verdict, of_data_bits
+from .receiver import Receiver, Verdict, estimate_of, of_data_bits
 from .trial import Trial
 
 MAX_SEED = 2**128 - 1
@@ -109,17 +109,27 @@ def _energies(frames: Array) -> Array:
     return np.einsum("fi,fi->f", parts, parts)
 
 
-def _misfit(trial: Trial, first: int, batch: Batch) -> list[Array]:
-    """The energy of each frame's data through the estimate's error, and through the channel."""
-    link, pilot = trial.link, trial.link.pilot or NoPilot()
-    data = batch.x - pilot.place(np.zeros(batch.labels.shape[1:], batch.x.dtype), link.grid)
+def _misfit(trial: Trial, first: int, batch: Batch) -> Array:
+    """The energy of each frame's data through the estimate's error, and through the channel.
+
+    That can cost as much as detection, so after the first few frames most get zeros instead.
+    """
+    link, pilot, count = trial.link, trial.link.pilot or NoPilot(), len(batch.x)
+    indices, energies = first + np.arange(count), np.zeros((2, count))
+    frames = np.flatnonzero((indices < 16) | (indices % 4 == 0))
+    if not frames.size:
+        return energies
+    alone = pilot.place(np.zeros(batch.labels.shape[1:], batch.x.dtype), link.grid)
+    receiver = Receiver(trial, first, batch.arrival, trial.noise_var).of(frames)
+    data = batch.x[frames] - alone
     if link.impairments:  # an estimate that follows an oscillator is right, not wrong
-        true = pilot.send(data, batch.air._replace(trial=trial._replace(snr_db=MAX_SNR_DB))).y
+        quiet = batch.air._replace(trial=trial._replace(snr_db=MAX_SNR_DB))
+        true = pilot.send(batch.x - alone, quiet).y[frames]
     else:
-        true = link.channel(batch.arrival.paths).apply(data, threads=1)
-    receiver = Receiver(trial, first, batch.arrival, trial.noise_var)
-    estimated = receiver.channel(batch.verdict.estimate)
-    return [_energies(estimated.apply(data, threads=1) - true), _energies(true)]
+        true = receiver.channel(None).apply(data, threads=1)
+    estimated = receiver.channel(estimate_of(batch.verdict.estimate, frames))
+    energies[:, frames] = _energies(estimated.apply(data, threads=1) - true), _energies(true)
+    return energies
 
 
 class Outcome(NamedTuple):

@@ -52,7 +52,7 @@ def _paths_of(paths: Paths, frames: Array) -> Paths:
     return paths[frames] if paths.batch_shape else paths
 
 
-def _estimate_of(estimate: ChannelEstimate | None, frames: Array) -> ChannelEstimate | None:
+def estimate_of(estimate: ChannelEstimate | None, frames: Array) -> ChannelEstimate | None:
     if estimate is None:
         return None
     error_var = (
@@ -96,7 +96,7 @@ class Receiver(NamedTuple):
         failed = np.arange(len(bits)) if out.is_valid is None else np.flatnonzero(~out.is_valid)
         for frames in self.groups(failed):
             again = self.of(frames)
-            known = estimate.of(frames) if is_refitted(link) else _estimate_of(estimate, frames)
+            known = estimate.of(frames) if is_refitted(link) else estimate_of(estimate, frames)
             prior = np.clip(out.llr[frames] - llr[frames], -MAX_LLR, MAX_LLR)
             bits[frames] = again.decode(known, again.detect(known, prior_llr=prior), passes - 1)
             if refits:

@@ -45,7 +45,8 @@ class Point:
         stopped_by: The `Stop` rule that fired, or None while the point is unfinished.
         seconds: Time spent, over all runs.
         nmse: The energy of the channel estimate's error over the channel's, both as the data
-            sent meet them, and summed over the frames. None with a known channel.
+            sent meet them, and summed over the first 16 frames and every fourth after them. None
+            with a known channel.
         throughput: Bits in frames without error, in bit/s/Hz: the time of prefixes and pilots
             counts. None for a point from a file that predates it.
     """

@@ -175,6 +175,8 @@ def bits_to_labels(bits: Array, width: int) -> Array:
 
 
 def labels_to_bits(labels: Array, width: int) -> Array:
+    if width == 1:
+        return labels.astype(np.uint8)
     bits = np.empty((*labels.shape[:-1], labels.shape[-1] * width), np.uint8)
     for bit in range(width):
         bits[..., bit::width] = labels >> (width - 1 - bit) & 1

@@ -193,3 +193,28 @@ def test_a_frame_of_a_waveform_does_not_depend_on_the_others_delays(simd, rng, k
         assert (found.bits[frame] == alone.bits).all()
         assert (alone.bits == by_matrix.bits).all()
         ref.assert_close(alone.llr, by_matrix.llr)
+
+
+@given(
+    M=st.integers(1, 24),
+    N=st.sampled_from([1, 5, 16, 32, 33, 70, 96]),
+    name=st.sampled_from(["bpsk", "qpsk", "16qam"]),
+    noise_var=st.sampled_from([0.01, 0.5]),
+    span=st.sampled_from([0, 1, None]),
+    has_pilots=st.booleans(),
+)
+def test_the_stencil_gives_the_chain_of_the_cell_by_cell_sweep(
+    simd, M, N, name, noise_var, span, has_pilots
+):
+    rng, grid, c = np.random.default_rng([M, N]), of.Grid(M, N), of.Constellation.named(name)
+    paths = ref.random_paths(rng, grid, 4, min(M - 1, 9), span is not None or M * N > 400)
+    H = of.IdealChannel(grid, paths, span)
+    is_data = rng.random((M, N)) < 0.8
+    is_data[0, 0] = True
+    layout = of.FrameLayout(is_data, ref.normal(rng, M, N) * ~is_data) if has_pilots else None
+    y = of.awgn(H.apply(rng.choice(c.points, (2, M, N))), noise_var, rng=2)
+    found = of.Gibbs().detect(y, H, noise_var, c, layout=layout, rng=1)
+    plain = of.Gibbs().detect(y.reshape(2, -1), H.to_sparse(), noise_var, c, layout=layout, rng=1)
+    assert (found.bits == plain.bits).all()
+    assert found.cost == pytest.approx(plain.cost)
+    ref.assert_close(found.llr, plain.llr, complex, 100)

@@ -31,19 +31,28 @@ struct RandomStream {
         constexpr int ROTATIONS[8][2] = {{10, 26}, {11, 21}, {13, 27}, {23, 5},
                                          {6, 20},  {17, 11}, {25, 10}, {18, 20}};
         const Words lanes = __builtin_convertvector(lane_numbers<float>(), Words);
-        for (Index block = 0; block < round_up(count, WORD_CHUNK) / 4; block += LANES<float>) {
-            Words x[4] = {lanes + uint32_t(first / 4 + block), Words{} + substream,
-                          Words{} + uint32_t(frame), Words{} + uint32_t(frame >> 32)};
-            UNROLLED for (int round = 0; round < 13; round++) {
-                if (round % 4 == 0) {
-                    UNROLLED for (int i = 0; i < 4; i++)
-                        x[i] += key[(round / 4 + i) % 5] + (i == 3 ? round / 4 : 0);
-                }
-                mix(x[0], x[round % 2 ? 3 : 1], ROTATIONS[round % 8][0]);
-                mix(x[2], x[round % 2 ? 1 : 3], ROTATIONS[round % 8][1]);
+        // Each round waits for the last, so two vectors go side by side where a chunk has two.
+        constexpr int W = LANES<float>, WAYS = W < 16 ? 2 : 1;
+        for (Index block = 0; block < round_up(count, WORD_CHUNK) / 4; block += WAYS * W) {
+            Words ways[WAYS][4];
+            UNROLLED for (int way = 0; way < WAYS; way++) {
+                Words *x = ways[way];
+                x[0] = lanes + uint32_t(first / 4 + block + way * W), x[1] = Words{} + substream;
+                x[2] = Words{} + uint32_t(frame), x[3] = Words{} + uint32_t(frame >> 32);
             }
-            UNROLLED for (int i = 0; i < 4; i++)
-                store(out + block / 16 * 64 + block % 16 + 16 * i, x[i]);
+            UNROLLED for (int round = 0; round < 13; round++) {
+                UNROLLED for (Words *x : ways) {
+                    if (round % 4 == 0) {
+                        UNROLLED for (int i = 0; i < 4; i++)
+                            x[i] += key[(round / 4 + i) % 5] + (i == 3 ? round / 4 : 0);
+                    }
+                    mix(x[0], x[round % 2 ? 3 : 1], ROTATIONS[round % 8][0]);
+                    mix(x[2], x[round % 2 ? 1 : 3], ROTATIONS[round % 8][1]);
+                }
+            }
+            UNROLLED for (int i = 0; i < 4 * WAYS; i++)
+                store(out + block / 16 * 64 + block % 16 + i / 4 * W + i % 4 * 16,
+                      ways[i / 4][i % 4]);
         }
     }
 };
@@ -63,11 +72,12 @@ template <class T> INLINE Vec<T> logistic(Like<uint32_t, T> words) {
 }
 
 // `logistic` to within ROUGH_ERROR, from the fact that a number's bit pattern approximates its log.
+// Signed numbers convert faster, so the lowest bits go; that shows only beyond odds of 1e7 to 1.
 constexpr double ROUGH_ERROR = 0.0625;
 template <class T> INLINE Vec<T> rough_logistic(Like<uint32_t, T> words) {
     using V = Vec<T>;
-    const V a = __builtin_convertvector(words, V) + T(0.5),
-            b = __builtin_convertvector(~words, V) + T(0.5);
+    const V a = __builtin_convertvector(Like<int32_t, T>(words >> 1 | 1), V),
+            b = __builtin_convertvector(Like<int32_t, T>(~words >> 1 | 1), V);
     return __builtin_convertvector(Ints<V>(a) - Ints<V>(b), V) * T(LN2 / (1LL << MANTISSA_BITS<V>));
 }
 

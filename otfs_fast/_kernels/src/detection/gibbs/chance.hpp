@@ -58,12 +58,12 @@ template <class T> class Chance {
           pitch(round_up(cells, WORD_CHUNK)),
           buffer(allocate<uint32_t>(worker, 2 * pitch + WORD_CHUNK)) {}
 
-    // A word for each of `count` cells from `first`, a multiple of WORD_CHUNK. They last until the
-    // next call for the same factor. Sweeps count from 1.
+    // Makes a word for each of `count` cells from `first`, a multiple of WORD_CHUNK, and returns
+    // where those of all the cells lie. Sweeps count from 1.
     const uint32_t *words(Index task, Index sweep, int factor, Index first, Index count) const {
-        uint32_t *out = buffer + factor * pitch;
-        fill_words(job, task, 2 * uint32_t(sweep), out, factor * pitch + first, count);
-        return out;
+        const Index at = factor * pitch + first;
+        fill_words(job, task, 2 * uint32_t(sweep), buffer + at, at, count);
+        return buffer + factor * pitch;
     }
 
     // The starting vector, with known cells in place.

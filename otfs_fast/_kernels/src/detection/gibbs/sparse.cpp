@@ -178,7 +178,7 @@ template <class T, class Products> class Sampler : public Chains {
             const Index frame = first_frame + lane;
             const uint32_t *words[2];
             for (int factor = 0; factor < symbols.factors; factor++)
-                words[factor] = chance.words(frame, sweep, factor, first, size);
+                words[factor] = chance.words(frame, sweep, factor, first, size) + first;
             Cx<T> *own = stage(chances, lane);
             fill_chances(own, size, words, symbols.factors, has_levels,
                          T(variance(lane) / (4 * symbols.amplitude)));

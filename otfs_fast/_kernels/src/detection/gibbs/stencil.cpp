@@ -1,361 +1,65 @@
 // Gibbs sampling on the ideal-pulse channel. The sampler keeps the field g = H^H (y - H x), so
-// a conditional costs O(1), and a changed symbol costs one column of H^H H: the same small
-// stencil for every cell. A whole vector of conditionals is drawn at once and redrawn after each
-// change, which gives exactly the cell-by-cell sampler.
-#include "channel/ideal_response.hpp"
+// a conditional costs O(1), and a changed symbol costs one column of H^H H.
+//
+// No cell waits for the one before. All the cells of a span are drawn at once; the changes are
+// passed on to the later cells, and all are drawn again with the same random numbers, until none
+// changes. A cell depends on earlier ones only, so that ends at exactly the cell-by-cell result.
 #include "detection/gibbs/chance.hpp"
+#include "detection/gibbs/gram.hpp"
 
 namespace {
 
-// For BPSK only real parts matter.
-template <class V, bool Real> struct Value : Cx<V> {
-    INLINE Cx<V> get() const { return *this; }
-    INLINE void set(Cx<V> value) { this->re = value.re, this->im = value.im; }
-    template <class U> INLINE void subtract(const Value &a, Cx<U> b) {
-        subtract_product(*this, a.get(), b);
-    }
-};
-template <class V> struct Value<V, true> {
-    V re;
-    INLINE Cx<V> get() const { return {re, V{}}; }
-    INLINE void set(Cx<V> value) { re = value.re; }
-    template <class U> INLINE void subtract(const Value &a, Cx<U> b) { re -= a.re * b.re; }
-};
-
-// A column of H^H H, cut into the vectors it touches, for each lane the changed symbol may be in.
-template <class T, bool Real> class GramStencil {
+// A frame's first x and field, by way of the time-frequency plane.
+template <class T> class FirstField {
     using V = Vec<T>;
     using C = CVec<T>;
-    using Cell = Value<V, Real>;
-    static constexpr int W = LANES<T>;
-    struct Scale {
-        Plane<T> plane;
-        Symplectic<T> transform;
-    };
-    Worker &worker;
-    const Index M, N, strips, lowest_shift;
-    Scale *scales[64] = {};
-    C *band;
-    T *re, *im;  // one row, repeated so that any rotation of it is a plain load
-    Index capacity = 0;
-
-    // With whole delays the stencil has few rows, and a shorter delay axis gives the same ones.
-    Scale &scale_for(const double *delays, Index count) {
-        double low = delays[0], high = delays[0];
-        bool whole = true;
-        for (Index p = 0; p < count; p++)
-            low = smaller(low, delays[p]), high = larger(high, delays[p]),
-            whole &= delays[p] == floor(delays[p]);
-        int level = 0;
-        while ((Index(1) << level) < M && (!whole || (Index(1) << level) <= 2 * (high - low)))
-            level++;
-        if (!scales[level]) {
-            const Index rows = smaller(M, Index(1) << level);
-            scales[level] = allocate<Scale>(worker, 1);
-            *scales[level] = {Plane<T>(worker, rows, N), Symplectic<T>(worker, rows, N)};
-        }
-        return *scales[level];
-    }
-
-    void repeat_row(const Plane<T> &gram, Index row) {
-        for (Index s = 0; s < strips; s++)
-            store(re + s * W, gram.strip(s)[row].re), store(im + s * W, gram.strip(s)[row].im);
-        if (wraps()) {
-            for (Index i = 0; i < 2 * W; i += W)
-                store(re + N + i, load<V>(re + i)), store(im + N + i, load<V>(im + i));
-        } else {
-            for (Index i = N; i < N + 2 * W; i++) re[i] = re[i - N], im[i] = im[i - N];
-        }
-    }
-
-    INLINE C window(Index at) const { return {load<V>(re + at), load<V>(im + at)}; }
-
-  public:
-    static constexpr int CHUNK =
-        (VECTOR_BYTES == 64 ? 18 : 9) / (Real ? 1 : 2);  // what fits in registers
-    T diagonal;
-    Index targets;
-    int32_t *row_offsets, *shifts;  // per target: where it is, relative to the changed vector
-    Cell *table;                    // chunk, lane, target
-    Cell causal[W];                 // the effect on later lanes of the same vector
-    // At least `reach` rows from both edges, the first chunk's targets are at fixed byte offsets.
-    Index reach, *inner_offsets;
-
-    GramStencil(Worker &worker, Index M, Index N)
-        : worker(worker),
-          M(M),
-          N(N),
-          strips(ceil_div(N, W)),
-          lowest_shift(N % W ? 1 - strips : 0),
-          band(allocate<C>(worker, strips * W)),
-          re(allocate<T>(worker, N + 3 * W)),
-          im(allocate<T>(worker, N + 3 * W)),
-          inner_offsets(allocate<Index>(worker, strips * CHUNK)) {}
-
-    bool wraps() const { return N % W == 0; }
-
-    void build(const IdealResponse<T> &response, const double *delays, Index paths) {
-        const auto &[gram, transform] = scale_for(delays, paths);
-        for (Index b = 0; b < gram.bands(); b++) {
-            response.band(b, gram.rows, band);
-            for (Index n = 0; n < N; n++) band[n] = {norm(band[n]) * T(1.0 / (gram.rows * N)), V{}};
-            transform.set_band(gram, b, band);
-        }
-        transform.end(gram);
-        diagonal = larger(gram.get(0, 0).re, T(0));
-
-        const Index most = round_up(gram.rows * (strips - lowest_shift), CHUNK) + 2 * LANES<float>;
-        if (most > capacity) {
-            capacity = most;
-            row_offsets = allocate<int32_t>(worker, most), shifts = allocate<int32_t>(worker, most);
-            table = allocate<Cell>(worker, most * W);
-        }
-        // Entries that are only the FFT's rounding are left out.
-        const T negligible = diagonal * by_precision<T>(2e-7, 1e-15);
-        const V floor = splat<V>(negligible * negligible);
-        targets = 0;
-        for (Index row = 0; row < gram.rows; row++) {
-            repeat_row(gram, row);
-            for (int k = 0; row == 0 && k < W; k++) {
-                V later = lane_numbers<T>() > T(k) ? splat<V>(1) : V{};
-                causal[k].set(window(wrap(-k, N)) * later);
-            }
-            for (Index shift = lowest_shift; shift < strips; shift++) {
-                const Index base = wrap(shift * W - W, N);
-                if (!lanes_above(larger(norm(window(base + 1)), norm(window(base + W))), floor))
-                    continue;
-                Cell *entries = table + targets / CHUNK * CHUNK * W + targets % CHUNK;
-                for (int k = 0; k < W; k++) entries[k * CHUNK].set(window(base + W - k));
-                row_offsets[targets] =
-                    int32_t((2 * row > gram.rows ? row + M - gram.rows : row) * strips);
-                shifts[targets++] = int32_t(shift);
-            }
-        }
-        // Padding points far outside the row, which sends it to the spare cell.
-        for (Index t = targets; t < round_up(targets + 1, CHUNK); t++)
-            row_offsets[t] = 0, shifts[t] = -2 * strips;
-
-        reach = wraps() ? 0 : M;
-        for (Index t = 0; t < CHUNK; t++) {
-            const Index down = row_offsets[t] / strips, rows = 2 * down > M ? down - M : down;
-            reach = larger(reach, larger(rows, -rows));
-            for (Index s = 0; s < strips; s++) {
-                const Index across = t < targets ? (s + shifts[t]) % strips - s : 0;
-                inner_offsets[s * CHUNK + t] = (rows * strips + across) * Index(sizeof(Cell));
-            }
-            for (int k = 0; t >= targets && k < W; k++) table[k * CHUNK + t] = Cell{};
-        }
-    }
-};
-
-template <class T, bool Real, bool Antipodal> class Sampler {
-    using V = Vec<T>;
-    using C = CVec<T>;
-    using Cell = Value<V, Real>;
-    using Stencil = GramStencil<T, Real>;
-    static constexpr int W = LANES<T>, CHUNK = Stencil::CHUNK;
-    struct State {
-        Cell *x, *field;
-    };
     const GibbsJob &job;
     Worker &worker;
-    const Symbols<T> &symbols;
-    const Index M, N, strips, vectors;
-    const Plane<T> received, sent;
+    const Index M, N;
     const Symplectic<T> transform;
     IdealResponse<T> response;
-    Stencil stencil;
-    Chance<T> chance;
-    ForcedDraws<T> forced;
-    const uint32_t *words[2];
+    GramPlanes<T> grams;
+    const Plane<T> received;
     C *bands[3];
-    State now, best;
-    unsigned *data_lanes;
     Cx<T> *start;
 
-    static INLINE auto lanes_in(unsigned bits) {
-        const Ints<V> bit = Ints<V>{} + 1 << __builtin_convertvector(lane_numbers<T>(), Ints<V>);
-        return (bit & int(bits)) != 0;
+  public:
+    const Plane<T> plane;
+
+    OUTLINED FirstField(const GibbsJob &job, Worker &worker)
+        : job(job),
+          worker(worker),
+          M(job.ideal.M),
+          N(job.ideal.N),
+          transform(worker, M, N),
+          response(worker, job.ideal.paths, N, job.ideal.span, transform.along_doppler),
+          grams(worker, M, N),
+          received(worker, M, N),
+          start(allocate<Cx<T>>(worker, M * N)),
+          plane(worker, M, N) {
+        for (C *&band : bands) band = plane.new_band(worker);
     }
 
-    // One vector's random inputs, which turn its conditionals into draws.
-    struct Draw {
-        C chances, forced;
-        unsigned forced_lanes;
-        T inverse_variance, diagonal;
-
-        INLINE C operator()(const Symbols<T> &symbols, C u) const {
-            if constexpr (Antipodal) {
-                const V plus = splat<V>(symbols.amplitude);
-                return {u.re > chances.re ? plus : -plus, Real                ? V{}
-                                                          : u.im > chances.im ? plus
-                                                                              : -plus};
-            }
-            const V precision = splat<V>(diagonal * inverse_variance);
-            C drawn = symbols.draw(0, u * inverse_variance, precision, chances.re);
-            if (symbols.factors == 2)
-                drawn += symbols.draw(1, u * inverse_variance, precision, chances.im);
-            return {lanes_in(forced_lanes) ? forced.re : drawn.re,
-                    lanes_in(forced_lanes) ? forced.im : drawn.im};
-        }
-    };
-
-    INLINE void add_chunk(const Cell *sums, Index first, Index row, Index s) const {
-        using Slots = Like<int32_t, float>;
-        int32_t slots[round_up(CHUNK, LANES<float>)];
-        const int32_t count = int32_t(strips), total = int32_t(vectors),
-                      period = stencil.wraps() ? count : 0;
-        UNROLLED for (int t = 0; t < CHUNK; t += LANES<float>) {
-            Slots strip = load<Slots>(stencil.shifts + first + t) + int32_t(s);
-            strip = strip >= count ? strip - period : strip;
-            Slots slot =
-                load<Slots>(stencil.row_offsets + first + t) + int32_t(row * strips) + strip;
-            slot = slot >= total ? slot - total : slot;
-            store(slots + t, Words(strip) < uint32_t(count) ? slot : Slots{} + total);
-        }
-        Cell *field = now.field;
-        UNROLLED for (int t = 0; t < CHUNK; t++)
-            field[slots[t]].set(field[slots[t]].get() + sums[t].get());
-    }
-
-    // Visits the cells of one vector in turn, and returns the change of cost in each.
-    INLINE V visit(Index row, Index s, const Draw &draw) {
-        const Index at = row * strips + s;
-        const C x = now.x[at].get();
-        const T diagonal = stencil.diagonal;
-        Cell u;
-        u.set(now.field[at].get() + x * diagonal);
-        const unsigned positive = lanes_above(x.re, V{});
-        C steps = x * T(-2);
-        auto changes = [&] {
-            if constexpr (Real) return lanes_above(u.re, draw.chances.re) ^ positive;
-            steps = draw(symbols, u.get()) - x;
-            return lanes_above(norm(steps), V{});
-        };
-        unsigned pending = data_lanes[at], changed = changes() & pending;
-        if (!changed) return V{};
-
-        Cell sums[CHUNK] = {};
-        Index lanes[W], count = 0;
-        Cx<T> taken[W];
-        const Cell *table = stencil.table;
-        do {
-            const Index k = lanes[count] = __builtin_ctzll(changed);
-            const Cx<T> step = {lane(steps.re, k), Real ? T(0) : lane(steps.im, k)};
-            if constexpr (!Real) taken[count] = step;
-            count++;
-            pending &= ~(changed ^ (changed - 1));
-            u.subtract(stencil.causal[k], step);
-            changed = changes() & pending;
-            const Cell *entries = table + k * CHUNK;
-            UNROLLED for (int t = 0; t < CHUNK; t++)
-                sums[t].subtract(entries[t], step);
-        } while (changed);
-        if (row >= stencil.reach && row < M - stencil.reach) {
-            const Index *offsets = stencil.inner_offsets + s * CHUNK;
-            char *here = (char *)(now.field + at);
-            UNROLLED for (int t = 0; t < CHUNK; t++) {
-                Cell &target = *(Cell *)(here + offsets[t]);
-                target.set(target.get() + sums[t].get());
-            }
-        } else {
-            add_chunk(sums, 0, row, s);
-        }
-        for (Index first = CHUNK; first < stencil.targets; first += CHUNK) {
-            Cell more[CHUNK] = {};
-            for (int i = 0; i < count; i++) {
-                const Cell *entries = table + first * W + lanes[i] * CHUNK;
-                const Cx<T> step = Real ? Cx<T>{lane(steps.re, lanes[i]), 0} : taken[i];
-                UNROLLED for (int t = 0; t < CHUNK; t++)
-                    more[t].subtract(entries[t], step);
-            }
-            add_chunk(more, first, row, s);
-        }
-
-        // Each lane of `u` still holds the conditional that it was visited with.
-        C drawn = draw(symbols, u.get());
-        drawn = {lanes_in(data_lanes[at]) ? drawn.re : x.re, Real                       ? V{}
-                                                             : lanes_in(data_lanes[at]) ? drawn.im
-                                                                                        : x.im};
-        now.x[at].set(drawn);
-        if constexpr (Real) return (x.re - drawn.re) * u.re * T(2);
-        return dot(drawn - x, (drawn + x) * diagonal - u.get() * T(2));
-    }
-
-    INLINE void draw_for(Index cell, Index end, T spread, Draw &draw) {
-        auto chances = [&](int factor) {
-            auto some = load_words<T>(words[factor] + cell);
-            return Antipodal ? logistic<T>(some) * spread : uniform<T>(some);
-        };
-        draw.chances = {chances(0), Real ? V{} : chances(1)};
-        for (draw.forced_lanes = 0; forced.cell < end; forced.advance()) {
-            const unsigned bit = 1u << (forced.cell - cell);
-            C &target = Antipodal ? draw.chances : draw.forced;
-            const C value = splat<V>(forced.symbol * (Antipodal ? T(-1e30) : T(1)));
-            target = {lanes_in(bit) ? value.re : target.re, lanes_in(bit) ? value.im : target.im};
-            draw.forced_lanes |= bit;
-        }
-    }
-
-    // `soon` is a frame of memory to fetch meanwhile: the sweep itself leaves the bus idle.
-    double sweep(double variance, const Cx<T> *soon) {
-        const T spread = T(variance / (4 * symbols.amplitude)), diagonal = stencil.diagonal;
-        const V doubt = splat<V>(ROUGH_ERROR * variance / 4);
-        const State state = now;
-        const bool is_slow = stencil.targets > 8 * CHUNK;
-        // Most vectors change nothing, and a rough threshold is enough to see it.
-        auto lanes_that_stay = [&](V x, V field, const uint32_t *chances) {
-            return lanes_above(
-                x * (field + x * diagonal - rough_logistic<T>(load_words<T>(chances)) * spread),
-                doubt);
-        };
-        Draw draw = {{}, {}, 0, T(1 / variance), diagonal};
-        double change = 0;
-        V changes = {};
-        for (Index row = 0, at = 0; row < M; row++) {
-            const Index row_end = (row + 1) * N;
-            for (Index cell = row * N; cell < row_end; cell += W, at++) {
-                const Index end = smaller(cell + W, row_end);
-                if (soon) prefetch(soon + cell), prefetch(soon + (cell + end) / 2);
-                if (Antipodal && forced.cell >= end) {
-                    const C x = state.x[at].get(), field = state.field[at].get();
-                    unsigned staying = lanes_that_stay(x.re, field.re, words[0] + cell);
-                    if (!Real) staying &= lanes_that_stay(x.im, field.im, words[1] + cell);
-                    if (!(data_lanes[at] & ~staying)) continue;
-                }
-                if (is_slow) checkpoint(worker);
-                draw_for(cell, end, spread, draw);
-                changes += visit(row, at - row * strips, draw);
-            }
-            if (row % 32 == 31)
-                change += sum_lanes(changes), changes = V{}, checkpoint_every(8, row / 32, worker);
-        }
-        return change + sum_lanes(changes);
-    }
-
-    void unpack(const Plane<T> &plane, Cell *cells) const {
-        for (Index s = 0; s < strips; s++)
-            for (Index row = 0; row < M; row++) cells[row * strips + s].set(plane.strip(s)[row]);
-    }
-
-    // Sets up x and its field, and returns its cost.
-    double begin(Index frame) {
+    OUTLINED void draw_x(Chance<T> &chance, Index frame) const {
         chance.start(frame, start);
-        sent.read(start, N);
-        unpack(sent, now.x);
-        transform.begin(sent);
+        plane.read(start, N);
+    }
+
+    // Turns the x in `plane` into its field, and returns its cost.
+    OUTLINED double to_field(Index frame) {
+        transform.begin(plane);
         received.read((const Cx<T> *)job.problem.y + frame * M * N, N);
         transform.begin(received);
         response.select(frame);
         const T scale = T(1.0 / (M * N));
         double cost = 0;
         auto [x, y, gains] = bands;
-        for (Index b = 0; b < sent.bands(); b++) {
+        for (Index b = 0; b < plane.bands(); b++) {
             checkpoint_every(16, b, worker);
-            transform.get_band(sent, b, x);
+            transform.get_band(plane, b, x);
             transform.get_band(received, b, y);
             response.band(b, M, gains);
-            const V inside = first_lanes<T>(M - b * W) * scale;
+            const V inside = first_lanes<T>(M - b * LANES<T>) * scale;
             V energy = {};
             for (Index n = 0; n < N; n++) {
                 C error = y[n];
@@ -364,27 +68,233 @@ template <class T, bool Real, bool Antipodal> class Sampler {
                 y[n] = error * conj(gains[n]) * inside;
             }
             cost += sum_lanes(energy * inside);
-            transform.set_band(sent, b, y);
+            transform.set_band(plane, b, y);
         }
-        transform.end(sent);
-        unpack(sent, now.field);
-        const PathSet &paths = job.ideal.paths;
-        stencil.build(response, paths.delays + frame * paths.count, paths.count);
+        transform.end(plane);
         return cost;
     }
 
-    void finish(Index frame, const State &state) const {
+    const Plane<T> &gram(Index frame) {
+        const PathSet &paths = job.ideal.paths;
+        return grams.of(response, paths.delays + frame * paths.count, paths.count);
+    }
+};
+
+template <class T, bool Real> class Sampler {
+    using V = Vec<T>;
+    using C = CVec<T>;
+    using Cell = Value<V, Real>;
+    using Values = SpanValues<T, Real>;
+    static constexpr int W = LANES<T>, VECTORS = SPAN_VECTORS<T>, SPAN = SPAN_CELLS<T>;
+    static constexpr uint32_t WHOLE_SPAN = ~0u >> (32 - SPAN);
+    struct State {
+        Cell *x, *field;
+    };
+    struct Span {
+        Index row, column, cell, at;
+        uint32_t data_cells;
+    };
+    const GibbsJob &job;
+    Worker &worker;
+    const Symbols<T> &symbols;
+    const Index M, N, pitch, vectors;  // rows are padded to whole spans
+    FirstField<T> first;
+    GramStencil<T, Real> stencil;
+    Chance<T> chance;
+    ForcedDraws<T> forced;
+    State now, best;
+    uint32_t *data_cells;
+    // Of the present sweep.
+    Index frame, number, words_end;
+    const uint32_t *words[2];
+    T spread, inverse_variance;
+
+    INLINE bool is_antipodal() const { return Real || symbols.is_antipodal; }
+
+    static INLINE C choose(unsigned lanes, C chosen, C others) {
+        const Ints<V> bit = (Ints<V>{} + 1) << __builtin_convertvector(lane_numbers<T>(), Ints<V>);
+        const auto is_chosen = (bit & int(lanes)) != 0;
+        return {is_chosen ? chosen.re : others.re, is_chosen ? chosen.im : others.im};
+    }
+    static INLINE uint32_t nonzero_lanes(C values) {
+        return lanes_above(Real ? magnitude(values.re) : norm(values), V{});
+    }
+
+    // Random words are made only for the spans that need them.
+    INLINE void need_words(const Span &span) {
+        const Index end = span.cell + smaller<Index>(SPAN, N - span.column);
+        if (end <= words_end) return;
+        const Index from = larger(words_end, span.cell & -WORD_CHUNK);
+        for (int factor = 0; factor < symbols.factors; factor++)
+            words[factor] = chance.words(frame, number, factor, from, end - from);
+        words_end = round_up(end, WORD_CHUNK);
+    }
+    INLINE Like<uint32_t, T> words_at(const Span &span, int factor, int v) const {
+        return load_words<T>(words[factor] + span.cell + v * W);
+    }
+
+    // For BPSK and QPSK: whether each data cell's field is beyond doubt on the side of its symbol.
+    template <class Symbol, class Level>
+    INLINE bool is_clear(const Span &span, const Cell *u, Symbol symbol, Level level,
+                         T doubt) const {
+        const V least = splat<V>(doubt * spread * symbols.amplitude);
+        uint32_t clear = 0;
+        UNROLLED for (int v = 0; v < VECTORS; v++) {
+            const C x = symbol(v), excess = u[v].get() - level(v);
+            const V margin = Real ? x.re * excess.re : smaller(x.re * excess.re, x.im * excess.im);
+            clear |= lanes_above(margin, least) << v * W;
+        }
+        return !(span.data_cells & ~clear);
+    }
+
+    template <class Chances> INLINE void fill(Values &chances, const Span &span, Chances of) const {
+        UNROLLED for (int v = 0; v < VECTORS; v++)
+            chances.set(v, {of(words_at(span, 0, v)),
+                            !Real && symbols.factors == 2 ? of(words_at(span, 1, v)) : V{}});
+    }
+
+    OUTLINED void fill_exactly(Values &chances, const Span &span) const {
+        fill(chances, span, [&](auto some) {
+            return is_antipodal() ? logistic<T>(some) * spread : uniform<T>(some);
+        });
+    }
+
+    // Draws again from the first cell that `changed` on.
+    OUTLINED void draw_any(Values &drawn, const Values &u, const Values &chances, Index column,
+                           uint32_t changed) const {
+        const V precision = splat<V>(stencil.diagonal * inverse_variance);
+        for (int v = __builtin_ctz(changed) / W; v < VECTORS && column + v * W < N; v++) {
+            C sum = {};
+            for (int factor = 0; factor < symbols.factors; factor++)
+                sum += symbols.draw(factor, u.get(v) * inverse_variance, precision,
+                                    factor ? chances.get(v).im : chances.get(v).re);
+            drawn.set(v, sum);
+        }
+    }
+
+    // Returns the change of cost in each lane.
+    INLINE V visit(const Span &span) {
+        Cell *x = now.x + span.at, u[VECTORS];
+        const T diagonal = stencil.diagonal;
+        Values chances, drawn, steps, fixed, conditionals, any;
+        UNROLLED for (int v = 0; v < VECTORS; v++)
+            u[v].set(now.field[span.at + v].get() + x[v].get() * diagonal);
+        const Index end = span.cell + smaller<Index>(SPAN, N - span.column);
+        auto old = [&](int v) { return x[v].get(); };
+        auto level = [&](int v) { return chances.get(v); };
+
+        // Most spans change nothing, and that often shows without a random number.
+        constexpr T LARGEST_LOGISTIC = 23;  // that a 32-bit word gives
+        const bool may_stay = is_antipodal() && forced.cell >= end && (number > 1 || job.start);
+        if (may_stay && is_clear(span, u, old, [](int) { return C{}; }, LARGEST_LOGISTIC))
+            return V{};
+        need_words(span);
+        bool is_rough = is_antipodal();
+        if (is_rough)
+            fill(chances, span, [&](auto some) { return rough_logistic<T>(some) * spread; });
+        else
+            fill_exactly(chances, span);
+        if (may_stay && is_clear(span, u, old, level, ROUGH_ERROR)) return V{};
+
+        UNROLLED for (int v = 0; v < VECTORS; v++)
+            drawn.set(v, old(v));
+        // Known cells, padding and uniform draws do not follow their conditionals.
+        uint32_t fixed_cells = WHOLE_SPAN & ~span.data_cells;
+        if (fixed_cells || forced.cell < end) fixed = drawn;
+        for (; forced.cell < end; forced.advance()) {
+            const Index k = forced.cell - span.cell;
+            if (span.data_cells >> k & 1)
+                fixed.re[k] = forced.symbol.re, fixed.im[k] = forced.symbol.im;
+            fixed_cells |= 1u << k;
+        }
+
+        if (!is_antipodal()) any = drawn;
+        const V plus = splat<V>(symbols.amplitude);
+        for (uint32_t changed = 1;;) {
+            if (!is_antipodal()) {
+                UNROLLED for (int v = 0; v < VECTORS; v++)
+                    conditionals.set(v, u[v].get());
+                draw_any(any, conditionals, chances, span.column, changed);
+            }
+            changed = 0;
+            UNROLLED for (int v = 0; v < VECTORS; v++) {
+                const C least = level(v), field = u[v].get();
+                C next = is_antipodal() ? C{field.re > least.re ? plus : -plus,
+                                            field.im > least.im ? plus : -plus}
+                                        : any.get(v);
+                if (fixed_cells) next = choose(fixed_cells >> v * W, fixed.get(v), next);
+                steps.set(v, next - drawn.get(v)), drawn.set(v, next);
+                changed |= nonzero_lanes(steps.get(v)) << v * W;
+            }
+            if (!changed) {
+                auto symbol = [&](int v) { return drawn.get(v); };
+                if (!is_rough || is_clear(span, u, symbol, level, ROUGH_ERROR)) break;
+                fill_exactly(chances, span), is_rough = false;
+            }
+            for (uint32_t left = changed; left; left &= left - 1) {
+                const Index k = __builtin_ctzll(left);
+                UNROLLED for (int v = 0; v < VECTORS; v++)
+                    u[v].subtract(stencil.on_later[k][v].get(), steps[k]);
+            }
+        }
+
+        V change = {};
+        uint32_t moved = 0;
+        UNROLLED for (int v = 0; v < VECTORS; v++) {
+            const C next = drawn.get(v), step = next - old(v),
+                    slope = (next + old(v)) * diagonal - u[v].get() * T(2);
+            change += Real ? step.re * slope.re : dot(step, slope);
+            x[v].set(next), steps.set(v, step), moved |= nonzero_lanes(step) << v * W;
+        }
+        if (moved) stencil.subtract(now.field, span.row, span.column, moved, steps);
+        return change;
+    }
+
+    // `soon` is a frame of memory to fetch meanwhile: the sweep itself leaves the bus idle.
+    OUTLINED double sweep(const Cx<T> *soon) {
+        checkpoint(worker);
+        forced.begin(job, symbols, frame, number);
+        words_end = 0;
+        const bool is_slow = stencil.is_slow();
+        double change = 0;
+        V changes = {};
+        for (Index row = 0, spans = 0; row < M; row++)
+            for (Index column = 0; column < N; column += SPAN, spans++) {
+                const Span span = {row, column, row * N + column, spans * VECTORS,
+                                   data_cells[spans]};
+                if (spans % 32 == 31)
+                    change += sum_lanes(changes), changes = V{},
+                                                  checkpoint_every(8, spans / 32, worker);
+                for (int i = 0; soon && i < SPAN; i += 64 / sizeof *soon)
+                    prefetch(soon + span.cell + i);
+                if (is_slow) checkpoint(worker);
+                changes += visit(span);
+            }
+        return change + sum_lanes(changes);
+    }
+
+    OUTLINED void unpack(Cell *cells) const {
+        const Plane<T> plane = first.plane;
+        const Index step = pitch;
+        for (Index s = 0; s < plane.strips; s++)
+            for (Index row = 0; row < plane.rows; row++)
+                cells[row * step + s].set(plane.strip(s)[row]);
+    }
+
+    OUTLINED void finish(State state) const {
         const T inverse = stencil.diagonal > T(1e-20) ? 1 / stencil.diagonal : 0;
+        const Index rows = M, columns = N, step = pitch;
         Cx<T> *estimates = (Cx<T> *)job.problem.estimates + frame * M * N;
         uint16_t *labels = job.labels + frame * M * N;
         const Symbols<T> slicer = symbols;
-        for (Index row = 0, at = 0; row < M; row++)
-            for (Index k = 0; k < N; k += W, at++) {
-                V label;
-                slicer.nearest(state.x[at].get(), label);
-                store_labels<T>(labels + row * N + k, label, N - k);
-                store_complex(estimates + row * N + k,
-                              state.x[at].get() + state.field[at].get() * inverse, N - k);
+        for (Index row = 0; row < rows; row++)
+            for (Index k = 0, at = row * step; k < columns; k += W, at++) {
+                const C x = state.x[at].get();
+                V label = x.re < 0 ? splat<V>(slicer.labels[1]) : V{};
+                if (!Real) slicer.nearest(x, label);
+                store_labels<T>(labels + row * columns + k, label, columns - k);
+                store_complex(estimates + row * columns + k, x + state.field[at].get() * inverse,
+                              columns - k);
             }
         ((T *)job.problem.precisions)[frame] = T(stencil.diagonal / job.problem.noise_var[frame]);
     }
@@ -396,68 +306,61 @@ template <class T, bool Real, bool Antipodal> class Sampler {
           symbols(symbols),
           M(job.ideal.M),
           N(job.ideal.N),
-          strips(ceil_div(N, W)),
-          vectors(M * strips),
-          received(worker, M, N),
-          sent(worker, M, N),
-          transform(worker, M, N),
-          response(worker, job.ideal.paths, N, job.ideal.span, transform.along_doppler),
-          stencil(worker, M, N),
+          pitch(ceil_div(N, SPAN) * VECTORS),
+          vectors(M * pitch),
+          first(job, worker),
+          stencil(worker, M, N, pitch),
           chance(worker, job, symbols),
-          data_lanes(allocate<unsigned>(worker, vectors)),
-          start(allocate<Cx<T>>(worker, M * N)) {
-        for (C *&band : bands) band = sent.new_band(worker);
-        now = {allocate<Cell>(worker, vectors), allocate<Cell>(worker, vectors + 1)};
+          data_cells(allocate<uint32_t>(worker, vectors / VECTORS)) {
+        now = {allocate<Cell>(worker, vectors), allocate<Cell>(worker, vectors + pitch)};
         best = {allocate<Cell>(worker, vectors), allocate<Cell>(worker, vectors)};
         for (Index row = 0, at = 0; row < M; row++)
-            for (Index k = 0; k < N; k += W, at++) {
-                const int count = smaller<Index>(W, N - k);
-                data_lanes[at] = (1u << count) - 1;
+            for (Index k = 0; k < N; k += SPAN, at++) {
+                const int count = smaller<Index>(SPAN, N - k);
+                data_cells[at] = WHOLE_SPAN >> (SPAN - count);
                 for (int i = 0; job.problem.is_data && i < count; i++)
-                    if (!job.problem.is_data[row * N + k + i]) data_lanes[at] ^= 1u << i;
+                    if (!job.problem.is_data[row * N + k + i]) data_cells[at] ^= 1u << i;
             }
     }
 
-    void run(Index frame) {
-        const double variance = job.problem.noise_var[frame] * job.temperature * job.temperature;
-        double cost = begin(frame), lowest = cost;
-        for (Index number = 1; number <= job.sweeps; number++) {
+    void run(Index task) {
+        frame = task;
+        const double variance =
+            clamp(job.problem.noise_var[frame] * job.temperature * job.temperature, 1e-20, 1e20);
+        spread = T(variance / (4 * symbols.amplitude)), inverse_variance = T(1 / variance);
+        first.draw_x(chance, frame), unpack(now.x);
+        double cost = first.to_field(frame), lowest = cost;
+        unpack(now.field);
+        stencil.build(first.gram(frame));
+        const Cx<T> *output = (const Cx<T> *)job.problem.estimates + frame * M * N;
+        const Cx<T> *input =
+            (const Cx<T> *)job.problem.y + smaller(frame + 1, job.problem.frames - 1) * M * N;
+        for (number = 1; number <= job.sweeps; number++) {
             if (cost <= lowest && !job.keep_last) {
                 lowest = cost;
                 memcpy(best.x, now.x, vectors * sizeof(Cell));
                 memcpy(best.field, now.field, vectors * sizeof(Cell));
             }
-            checkpoint(worker);
-            words[1] = words[0] = chance.words(frame, number, 0, 0, M * N);
-            if (symbols.factors == 2) words[1] = chance.words(frame, number, 1, 0, M * N);
-            forced.begin(job, symbols, frame, number);
-            const Cx<T> *output = (const Cx<T> *)job.problem.estimates + frame * M * N;
-            const Cx<T> *input =
-                (const Cx<T> *)job.problem.y + smaller(frame + 1, job.problem.frames - 1) * M * N;
-            cost += sweep(clamp(variance, 1e-20, 1e20), number == 1   ? output
-                                                        : number == 2 ? input
-                                                                      : nullptr);
+            cost += sweep(number == 1 ? output : number == 2 ? input : nullptr);
         }
         const bool last_wins = cost <= lowest || job.keep_last;
-        finish(frame, last_wins ? now : best);
+        finish(last_wins ? now : best);
         job.costs[frame] = larger(last_wins ? cost : lowest, 0.0);
     }
 };
 
-template <class T, bool Real, bool Antipodal>
+template <class T, bool Real>
 void sample(const GibbsJob &job, Worker &worker, const Symbols<T> &symbols) {
-    Sampler<T, Real, Antipodal> sampler(job, worker, symbols);
+    Sampler<T, Real> sampler(job, worker, symbols);
     FOR_EACH_TASK(frame, worker) sampler.run(frame);
 }
 
 template <class T> void run_gibbs_stencil(const GibbsJob &job, Worker &worker) {
     const Symbols<T> symbols(worker, job.problem.alphabet);
-    if (!symbols.is_antipodal)
-        sample<T, false, false>(job, worker, symbols);
-    else if (symbols.is_real)
-        sample<T, true, true>(job, worker, symbols);
+    if (symbols.is_antipodal && symbols.is_real)
+        sample<T, true>(job, worker, symbols);
     else
-        sample<T, false, true>(job, worker, symbols);
+        sample<T, false>(job, worker, symbols);
 }
 
 }  // namespace

@@ -3,8 +3,10 @@ theme: readthedocs
 nav:
   - index.md
   - tutorial.md
+  - recipes.md
   - conventions.md
   - channels.md
+  - your-channel.md
   - detectors.md
   - estimation.md
   - hardware.md

@@ -131,8 +131,6 @@ class DataAided:
                     f"{getattr(assumed, name):g} {unit} but the fading reaches "
                     f"{getattr(spread, name):g} {unit}"
                 )
-        if self.pilot == "superimposed":
-            _check_convergence(self, link)
 
     def estimate(
         self,
@@ -162,28 +160,24 @@ class DataAided:
         spread: Spread | None,
         noise_var: ArrayLike,
         *,
-        bits_per_symbol: int,
+        bits: float,
         tx_antennas: int | None = None,
         threads: int = 1,
     ) -> Fit:
-        """What the library's receiver starts from, and refits."""
+        """What the library's receiver starts from, for symbols as hard to tell as `bits` bits."""
         setup = _setup(self, carrier, spread, tx_antennas)._replace(threads=threads)
         y, batch = _flattened(received, setup)
         effort = USUAL
         if self.pilot == "superimposed":
-            effort = THOROUGH if bits_per_symbol * len(setup.known) > 2 else ONE_STEP
+            _check_convergence(self, _plan(self, carrier, spread, tx_antennas)[1], bits)
+            effort = THOROUGH if bits * len(setup.known) > 2 else ONE_STEP
         return Fit.from_pilot(setup, y, check.variance_per_frame(noise_var, batch), effort)
 
 
-def _check_convergence(estimator: DataAided, link: Any) -> None:
-    """The first decisions must be good enough to improve the estimate. The constants are fitted."""
-    senders = getattr(link, "tx_antennas", 1)
-    plan = _plan(estimator, link.waveform or link.grid, link.spread, senders)[1]
+def _check_convergence(estimator: DataAided, plan: "_Plan", bits: float) -> None:
+    """The first decisions must be good enough to improve the estimate. The constant is fitted."""
     power = float(np.mean(abs(_design(estimator, plan).pilot) ** 2))
-    bits = link.constellation.bits_per_symbol
-    if link.turbo_passes > 1:
-        bits *= min(1.4 * link.bits_per_frame / link.coded_bits_per_frame, 1)
-    lack = small_pilots.first_error(plan.framing, plan.reach, senders, power) * 2**bits / 1.6
+    lack = small_pilots.first_error(plan.framing, plan.reach, plan.senders, power) * 2**bits / 1.6
     if lack > 1:
         check.warn(
             f"a superimposed pilot of {10 * math.log10(power):.1f} dB is too weak for this channel "

@@ -16,6 +16,7 @@ from .subspace import Basis
 
 # As a share of the channel's power, a misfit below this is not worth a warning.
 LEAST_MISFIT = 1e-3
+SILENCE = 1e-50  # the kernel takes no frame to be weaker than about this
 # What a ragged edge typically adds to the error, in whole rows; see `Fit._edge_misfit`.
 EDGE_ERROR = 0.5
 
@@ -29,7 +30,7 @@ class Effort(NamedTuple):
 
 # One step is the LMMSE estimate from a superimposed pilot. It takes several more before the
 # magnitudes that unknown data show improve on that.
-ONE_STEP, USUAL, THOROUGH = Effort(1, 0), Effort(8, 4.0), Effort(12, 0.1)
+ONE_STEP, USUAL, THOROUGH = Effort(1, 0), Effort(8, 4.0), Effort(9, 0)
 
 
 class Design(NamedTuple):
@@ -207,8 +208,9 @@ class Fit:
     def concluded(self, *, is_final: bool = False) -> ChannelEstimate:
         """For a detector of the frames as they came. It warns if they do not fit the model."""
         state, design, power = self.state, self.setup.design, self.power
-        least = np.maximum(self.noise_var / 2, LEAST_MISFIT * power)
-        if (state.excess.mean(axis=1) > least).any():
+        least = np.maximum(self.noise_var / 2, LEAST_MISFIT * power) + SILENCE
+        # A decoder that fails can be sure of wrong bits, so the odd frame says nothing.
+        if np.count_nonzero(state.excess.mean(axis=1) > least) > len(least) // 8:
             check.warn(
                 "some frames hold more than DataAided can explain, which error_var now counts: "
                 "the channel is outside the assumed range (max_delay, max_doppler), the noise or "

@@ -20,6 +20,8 @@ ITERATIONS = 2
 # A frame has settled when a refit moves its channel, or the data's uncertainty disturbs its fit,
 # by less than these shares of the noise.
 LEAST_PROGRESS, LEAST_DOUBT = 0.02, 0.3
+# OFDM's decisions barely improve with the channel, so a second refit seldom pays.
+LEAST_OFDM_PROGRESS = 0.5
 
 
 def soft_symbols(
@@ -58,8 +60,9 @@ def refit(receiver: "Receiver", fit: Fit, found: Any, prior: Array | None = None
     symbols = soft_symbols(fit, receiver.trial.link.constellation, solution, prior)
     fit.refit(symbols)
     noise = np.maximum(fit.noise_var, 1e-6 * fit.power)
-    is_moving = fit.state.progress.mean(axis=1) > LEAST_PROGRESS * noise
-    return is_moving & (fit.state.doubt.mean(axis=1) > LEAST_DOUBT * noise)
+    least = LEAST_PROGRESS if fit.setup.design.domain != "frequency" else LEAST_OFDM_PROGRESS
+    progress, doubt = fit.state.progress.mean(axis=1), fit.state.doubt.mean(axis=1)
+    return (progress > least * noise) & (doubt > LEAST_DOUBT * noise)
 
 
 def settle(
@@ -89,12 +92,15 @@ def is_refitted(link: Any) -> bool:
 def first_fit(receiver: "Receiver") -> tuple[Fit, Solution | None]:
     """All that the pilot and the detector can tell, and what the detector can go on from."""
     link = receiver.trial.link
+    bits = link.constellation.bits_per_symbol
+    if link.turbo_passes > 1:  # a decoder helps by somewhat less than its rate
+        bits *= min(1.4 * link.bits_per_frame / link.coded_bits_per_frame, 1)
     fit = link.estimator.first_fit(
         receiver.arrival.y,
         link.waveform or link.grid,
         link.spread,
         receiver.noise_var,
-        bits_per_symbol=link.constellation.bits_per_symbol,
+        bits=bits,
         threads=receiver.threads,
     )
     # The decoder tells far more than one-tap decisions, and will be asked anyway.

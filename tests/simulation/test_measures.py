@@ -10,7 +10,7 @@ import pytest
 import otfs_fast as of
 
 GRID = of.Grid(32, 8)
-PATHS = of.Paths([1.6, 1.2j], np.array([0, 2]) / GRID.sample_rate, [100.0, -300.0])
+PATHS = of.Paths([0.8, 0.6j], np.array([0, 2]) / GRID.sample_rate, [100.0, -300.0])
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ def test_nmse_is_the_error_over_the_channel(wave):
 def test_throughput_counts_prefixes_pilots_and_lost_frames(estimator, peak):
     paths = replace(PATHS, dopplers=0)
     link = of.Link(GRID, paths, waveform=of.OTFS(GRID, "cp", 2), estimator=estimator)
-    point = of.simulate(link, 5, frames=40).points[0]
+    point = of.simulate(link, 11, frames=40).points[0]
     assert 0 < point.fer < 1
     assert point.throughput == pytest.approx(peak * (1 - point.fer))
 

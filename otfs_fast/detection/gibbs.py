@@ -19,6 +19,7 @@ from .linear_step import equalize
 from .problem import Problem
 from .request import Request
 from .result import Detection, Solution
+from .size import check_matrix_size
 from .sparse_form import SparseForm, sparse_parts
 
 Form = IdealModel | SparseForm
@@ -92,6 +93,7 @@ class Gibbs:
         """Refuse a `Link` that it cannot work in."""
         if np.ndim(self.init) > 2:
             raise ValueError("a link's detector can have one starting frame, got a batch")
+        check_matrix_size(link)
 
     def _chain(
         self, problem: Problem, model: Form, start: Array | None, streams: Streams

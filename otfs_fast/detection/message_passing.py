@@ -9,6 +9,7 @@ from .._kernels import detection as kernels
 from .base import ITERATION_SETTINGS, KernelDetector, joined
 from .problem import Problem
 from .result import Solution
+from .size import check_matrix_size
 from .sparse_form import sparse_parts
 
 
@@ -51,6 +52,10 @@ class MessagePassing(KernelDetector):
             problem.fields(), model, settings, problem.prior, *out, problem.threads
         )
         return Solution(*out)
+
+    def check_link(self, link: Any) -> None:
+        """Refuse a `Link` that is too large for it."""
+        check_matrix_size(link)
 
     def _solve(self, problem: Problem) -> Solution:
         return joined(self._pass(*part) for part in sparse_parts(problem, self.prune))

@@ -1,6 +1,7 @@
 """The iterative rake receiver."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 from .. import _checks as check
 from .._blocks import built_in
@@ -10,6 +11,7 @@ from .base import ITERATION_SETTINGS, KernelDetector
 from .one_tap import equalize_cells
 from .problem import Problem
 from .result import Solution
+from .size import check_matrix_size
 
 
 @built_in("detector", "mrc", settings=ITERATION_SETTINGS)
@@ -34,6 +36,10 @@ class MRC(KernelDetector):
         check.set_fields(self, iterations=check.integer("iterations", self.iterations, 1))
         if self.damping is not None:
             check.set_fields(self, damping=check.number("damping", self.damping, 0, 1, above=True))
+
+    def check_link(self, link: Any) -> None:
+        """Refuse a `Link` that is too large for it."""
+        check_matrix_size(link)
 
     def _solve(self, problem: Problem) -> Solution:
         model = problem.model

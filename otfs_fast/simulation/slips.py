@@ -40,7 +40,7 @@ def check_delay_spread(spread: float, longest: float, grid: Grid) -> None:
         message = (
             f"delay_spread is in seconds, and {with_unit(spread, 's')} makes delays longer than a "
             f"slot's {with_unit(1 / grid.subcarrier_spacing, 's')}"
-        ) + (f"; did you mean {spread:g} {unit}?" if unit not in (None, "s") else "")
+        ) + (f"; did you mean {spread:g} {unit}?" if unit in ("us", "ns") else "")
         if longest >= max(grid.frame_duration, LONGEST_ECHO):
             raise ValueError(message)
         check.warn(message)

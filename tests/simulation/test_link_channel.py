@@ -161,3 +161,10 @@ def test_rounded_dopplers_do_not_leak(prefix):
     x[3, 2] = 1
     assert np.unique(paths.dopplers).size > 4
     assert ((abs(link.channel(paths).apply(x)) > 1e-9).sum(axis=(1, 2)) == 5).all()
+
+
+@pytest.mark.parametrize("detector", ["mp", "mrc", "gibbs"])
+@pytest.mark.parametrize("rounded", [True, False])
+def test_a_matrix_past_the_limit_is_refused_with_the_link(detector, rounded):
+    with pytest.raises(ValueError, match="at most 67108864 nonzeros"):
+        of.preset("eva-500kmh", M=4096, N=4096, detector=detector, round_delays=rounded)

@@ -189,7 +189,7 @@ template <class T> class IterativeStep {
         const Cx<T> *streams = (const Cx<T> *)job.problem.y + frame * job.problem.observed;
         for (Index r = 0; r < model.receivers; r++)
             read_columns(received[r], streams + r * model.length + model.start, model.period);
-        system.select(frame, job.is_exact ? 0 : MODEL_ERROR * noise_var,
+        system.select(frame, job.is_exact || is_lmmse ? 0 : MODEL_ERROR * noise_var,
                       job.per_cell ? MAX_NODES : 8);
         if (!job.per_cell) return;
         // Between slots, EP cancels what it knows and counts the rest as noise.

@@ -5,6 +5,7 @@ from ._version import __version__
 from .channel.fading import Fading, FadingModel
 from .channel.ideal import IdealChannel
 from .channel.impairments import Amplifier, CarrierOffset, PhaseNoise
+from .channel.mimo import MimoChannel
 from .channel.noise import awgn, ebn0_to_snr_db
 from .channel.paths import Paths, Spread
 from .channel.propagation import propagate
@@ -88,6 +89,7 @@ __all__ = [
     "IdealChannel",
     "Link",
     "MessagePassing",
+    "MimoChannel",
     "OneTap",
     "OtfsWarning",
     "PNPilot",

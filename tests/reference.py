@@ -190,6 +190,18 @@ def channel_and_matrix(kind, grid, paths, length=2, delay_model="sampled"):
     return H, waveform_matrix(wave, paths, delay_model)
 
 
+def mimo_channel_and_matrix(rng, kind, grid, antennas, count, delay_model, shared=True):
+    drawn = random_paths(rng, grid, count, min(2, grid.M - 1), False, () if shared else antennas)
+    gains = normal(rng, *antennas, count) / np.sqrt(count)
+    paths = of.Paths(gains, drawn.delays, drawn.dopplers / 3)
+    blocks = [
+        [channel_and_matrix(kind, grid, paths[r, t], 2, delay_model)[1] for t in range(antennas[1])]
+        for r in range(antennas[0])
+    ]
+    carrier = grid if kind == "ideal" else make_waveform(kind, grid, 2)
+    return of.MimoChannel(carrier, paths, delay_model=delay_model), np.block(blocks)
+
+
 def matched_filter(received, pilot):
     n = np.arange(pilot.size)
     shifted = pilot[(n - n[:, None]) % pilot.size]
@@ -286,3 +298,9 @@ def assert_rate(count, trials, probability, sigmas=4.5):
         abs(count - trials * probability)
         <= sigmas * np.sqrt(trials * probability * (1 - probability)) + 1
     )
+
+
+def assert_near(point, expected, sigmas=4.5):
+    """Within `sigmas` standard errors; the 95% interval's lower half is 1.96 of them."""
+    assert point.bit_errors > 200
+    assert abs(point.ber - expected) < sigmas * (point.ber - point.ber_low) / 1.96

@@ -9,7 +9,8 @@ import numpy as np
 from .. import _checks as check
 from .._blocks import built_in
 from .._checks import Array
-from .._random import FADING, Rng, as_streams
+from .._random import FADING, Rng, Streams, as_streams
+from .correlation import Arrays, array_phases, checked_arrays, correlated
 from .paths import Paths, Spread, excess_delays, round_to_samples, spread_of, unchecked_paths
 from .profiles import LINE_OF_SIGHT_PROFILES, LTE_PROFILES, TDL_PROFILES
 
@@ -170,19 +171,54 @@ class Fading:
         gaps = np.diff(np.sort(np.array(self.delays)[rays_of(self).taps]))
         return replace(spread, shares_delays=bool((gaps * sample_rate < 0.5).any()))
 
-    def draw(self, n_frames: int, *, rng: Rng = None) -> Paths:
-        """Independent channels, as `Paths` of shape `(n_frames, P)`."""
-        rays = rays_of(self)
-        count = rays.taps.size
-        frames = check.integer("n_frames", n_frames, 0, MAX_DRAWN // count)
-        chances = as_streams(rng, FADING).uniform(frames, 3 * count)
+    def draw(
+        self,
+        n_frames: int,
+        *,
+        rng: Rng = None,
+        tx_antennas: int | None = None,
+        rx_antennas: int | None = None,
+        correlation: Any = "low",
+    ) -> Paths:
+        """Independent channels, as `Paths` of shape `(n_frames, P)`.
+
+        With either count of antennas they are `(n_frames, n_rx, n_tx, P)`. Each pair has a mean
+        power of 1, and all share a path's delay and Doppler shift. `correlation` is as for `Link`.
+        """
+        counts = (1 if count is None else count for count in (tx_antennas, rx_antennas))
+        arrays, rays = checked_arrays(next(counts), next(counts), correlation), rays_of(self)
+        count, pairs = rays.taps.size, arrays.senders * arrays.receivers
+        frames = check.integer("n_frames", n_frames, 0, MAX_DRAWN // (count * pairs))
+        streams = as_streams(rng, FADING)
+        chances = streams.uniform(frames, 3 * count)
         size, phase, angle = chances[:, :count], chances[:, count:-count], chances[:, -count:]
         gains = np.sqrt(rays.direct - rays.scattered * np.log(size)) * np.exp(2j * np.pi * phase)
         # Each ray of a tap has its own sector, so even a few cover the spectrum.
         cosines = np.cos(np.pi * (rays.sectors + angle) / (rays.sectors.max() + 1))
         cosines = np.where(rays.direct > 0, LINE_OF_SIGHT_DOPPLER, cosines)
         dopplers = round_to_step(rays.shifts + rays.widths * cosines, self.doppler_step)
+        if tx_antennas is not None or rx_antennas is not None:
+            gains = _between_arrays(gains, rays, arrays, streams.branch(FADING))
+            dopplers = dopplers[:, None, None]
         return unchecked_paths(gains, np.array(self.delays)[rays.taps], dopplers)
+
+
+def _between_arrays(first: Array, rays: "Rays", arrays: Arrays, streams: Streams) -> Array:
+    """Every pair's gains, from those of the first pair."""
+    (frames, count), others = first.shape, arrays.senders * arrays.receivers - 1
+    chances = streams.uniform(frames, 2 * (others + 1) * count).reshape(
+        frames, 2, others + 1, count
+    )
+    rest = np.sqrt(-rays.scattered * np.log(chances[:, 0, 1:])) * np.exp(
+        2j * np.pi * chances[:, 1, 1:]
+    )
+    gains = correlated(arrays, np.concatenate([first[:, None], rest], axis=1))
+    if (is_direct := rays.direct > 0).any():
+        departures, arrivals = (np.pi * chances[:, end, 0, is_direct] for end in (0, 1))
+        gains[..., is_direct] = first[:, None, is_direct] * array_phases(
+            arrays, departures, arrivals
+        )
+    return gains.reshape(frames, arrays.receivers, arrays.senders, count)
 
 
 def round_to_step(values: Array, step: float | None) -> Array:

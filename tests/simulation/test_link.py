@@ -5,15 +5,10 @@ import pickle
 import numpy as np
 import pytest
 import reference as ref
+from reference import assert_near
 from scipy import optimize, stats
 
 import otfs_fast as of
-
-
-def assert_near(point, expected, sigmas=4.5):
-    """Within `sigmas` standard errors; the 95% interval's lower half is 1.96 of them."""
-    assert point.bit_errors > 200
-    assert abs(point.ber - expected) < sigmas * (point.ber - point.ber_low) / 1.96
 
 
 def test_closed_forms_equal_the_textbook_ones():

@@ -77,7 +77,10 @@ def _replay(arguments: Namespace) -> None:
     print(
         f"frame {index} at {point.snr_db:g} dB: {frame.bit_errors} of {frame.bits.size} bits wrong"
     )
-    for gain, delay, doppler in zip(*vars(frame.paths).values(), strict=True):
+    for path in np.ndindex(frame.paths.gains.shape):
+        gain, delay, doppler = (values[path] for values in vars(frame.paths).values())
+        if len(path) > 1 and not path[-1]:
+            print(f"from antenna {path[1]} to antenna {path[0]}:")
         print(f"  gain {gain:+.4f}  delay {delay * 1e6:8.3f} us  Doppler {doppler:+9.2f} Hz")
     if arguments.out is None:
         return

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .. import _checks as check
-from .._checks import Array
+from .._checks import Array, Shape
 from ..channel.paths import Paths
 from ..grid import FrameLayout, Grid
 from .pn import pilot_channel
@@ -99,5 +99,8 @@ class Pilot:
 class NoPilot(Pilot):
     """For a receiver that is given the channel."""
 
-    def __post_init__(self) -> None:
-        pass
+    def __init__(self, frame_shape: Shape) -> None:
+        self.frame_shape = frame_shape
+
+    def place(self, symbols: Array, grid: Grid) -> Array:
+        return symbols.reshape(*symbols.shape[:-1], *self.frame_shape)

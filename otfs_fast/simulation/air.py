@@ -8,6 +8,7 @@ import numpy as np
 from .. import _checks as check
 from .. import _random as purposes
 from .._checks import Array
+from ..channel.mimo import paths_between
 from ..channel.noise import add_noise_in_place
 from ..channel.paths import Paths
 from ..channel.propagation import HALF_TAPS, carry, in_samples, propagate
@@ -59,9 +60,15 @@ class Air(NamedTuple):
     def _propagated(self, sent: Array, lead: int, met: Paths) -> Array:
         """`sent` is `lead` samples of preamble, then a frame, which meets the paths as `met`."""
         link, rate = self.trial.link, self.grid.sample_rate
+        wave: Any = link.waveform
+        if not link.arrays.are_single:
+            if lead:
+                raise ValueError("a preamble is for single antennas; put the pilots in the frame")
+            framing = framing_of(wave) if link.delay_model == "continuous" else None
+            paths, sent = paths_between(met, self.grid, (len(sent),)), check.signal("samples", sent)
+            return carry(sent, paths, framing, 1, keeps_prefixes=bool(link.impairments))
         if link.delay_model == "sampled":
             return propagate(sent, self.paths, rate, threads=1)
-        wave: Any = link.waveform
         if not lead and not link.impairments:  # then nothing reads what arrives in the prefixes
             paths = in_samples(met, rate, (len(sent),))
             return carry(sent[:, None], paths, framing_of(wave), 1)[:, 0]

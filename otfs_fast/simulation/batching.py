@@ -42,7 +42,7 @@ def _stacked(name: str, singles: Sequence[Any]) -> Paths:
 
 def _channel_of(H: Any, frame: int) -> Any:
     """One frame's channel, without the paths that only fill up its batch."""
-    if not H.paths.batch_shape:
+    if not H.batch_shape:
         return H
     paths = H.paths[frame]
     kept = ..., slice(np.nonzero(paths.gains)[-1].max(initial=0) + 1)
@@ -52,8 +52,8 @@ def _channel_of(H: Any, frame: int) -> Any:
 class _Fading(NamedTuple):
     block: Any
 
-    def draw(self, n_frames: int, *, rng: Streams) -> Paths:
-        draws = [self.block.draw(1, rng=rng.generator(i)) for i in range(n_frames)]
+    def draw(self, n_frames: int, *, rng: Streams, **antennas: Any) -> Paths:
+        draws = [self.block.draw(1, rng=rng.generator(i), **antennas) for i in range(n_frames)]
         return _stacked("what fading.draw returns", draws)
 
 

@@ -6,14 +6,14 @@ import numpy as np
 
 from .. import _checks as check
 from .. import _random as purposes
-from .._blocks import takes_batches
+from .._blocks import accepts, takes_batches
 from .._checks import Array
 from .._kernels import signals
 from ..channel.paths import Paths
 from ..constellation import bits_to_labels, labels_to_bits
 from ..detection.result import data_labels
 from ..estimation.pilot import Arrival, NoPilot
-from . import batching
+from . import batching, link_antennas
 from .air import Air
 from .importance import check_link, tilted
 from .link import MAX_SNR_DB, PRECISIONS, Link
@@ -39,7 +39,7 @@ class Batch(NamedTuple):
 
 def run_batch(trial: Trial, first: int, count: int) -> Batch:
     """Frames `first` to `first + count`, on the calling thread."""
-    link, pilot = trial.link, trial.link.pilot or NoPilot()
+    link, pilot = trial.link, trial.link.pilot or NoPilot(trial.link.frame_shape)
     message, labels, symbols = _source(trial, first, count)
     x = pilot.place(symbols, link.grid)
     paths, weights = draw_paths(trial, first, count)
@@ -71,11 +71,16 @@ def _source(trial: Trial, first: int, count: int) -> tuple[Array | None, Array, 
 
 def draw_paths(trial: Trial, first: int, count: int) -> tuple[Paths, Array | None]:
     """Each frame's channel and, with importance sampling, its weight."""
-    fading = trial.link.fading
+    fading, arrays = trial.link.fading, trial.link.arrays
     if not hasattr(fading, "draw"):
         return rows_for(fading, first, count), None
-    drawn = batching.fading(fading).draw(count, rng=trial.streams(purposes.FADING, first))
-    paths = batching.checked_paths("what fading.draw returns", drawn, count)
+    streams, name = trial.streams(purposes.FADING, first), "what fading.draw returns"
+    antennas = link_antennas.keywords_of(arrays)
+    offered = {key: value for key, value in antennas.items() if accepts(fading.draw, key)}
+    paths = batching.checked_paths(
+        name, batching.fading(fading).draw(count, rng=streams, **offered), count
+    )
+    paths = paths if arrays.are_single else link_antennas.by_rows(name, paths, arrays)
     if not trial.importance:
         return paths, None
     streams = trial.streams(purposes.IMPORTANCE, first)
@@ -114,7 +119,11 @@ def _misfit(trial: Trial, first: int, batch: Batch) -> Array:
 
     That can cost as much as detection, so after the first few frames most get zeros instead.
     """
-    link, pilot, count = trial.link, trial.link.pilot or NoPilot(), len(batch.x)
+    link, pilot, count = (
+        trial.link,
+        trial.link.pilot or NoPilot(trial.link.frame_shape),
+        len(batch.x),
+    )
     indices, energies = first + np.arange(count), np.zeros((2, count))
     frames = np.flatnonzero((indices < 16) | (indices % 4 == 0))
     if not frames.size:

@@ -96,7 +96,9 @@ def _digest(value: object) -> str | None:
 
 
 def rebuild(description: Any) -> Any:
-    if isinstance(description, list) and any(isinstance(item, Mapping) for item in description):
+    if isinstance(description, list) and any(
+        isinstance(one, Mapping | list) for one in description
+    ):
         return [rebuild(item) for item in description]
     if not isinstance(description, Mapping):
         return description

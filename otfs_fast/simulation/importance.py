@@ -33,6 +33,8 @@ MAX_AXIS_PROBES, MAX_LATTICE_ENTRIES, MAX_ENTRIES = 32, 4096, 2**19
 
 
 def check_link(link: Link) -> None:
+    if not link.arrays.are_single:
+        raise ValueError("importance sampling is for single antennas; run this link without it")
     if type(link.fading) is not Fading:
         raise ValueError(
             f"importance sampling needs a Fading to draw from, got {shown(link.fading)}"

@@ -1,5 +1,6 @@
 """A link: everything between the bits sent and the bits decided, except the SNR."""
 
+import math
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
@@ -9,8 +10,10 @@ import numpy as np
 from .. import _checks as check
 from .._blocks import DECLARED, accepts, stored
 from ..channel.base import Channel
+from ..channel.correlation import Arrays, checked_arrays
 from ..channel.fading import FadingModel
 from ..channel.ideal import IdealChannel
+from ..channel.mimo import MimoChannel
 from ..channel.paths import Paths, Spread
 from ..channel.propagation import DELAY_MODELS, slot_framing
 from ..channel.waveform_channel import WaveformChannel
@@ -22,6 +25,7 @@ from ..estimation.pilot import NoPilot, Pilot
 from ..grid import FrameLayout, Grid
 from ..modulation.precoded import framing_of, has_slots, precoder_of
 from ..modulation.waveforms import Waveform
+from . import batching, link_antennas
 from .link_channel import suited
 
 PRECISIONS: dict[str, Any] = {"single": np.complex64, "double": np.complex128}
@@ -58,6 +62,11 @@ class Link:
             decoder's extrinsic LLRs, and is only for frames that have not been decoded.
         delay_model: For delays between samples: `"continuous"`, the default wherever the waveform
             has slots, or `"sampled"`; see `propagate`. It has no effect on ideal pulses.
+        tx_antennas: Up to 8. Each sends its own symbols at unit energy, so the total power grows
+            with their number. Bits are ordered antenna first.
+        rx_antennas: Up to 8. Each pair has a mean power gain of 1, and each antenna its own noise.
+        correlation: Between antennas: 3GPP's `"low"`, `"medium"`, `"medium-a"` or `"high"`, or the
+            transmitter's and the receiver's matrices.
 
     Examples:
         >>> grid = of.Grid(64, 16)
@@ -81,6 +90,9 @@ class Link:
     code: Any = None
     turbo_passes: int = 1
     delay_model: Any = field(default=None, compare=False)
+    tx_antennas: int = 1
+    rx_antennas: int = 1
+    correlation: Any = "low"
 
     def __post_init__(self) -> None:
         check.instance("grid", self.grid, Grid)
@@ -92,9 +104,13 @@ class Link:
                 "detector", detector or self._default_detector(), DECLARED["detector"]
             )
             detector = DECLARED["detector"][name].block()
+        arrays = checked_arrays(self.tx_antennas, self.rx_antennas, self.correlation)
         check.set_fields(
             self,
-            fading=Paths(1, 0, 0) if self.fading is None else self.fading,
+            fading=link_antennas.without_fading(arrays) if self.fading is None else self.fading,
+            tx_antennas=arrays.senders,
+            rx_antennas=arrays.receivers,
+            correlation=arrays.correlation,
             constellation=check.instance("constellation", constellation, Constellation),
             detector=detector,
             precision=check.choice("precision", self.precision, PRECISIONS),
@@ -110,7 +126,11 @@ class Link:
             block = getattr(self, name)
             if isinstance(block, type) or not isinstance(block, protocol):
                 raise TypeError(f"{name} must be a {name} object, got {check.shown(block)}")
-        check.set_fields(self, fading=suited(self.fading, self.grid, self.waveform))
+        link_antennas.check_blocks(arrays, self.fading, self.estimator)
+        fading, antenna_axes = self.fading, 0 if arrays.are_single else 2
+        if antenna_axes and not hasattr(fading, "draw"):
+            fading = link_antennas.by_rows("fading", fading, arrays)
+        check.set_fields(self, fading=suited(fading, self.grid, self.waveform, antenna_axes))
         check.set_fields(self, delay_model=_checked_model(self.delay_model, self.waveform))
         self._check_combination()
         self._check_coding()
@@ -166,6 +186,16 @@ class Link:
                     "an EmbeddedPilot has power_db instead"
                 )
 
+    @property
+    def arrays(self) -> Arrays:
+        """The antennas at both ends, and their correlation."""
+        return Arrays(self.tx_antennas, self.rx_antennas, self.correlation)
+
+    @property
+    def frame_shape(self) -> check.Shape:
+        """Of what is sent: `(M, N)`, or with several antennas `(tx_antennas, M, N)`."""
+        return self.grid.shape if self.arrays.are_single else (self.tx_antennas, *self.grid.shape)
+
     @cached_property
     def spread(self) -> Spread:
         """The worst delay and Doppler of the fading, which the estimator is designed for."""
@@ -180,7 +210,10 @@ class Link:
         """What the estimator has the transmitter send."""
         if self.estimator is None:
             return None
-        return self.estimator.pilot(self.waveform or self.grid, self.spread)
+        antennas = link_antennas.keywords_of(self.arrays)
+        return batching.call(
+            self.estimator.pilot, self.waveform or self.grid, self.spread, **antennas
+        )
 
     @property
     def layout(self) -> FrameLayout | None:
@@ -202,7 +235,7 @@ class Link:
     @property
     def coded_bits_per_frame(self) -> int:
         """The bits that the data cells hold."""
-        cells = self.grid.size if self.layout is None else self.layout.data_cells.size
+        cells = math.prod(self.frame_shape) if self.layout is None else self.layout.data_cells.size
         return cells * self.constellation.bits_per_symbol
 
     @cached_property
@@ -211,27 +244,37 @@ class Link:
 
         Cyclic prefixes and pilots count, a PN pilot at the data's power. Zeros cost nothing.
         """
-        layout, wave, pilot = self.layout, self.waveform, self.pilot or NoPilot()
-        is_data = np.ones(self.grid.shape, bool) if layout is None else layout.is_data
+        layout, wave, pilot = self.layout, self.waveform, self.pilot or NoPilot(self.frame_shape)
+        is_data = np.ones(self.frame_shape, bool) if layout is None else layout.is_data
         known = pilot.place(np.zeros(is_data.sum(), complex), self.grid)
         if wave is None:
             energy = is_data.sum() + np.sum(abs(known) ** 2)
         else:
-            energy = _data_energy(wave, is_data) + np.sum(abs(wave.modulate(known)) ** 2)
+            each = is_data.reshape(-1, *self.grid.shape)
+            energy = sum(_data_energy(wave, one) for one in each) + np.sum(
+                abs(wave.modulate(known)) ** 2
+            )
         return float((energy + np.sum(abs(pilot.outside) ** 2)) / is_data.sum())
 
     @cached_property
     def peak_throughput(self) -> float:
         """Bits per second and hertz if no frame fails. Prefixes, padding and pilots count."""
-        empty, outside = np.zeros((1, *self.grid.shape), complex), (self.pilot or NoPilot()).outside
+        empty = np.zeros((1, *self.grid.shape), complex)
         samples = empty.size if self.waveform is None else np.size(self.waveform.modulate(empty))
-        return self.bits_per_frame / (samples + outside.size)
+        return self.bits_per_frame / (samples + (self.pilot.outside.size if self.pilot else 0))
 
     def channel(self, paths: Paths) -> Channel:
         """The map from sent to received frames for these paths."""
-        if self.waveform is None:
-            return IdealChannel(self.grid, paths, self.doppler_span)
-        return WaveformChannel(self.waveform, paths, delay_model=self.delay_model)
+        return channel_of(self, paths, self.doppler_span)
+
+
+def channel_of(link: Link, paths: Paths, doppler_span: int | None) -> Channel:
+    if not link.arrays.are_single:
+        carrier, model = link.waveform or link.grid, link.delay_model
+        return MimoChannel(carrier, paths, delay_model=model, doppler_span=doppler_span)
+    if link.waveform is None:
+        return IdealChannel(link.grid, paths, doppler_span)
+    return WaveformChannel(link.waveform, paths, delay_model=link.delay_model)
 
 
 def depends_on_delay_model(link: Link) -> bool:

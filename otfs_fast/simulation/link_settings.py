@@ -7,6 +7,7 @@ from typing import Any
 
 from .. import _checks as check
 from .._blocks import DECLARED, Context, Declaration, Settings
+from ..channel.correlation import LEVELS
 from ..channel.paths import Spread, in_bins
 from ..grid import Grid
 from .fading_settings import FADING_SETTINGS, build_fading, on_doppler_grid
@@ -57,6 +58,9 @@ def link_settings() -> dict[str, tuple[type, str]]:
         "delay_model": (str, "for a waveform: continuous (the default) or sampled (interpolated)"),
         "doppler_span": (int, "for ideal pulses: Doppler bins of leakage kept on each side"),
         **FADING_SETTINGS,
+        "tx_antennas": (int, "up to 8, each with its own symbols at unit energy"),
+        "rx_antennas": (int, "up to 8; the SNR is per pair of antennas"),
+        "correlation": (str, f"between antennas: {_listed(LEVELS, 'or')}"),
         **_role_settings("detector"),
         **_role_settings("estimator"),
         **_role_settings("code"),
@@ -103,6 +107,9 @@ def link_from(get: Settings) -> Link:
     arguments |= get.given(
         "delay_model" if "waveform" in arguments else "doppler_span", "precision"
     )
+    arguments |= get.given("tx_antennas", "rx_antennas")
+    if (arguments.get("tx_antennas", 1), arguments.get("rx_antennas", 1)) != (1, 1):
+        arguments |= get.given("correlation")
     # An impairment is named after the setting that asks for it.
     asked = get.given(*DECLARED["impairment"])
     arguments["impairments"] = [DECLARED["impairment"][name].build(context) for name in asked]

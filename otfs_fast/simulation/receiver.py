@@ -8,13 +8,12 @@ from .. import _checks as check
 from .. import _random as purposes
 from .._checks import Array
 from ..channel.base import Channel
-from ..channel.ideal import IdealChannel
 from ..channel.paths import Paths
 from ..constellation import MAX_LLR
 from ..estimation.base import ChannelEstimate
 from ..estimation.pilot import Arrival
-from . import batching
-from .link import Link
+from . import batching, link_antennas
+from .link import Link, channel_of
 from .refits import first_fit, is_refitted, refit
 from .trial import Trial
 
@@ -30,8 +29,8 @@ class Verdict(NamedTuple):
 def of_data_bits(link: Link, values: Any, frames: int) -> Array:
     """A detector's bits or LLRs, a row a frame. One that knows no layout gives all cells'."""
     values, width, layout = np.asarray(values), link.constellation.bits_per_symbol, link.layout
-    cells = link.grid.size if layout is None else layout.data_cells.size
-    if layout is not None and values.size == frames * link.grid.size * width:
+    cells = link.coded_bits_per_frame // width
+    if layout is not None and values.size == frames * layout.is_data.size * width:
         values = values.reshape(frames, -1, width)[:, layout.data_cells]
     if values.size != frames * cells * width:
         raise ValueError(
@@ -137,6 +136,7 @@ class Receiver(NamedTuple):
             link.spread,
             self.noise_var / trial.pilot_gain**2,
             threads=self.threads,
+            **link_antennas.keywords_of(link.arrays),
         )
 
     def channel(self, estimate: ChannelEstimate | None) -> Channel:
@@ -144,10 +144,8 @@ class Receiver(NamedTuple):
         link = self.trial.link
         if estimate is None:
             return link.channel(self.arrival.paths)
-        if link.waveform is None:
-            # An estimate describes the channel as received, so it is not truncated again.
-            return IdealChannel(link.grid, estimate.paths)
-        return link.channel(estimate.paths)
+        # An estimate describes the channel as received, so it is not truncated again.
+        return channel_of(link, estimate.paths, doppler_span=None)
 
     def detect(self, estimate: Any, start: Any = None, detector: Any = None, **options: Any) -> Any:
         """The detector gets those of `options` that it has a parameter for."""

@@ -1,15 +1,18 @@
 """Closed-form BER curves, for Gray-mapped constellations, to check simulations against."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._checks import Array
+from ..channel.correlation import array_phases, checked_arrays, pair_correlation
 from ..channel.fading import Fading
 from ..constellation import BITS_BY_NAME, Constellation, alphabet
 
+ANGLES = 64
 NODES, NODE_WEIGHTS = np.polynomial.legendre.leggauss(256)
 
 # A BER is a sum of terms (weight, d^2, angle), each standing for Craig's integral
@@ -86,7 +89,12 @@ def ber_rayleigh(snr_db: ArrayLike, constellation: Constellation | str = "qpsk")
 
 
 def matched_filter_bound(
-    snr_db: ArrayLike, fading: Fading | ArrayLike, constellation: Constellation | str = "qpsk"
+    snr_db: ArrayLike,
+    fading: Fading | ArrayLike,
+    constellation: Constellation | str = "qpsk",
+    *,
+    rx_antennas: int = 1,
+    correlation: Any = "low",
 ) -> Array:
     """The BER of a lone symbol whose energy from all taps is combined without interference.
 
@@ -98,7 +106,12 @@ def matched_filter_bound(
         snr_db: Mean Es/N0.
         fading: A `Fading`, or the mean powers (not in decibels) of Rayleigh taps.
         constellation: A `Constellation` or its name.
+        rx_antennas: Each adds its own branch of every tap. Transmit antennas do not count.
+        correlation: As for `Link`; only the receiver's side counts.
     """
+    sizes = (1, rx_antennas) if isinstance(correlation, str) else (len(correlation[0]), rx_antennas)
+    arrays = checked_arrays(*sizes, correlation)
+    at_receiver = pair_correlation(arrays)[:: arrays.senders, :: arrays.senders]
     if isinstance(fading, Fading):
         powers, k_factors = fading.powers, np.array(fading.k_factors)
     else:
@@ -108,11 +121,22 @@ def matched_filter_bound(
         powers = powers / powers.max()
         powers, k_factors = powers / powers.sum(), np.zeros(powers.size)
 
+    # Independent branches, and a line of sight's power in each, for each angle of arrival.
+    branches, vectors = np.linalg.eigh(at_receiver)
+    angles = (
+        np.pi * (np.arange(ANGLES if arrays.correlation != "low" else 1) + 0.5)[:, None] / ANGLES
+    )
+    waves = array_phases(arrays._replace(senders=1), angles, angles)[..., 0]
+    branches, shares = np.maximum(branches, 0), abs(waves.conj() @ vectors) ** 2
+
     def mean_exp(s: Array) -> Array:
         product = np.ones_like(s)
         for scattered, k_factor in zip(powers / (1 + k_factors), k_factors, strict=True):
-            shrink = 1 / (1 + s * scattered)
-            product *= shrink * np.exp(-k_factor * (s * scattered * shrink))
+            shrink = 1 / (1 + s[..., None] * scattered * branches)
+            product *= shrink.prod(axis=-1)
+            if k_factor:
+                direct = np.einsum("...b,ab->...a", shrink, shares) * (s * scattered)[..., None]
+                product *= np.exp(-k_factor * direct).mean(axis=-1)
         return product
 
     return _ber(snr_db, constellation, mean_exp)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from .. import _checks as check
 from .._blocks import Context, Setting, built_in
 from .._checks import Array
+from ..channel.antennas import MAX_ANTENNAS
 from ..channel.paths import Paths, Spread, in_bins
 from ..grid import FrameLayout, Grid
 from ..modulation.framing import Framing
@@ -96,8 +97,8 @@ class DataAided:
     def __post_init__(self) -> None:
         name = _PilotName(check.choice("pilot", self.pilot, PILOTS))
         name.owner = self
-        check.set_fields(self, pilot=name, refits=check.integer("refits", self.refits, 0, 1000))
-        checks = {
+        check.set_fields(self, pilot=name, refits=check.integer("refits", self.refits, 0, 100))
+        checks: dict[str, Any] = {
             "max_delay": partial(check.number, low=0),
             "max_doppler": partial(check.number, low=0),
             "power_db": partial(check.number, low=-60, high=60),
@@ -252,7 +253,9 @@ def _plan(
             f"{f'{suited!r} or ' if suited else ''}'superimposed', got {estimator.pilot!r}"
         )
     domain = "doppler" if precoder.is_zak else "frequency" if precoder.is_spectral else "time"
-    senders = 1 if tx_antennas is None else check.integer("tx_antennas", tx_antennas, 1, 64)
+    senders = (
+        1 if tx_antennas is None else check.integer("tx_antennas", tx_antennas, 1, MAX_ANTENNAS)
+    )
     reach = _reach(assumed_spread(estimator, spread), grid)
     return wave, _Plan(framing_of(wave), domain, is_ideal, precoder.keeps_rows, reach, senders)
 
@@ -287,14 +290,15 @@ def _setup(
     is_repeated = is_superimposed and framing.prefix == "rcp" and framing.length >= plan.reach.delay
     is_repeated &= is_ragged or framing.prefix_weights() is None
     is_removed = estimator.pilot != "embedded" or tx_antennas is not None
+    seen = np.zeros(known.shape) if is_removed else known
+    seen = seen[0] if tx_antennas is None else seen
+    is_data = np.broadcast_to(design.is_data, seen.shape)
     return Setup(
         design,
         wave,
         known,
         is_removed=is_removed,
-        layout=None
-        if design.is_data.all()
-        else FrameLayout(design.is_data, known[0] * (not is_removed)),
+        layout=None if is_data.all() else FrameLayout(is_data, seen),
         is_cyclic=is_repeated or (not design.edge and framing.rows == framing.M),
         has_ragged_edge=is_ragged and design.edge > 0,
         has_antennas=tx_antennas is not None,

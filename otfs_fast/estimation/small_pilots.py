@@ -41,7 +41,8 @@ class AddedPilot(Pilot):
         pass
 
     def place(self, symbols: Array, grid: Grid) -> Array:
-        frames = super().place(symbols, grid)
+        is_full, shape = self.layout is None, (*symbols.shape[:-1], *self.added.shape)
+        frames = symbols.reshape(shape) if is_full else super().place(symbols, grid)
         return frames + self.added.astype(np.result_type(frames, np.complex64))
 
 

@@ -38,11 +38,11 @@ class Basis(NamedTuple):
     ramp: Array
     delay_modes: Array
     delay_shares: Array
+    delays: Lattice
     doppler_modes: Array
     doppler_shares: Array
     polynomials: Array
     term_shares: Array
-    delays: Lattice
     dopplers: Lattice
 
     def paths(self, coefficients: Array, sample_rate: float) -> Paths:
@@ -130,6 +130,5 @@ def basis_of(framing: Framing, is_ideal: bool, reach: Reach) -> Basis:
     # Ideal pulses see one gain a slot, and their subcarriers start at 0.
     frequencies = np.arange(M) / M if is_ideal else np.fft.fftfreq(M)
     offsets = np.zeros(M) if is_ideal else np.arange(M)
-    *delay_tables, delays = _delay_axis(frequencies, reach)
-    *doppler_tables, dopplers = _doppler_axis(framing.slot_times(1), offsets, reach.doppler)
-    return Basis(*delay_tables, *doppler_tables, delays, dopplers)  # type: ignore[call-arg]
+    in_time = _doppler_axis(framing.slot_times(1), offsets, reach.doppler)
+    return Basis._make(_delay_axis(frequencies, reach) + in_time)

@@ -30,7 +30,8 @@ class Effort(NamedTuple):
 
 # One step is the LMMSE estimate from a superimposed pilot. It takes several more before the
 # magnitudes that unknown data show improve on that.
-ONE_STEP, USUAL, THOROUGH = Effort(1, 0), Effort(8, 4.0), Effort(9, 0)
+ONE_STEP, THOROUGH = Effort(1, 0), Effort(9, 0)
+USUAL, CAREFUL = Effort(8, 4.0), Effort(5, 0.3)
 
 
 class Design(NamedTuple):
@@ -110,6 +111,10 @@ class Setup(NamedTuple):
     has_antennas: bool
     threads: int = 1
 
+    @property
+    def is_spectral(self) -> bool:
+        return self.design.domain == "frequency"
+
     def slots(self, frames: Array, *, sending: bool) -> Array:
         """Sent or received frames as slots of samples, `(..., N, rows)`."""
         framing = framing_of(self.wave)
@@ -185,7 +190,9 @@ class Fit:
         return *self.state, self.cleaned, self.means
 
     def _as_given(self, array: Array, antenna_axes: int = 1) -> Array:
-        return array if self.setup.has_antennas else array[:, *(0,) * antenna_axes]
+        return (
+            array if self.setup.has_antennas else array.squeeze(tuple(range(1, 1 + antenna_axes)))
+        )
 
     @property
     def paths(self) -> Paths:

@@ -19,6 +19,7 @@ from .importance import check_link, tilted
 from .link import MAX_SNR_DB, PRECISIONS, Link
 from .link_channel import rows_for
 from .receiver import Receiver, Verdict, estimate_of, of_data_bits
+from .refits import receiver_for
 from .trial import Trial
 
 MAX_SEED = 2**128 - 1
@@ -45,7 +46,7 @@ def run_batch(trial: Trial, first: int, count: int) -> Batch:
     paths, weights = draw_paths(trial, first, count)
     air = Air(trial, first, paths)
     arrival = pilot.send(x, air)
-    verdict = Receiver(trial, first, arrival, trial.noise_var).run()
+    verdict = receiver_for(trial, first, arrival, trial.noise_var).run()
     if message is None:
         errors = _count_errors(link, labels, verdict.found)
     else:

@@ -17,7 +17,8 @@ from ..grid import Grid
 from ..modulation.waveforms import Waveform
 from ..runtime import resolve_threads
 from .link import Link
-from .receiver import Receiver, of_data_bits
+from .receiver import of_data_bits
+from .refits import receiver_for
 from .trial import Trial
 
 
@@ -59,6 +60,8 @@ def receive(
     detector: Any = None,
     code: Any = None,
     turbo_passes: int = 1,
+    tx_antennas: int = 1,
+    rx_antennas: int = 1,
     threads: int | None = None,
 ) -> Reception:
     """Estimate the channel and detect, by turns, as a `Link` with `DataAided` does.
@@ -74,6 +77,8 @@ def receive(
         detector: As for `Link`.
         code: As for `Link`.
         turbo_passes: As for `Link`.
+        tx_antennas: As for `Link`. With several at either end, give this number to `pilot` too.
+        rx_antennas: Then `y` is `(..., rx_antennas, rows, N)`.
         threads: Defaults to all that the process may use. It does not affect the result.
     """
     grid, workers = grid_of(carrier), resolve_threads(threads)
@@ -86,19 +91,24 @@ def receive(
         estimator=estimator,
         code=code,
         turbo_passes=turbo_passes,
+        tx_antennas=tx_antennas,
+        rx_antennas=rx_antennas,
     )
     shape = getattr(carrier, "received_shape", grid.shape)
+    shape = shape if link.arrays.are_single else (link.rx_antennas, *shape)
     frames = check.signal("y", y, shape)
     batch = frames.shape[: -len(shape)]
     variance = check.variance_per_frame(noise_var, batch)
     arrival = Arrival(frames.reshape(math.prod(batch), *shape), Paths(0, 0, 0))
-    receiver = Receiver(Trial(link, 0.0, 0, False), 0, arrival, variance, workers)
+    receiver = receiver_for(Trial(link, 0.0, 0, False), 0, arrival, variance, workers)
     if not len(variance):
-        bits = np.empty((*batch, link.bits_per_frame), np.uint8)
-        llr = np.empty((*batch, link.coded_bits_per_frame), frames.real.dtype)
-        return Reception(bits, llr, estimator.estimate(frames, carrier, link.spread, noise_var))
-    estimate, found, bits = receiver.run()
-    if bits is None:
-        bits = of_data_bits(link, found.bits, len(variance))
+        senders = None if link.arrays.are_single else link.tx_antennas
+        return Reception(
+            np.empty((*batch, link.bits_per_frame), np.uint8),
+            np.empty((*batch, link.coded_bits_per_frame), frames.real.dtype),
+            estimator.estimate(frames, carrier, link.spread, noise_var, tx_antennas=senders),
+        )
+    estimate, found, decoded = receiver.run()
+    bits = of_data_bits(link, found.bits, len(variance)) if decoded is None else decoded
     llr = receiver.llr_of(found)
     return Reception(bits.reshape(*batch, -1), llr.reshape(*batch, -1), shaped(estimate, batch))

@@ -1,6 +1,7 @@
 """The receiver: it estimates the channel, detects, and decodes in one or more passes."""
 
-from typing import Any, NamedTuple
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -12,9 +13,9 @@ from ..channel.paths import Paths
 from ..constellation import MAX_LLR
 from ..estimation.base import ChannelEstimate
 from ..estimation.pilot import Arrival
+from ..grid import FrameLayout
 from . import batching, link_antennas
 from .link import Link, channel_of
-from .refits import first_fit, is_refitted, refit
 from .trial import Trial
 
 
@@ -70,12 +71,12 @@ class Receiver(NamedTuple):
     threads: int = 1
 
     def run(self) -> Verdict:
-        link = self.trial.link
-        estimate, start = first_fit(self) if is_refitted(link) else (self.estimate(), None)
-        found = self.detect(estimate, start)
+        return self.finish(self.estimate())
+
+    def finish(self, estimate: Any, **options: Any) -> Verdict:
+        """Detect, with these options, and decode."""
+        link, found = self.trial.link, self.detect(estimate, **options)
         decoded = None if link.code is None else self.decode(estimate, found, link.turbo_passes)
-        if is_refitted(link):
-            estimate = estimate.concluded(is_final=link.estimator.refits > 0)
         return Verdict(estimate, found, decoded)
 
     def decode(self, estimate: Any, found: Any, passes: int) -> Array:
@@ -84,9 +85,8 @@ class Receiver(NamedTuple):
         assert link.frame_code is not None
         llr = self.llr_of(found)
         out = link.frame_code.decode(llr, threads=self.threads)
-        refits = is_refitted(link) and link.estimator.refits and out.llr is not None
-        if refits:
-            refit(self, estimate, found, out.llr - llr)
+        if out.llr is not None:
+            self.learn(estimate, found, out.llr, llr)
         if passes == 1:
             return out.bits
         if out.llr is None:
@@ -94,13 +94,22 @@ class Receiver(NamedTuple):
         bits = out.bits.copy()
         failed = np.arange(len(bits)) if out.is_valid is None else np.flatnonzero(~out.is_valid)
         for frames in self.groups(failed):
-            again = self.of(frames)
-            known = estimate.of(frames) if is_refitted(link) else estimate_of(estimate, frames)
             prior = np.clip(out.llr[frames] - llr[frames], -MAX_LLR, MAX_LLR)
-            bits[frames] = again.decode(known, again.detect(known, prior_llr=prior), passes - 1)
-            if refits:
-                estimate.take_over(frames, known)
+            again = self.of(frames)
+            with self.part(estimate, frames) as known:
+                bits[frames] = again.decode(known, again.detect(known, prior_llr=prior), passes - 1)
         return bits
+
+    def learn(self, estimate: Any, found: Any, decoded_llr: Array, detected_llr: Array) -> None:
+        """Improve the estimate in place, if it is of a kind that can be."""
+
+    def part(self, estimate: Any, frames: Array) -> AbstractContextManager[Any]:
+        """The estimate for some frames, while they are worked on."""
+        return nullcontext(estimate_of(estimate, frames))
+
+    def observed(self, estimate: Any, H: Channel) -> tuple[Array, FrameLayout | None]:
+        """The frames that the detector gets, and their layout."""
+        return self.arrival.y, self.trial.link.layout
 
     def llr_of(self, found: Any) -> Array:
         return _extrinsic_llr(self.trial.link, found, len(self.arrival.y))
@@ -113,7 +122,7 @@ class Receiver(NamedTuple):
             return [frames]
         return np.split(frames, np.flatnonzero(np.diff(frames) > 1) + 1)
 
-    def of(self, frames: Array) -> "Receiver":
+    def of(self, frames: Array) -> Self:
         """For some of the batch's frames."""
         y, paths, pilot = self.arrival
         arrival = Arrival(
@@ -147,14 +156,10 @@ class Receiver(NamedTuple):
         # An estimate describes the channel as received, so it is not truncated again.
         return channel_of(link, estimate.paths, doppler_span=None)
 
-    def detect(self, estimate: Any, start: Any = None, detector: Any = None, **options: Any) -> Any:
+    def detect(self, estimate: Any, detector: Any = None, **options: Any) -> Any:
         """The detector gets those of `options` that it has a parameter for."""
         trial, link, H = self.trial, self.trial.link, self.channel(estimate)
-        y, layout = self.arrival.y, link.layout
-        if is_refitted(link):
-            y, layout = estimate.observed(H), estimate.setup.layout
-        if start is not None:
-            options["start"] = start
+        y, layout = self.observed(estimate, H)
         return batching.call(
             batching.detector(detector or link.detector).detect,
             y,

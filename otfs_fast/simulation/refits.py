@@ -1,6 +1,8 @@
-"""Turns between the detector and a data-aided estimator, until the estimate has settled."""
+"""The receiver of a data-aided estimator: it detects and refits by turns."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Protocol, cast
 
 import numpy as np
 
@@ -8,12 +10,14 @@ from .. import _checks as check
 from .._blocks import takes_batches
 from .._checks import Array
 from .._kernels import subspace as kernels
+from ..channel.base import Channel
 from ..constellation import alphabet
 from ..detection.result import Solution, solution_if_any
-from ..estimation.subspace_fit import Fit, SoftSymbols
-
-if TYPE_CHECKING:
-    from .receiver import Receiver
+from ..estimation.pilot import Arrival
+from ..estimation.subspace_fit import CAREFUL, USUAL, Fit, SoftSymbols
+from ..grid import FrameLayout
+from .receiver import Receiver, Verdict
+from .trial import Trial
 
 # Of a detector that can go on where it stopped, between two fits.
 ITERATIONS = 2
@@ -49,62 +53,103 @@ def soft_symbols(
     return symbols
 
 
-def refit(receiver: "Receiver", fit: Fit, found: Any, prior: Array | None = None) -> Array:
-    """From a detection and a decoder's extrinsic LLRs. Returns which frames have not settled."""
-    solution = solution_if_any(found)
-    if solution is None:
-        llr = receiver.llr_of(found)
-        nothing = np.zeros((len(fit.y), fit.setup.known.size), fit.y.dtype)
-        solution = Solution(nothing, np.zeros((len(fit.y), 1)))
-        prior = llr if prior is None else llr + prior
-    symbols = soft_symbols(fit, receiver.trial.link.constellation, solution, prior)
-    fit.refit(symbols)
+class Refittable(Protocol):
+    """What this receiver needs of an estimator; see `DataAided`."""
+
+    @property
+    def refits(self) -> int: ...
+
+    def first_fit(self, *arguments: Any, **keywords: Any) -> Fit: ...
+
+
+class RefittingReceiver(Receiver):
+    """Its estimates are of type `Fit`, and change in place."""
+
+    @property
+    def estimator(self) -> Refittable:
+        return cast(Refittable, self.trial.link.estimator)
+
+    def run(self) -> Verdict:
+        fit, refits, start = self.first_fit(), self.estimator.refits, None
+        # A decoder tells far more than OFDM's own decisions, and will be asked anyway.
+        if refits and not (self.trial.link.turbo_passes > 1 and fit.setup.is_spectral):
+            start = self.settle(fit, refits)
+        verdict = self.finish(fit, **_going_on_from(start))
+        return verdict._replace(estimate=fit.concluded(is_final=refits > 0))
+
+    def first_fit(self) -> Fit:
+        link = self.trial.link
+        bits = float(link.constellation.bits_per_symbol)
+        if link.turbo_passes > 1:  # a decoder helps by somewhat less than its rate
+            bits *= min(1.4 * link.bits_per_frame / link.coded_bits_per_frame, 1)
+        return self.estimator.first_fit(
+            self.arrival.y,
+            link.waveform or link.grid,
+            link.spread,
+            self.noise_var,
+            bits=bits,
+            tx_antennas=None if link.arrays.are_single else link.tx_antennas,
+            threads=self.threads,
+        )
+
+    def settle(self, fit: Fit, refits: int, start: Solution | None = None) -> Solution | None:
+        """Refit each frame until that changes little. Returns what the detector can go on from."""
+        detector = self.trial.link.detector
+        brief = takes_batches(detector) and getattr(detector, "_briefly", None)
+        found = self.detect(fit, brief(ITERATIONS) if brief else None, **_going_on_from(start))
+        self.refit(fit, found)
+        solution = solution_if_any(found) if brief else None
+        for frames in self.groups(np.flatnonzero(_is_unsettled(fit) & (refits > 1))):
+            if len(frames) == len(fit.y):
+                return self.settle(fit, refits - 1, solution)
+            with self.part(fit, frames) as part:
+                later = self.of(frames).settle(part, refits - 1, solution and solution.of(frames))
+            if solution and later:
+                solution = solution.with_frames(frames, later)
+        return solution
+
+    def refit(self, fit: Fit, found: Any, prior: Array | None = None) -> None:
+        """From a detection, and a decoder's extrinsic LLRs."""
+        link, solution = self.trial.link, solution_if_any(found)
+        if solution is None:
+            nothing = np.zeros((len(fit.y), fit.setup.known.size), fit.y.dtype)
+            solution = Solution(nothing, np.zeros((len(fit.y), 1)))
+            prior = self.llr_of(found) + (0 if prior is None else prior)
+        # Where a code works, most symbols are in doubt, and one step falls short.
+        is_hard = link.code is not None and not fit.setup.is_spectral
+        fit.refit(
+            soft_symbols(fit, link.constellation, solution, prior), CAREFUL if is_hard else USUAL
+        )
+
+    def learn(self, estimate: Fit, found: Any, decoded_llr: Array, detected_llr: Array) -> None:
+        if self.estimator.refits:
+            self.refit(estimate, found, decoded_llr - detected_llr)
+
+    @contextmanager
+    def part(self, estimate: Fit, frames: Array) -> Iterator[Fit]:
+        part = estimate.of(frames)
+        yield part
+        estimate.take_over(frames, part)
+
+    def observed(self, estimate: Fit, H: Channel) -> tuple[Array, FrameLayout | None]:
+        return estimate.observed(H), estimate.setup.layout
+
+
+def _going_on_from(start: Solution | None) -> dict[str, Any]:
+    return {} if start is None else {"start": start}
+
+
+def _is_unsettled(fit: Fit) -> Array:
     noise = np.maximum(fit.noise_var, 1e-6 * fit.power)
-    least = LEAST_PROGRESS if fit.setup.design.domain != "frequency" else LEAST_OFDM_PROGRESS
     progress, doubt = fit.state.progress.mean(axis=1), fit.state.doubt.mean(axis=1)
-    return (progress > least * noise) & (doubt > LEAST_DOUBT * noise)
-
-
-def settle(
-    receiver: "Receiver", fit: Fit, refits: int, start: Solution | None = None
-) -> Solution | None:
-    """Refit `fit` in place. Returns what the detector can go on from, if it can."""
-    detector = receiver.trial.link.detector
-    brief = takes_batches(detector) and getattr(detector, "_briefly", None)
-    found = receiver.detect(fit, start, brief(ITERATIONS) if brief else detector)
-    unsettled = np.flatnonzero(refit(receiver, fit, found) & (refits > 1))
-    solution = solution_if_any(found) if brief else None
-    for frames in receiver.groups(unsettled):
-        if len(frames) == len(fit.y):
-            return settle(receiver, fit, refits - 1, solution)
-        part = fit.of(frames)
-        later = settle(receiver.of(frames), part, refits - 1, solution and solution.of(frames))
-        fit.take_over(frames, part)
-        if solution and later:
-            solution = solution.with_frames(frames, later)
-    return solution
-
-
-def is_refitted(link: Any) -> bool:
-    return hasattr(link.estimator, "first_fit")
-
-
-def first_fit(receiver: "Receiver") -> tuple[Fit, Solution | None]:
-    """All that the pilot and the detector can tell, and what the detector can go on from."""
-    link = receiver.trial.link
-    bits = link.constellation.bits_per_symbol
-    if link.turbo_passes > 1:  # a decoder helps by somewhat less than its rate
-        bits *= min(1.4 * link.bits_per_frame / link.coded_bits_per_frame, 1)
-    fit = link.estimator.first_fit(
-        receiver.arrival.y,
-        link.waveform or link.grid,
-        link.spread,
-        receiver.noise_var,
-        bits=bits,
-        threads=receiver.threads,
+    least = (
+        LEAST_OFDM_PROGRESS * (noise + doubt) if fit.setup.is_spectral else LEAST_PROGRESS * noise
     )
-    # The decoder tells far more than one-tap decisions, and will be asked anyway.
-    can_wait = link.turbo_passes > 1 and link.estimator.pilot == "scattered"
-    if can_wait or not link.estimator.refits:
-        return fit, None
-    return fit, settle(receiver, fit, link.estimator.refits)
+    return (progress > least) & (doubt > LEAST_DOUBT * noise)
+
+
+def receiver_for(
+    trial: Trial, first: int, arrival: Arrival, noise_var: Any, threads: int = 1
+) -> Receiver:
+    kind = RefittingReceiver if hasattr(trial.link.estimator, "first_fit") else Receiver
+    return kind(trial, first, arrival, noise_var, threads)

@@ -205,3 +205,30 @@ def test_bad_settings_are_refused(settings, message):
 def test_without_a_range_it_asks_for_one():
     with pytest.raises(ValueError, match="needs max_delay and max_doppler"):
         of.receive(np.ones((16, 8)), of.Grid(16, 8), of.DataAided(), 0.1, "qpsk")
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"tx_antennas": 2, "rx_antennas": 2},
+        {"rx_antennas": 2, "prefix": "zp"},
+        {"tx_antennas": 3, "rx_antennas": 4},
+        {"tx_antennas": 2, "rx_antennas": 2, "waveform": "afdm"},
+        {"tx_antennas": 2, "rx_antennas": 2, "waveform": "ofdm", "code": "ldpc", "turbo_passes": 2},
+    ],
+    ids=str,
+)
+def test_the_pilots_separate_the_transmit_antennas(settings):
+    link = aided(**settings, **SMALL)
+    frame = of.replay(link, 20, seed=1, frame=0)
+    assert frame.bit_errors == 0
+    true, estimated = (link.channel(paths) for paths in (frame.paths, frame.estimated_paths))
+    error = np.mean(abs(estimated.apply(frame.x) - true.apply(frame.x)) ** 2)
+    assert error < 0.02 * link.tx_antennas
+    assert frame.error_var == pytest.approx(error, rel=0.6)
+
+    names = "code", "turbo_passes", "tx_antennas", "rx_antennas", "spread"
+    same = {name: getattr(link, name) for name in names}
+    got = of.receive(frame.y, link.waveform, link.estimator, frame.noise_var, "qpsk", **same)
+    assert np.array_equal(got.bits, frame.bits)
+    assert got.estimate.paths == frame.estimated_paths

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import otfs_fast as of
@@ -32,7 +32,8 @@ def with_known_data(estimator, carrier, spread, H, noise_var, rng, dtype=complex
     y = (y + np.sqrt(noise_var) * gaussian(rng, *y.shape)).astype(dtype)
     fit = estimator.first_fit(y[None], carrier, spread, noise_var, bits=0)
     data = (x - pilot.place(np.zeros(cells), grid)).astype(dtype)
-    fit.refit(SoftSymbols(data[None, None], np.zeros((1, 1, 1), data.real.dtype)), EXACT)
+    for _ in range(4):  # each counts what the one before left unexplained as noise
+        fit.refit(SoftSymbols(data[None, None], np.zeros((1, 1, 1), data.real.dtype)), EXACT)
     return x, y, fit
 
 
@@ -68,7 +69,6 @@ def test_with_known_data_it_is_the_lmmse_estimate(simd, carrier, pilot, dtype):
     assert fit.error_var[0] == pytest.approx(error, rel=0.2)
 
 
-@settings(max_examples=25, deadline=None, derandomize=True)
 @given(
     M=st.integers(16, 40),
     N=st.integers(1, 12),

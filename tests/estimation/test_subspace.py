@@ -32,8 +32,10 @@ def with_known_data(estimator, carrier, spread, H, noise_var, rng, dtype=complex
     y = (y + np.sqrt(noise_var) * gaussian(rng, *y.shape)).astype(dtype)
     fit = estimator.first_fit(y[None], carrier, spread, noise_var, bits=0)
     data = (x - pilot.place(np.zeros(cells), grid)).astype(dtype)
-    for _ in range(4):  # each counts what the one before left unexplained as noise
+    for _ in range(20):  # each counts what the one before left unexplained as noise
         fit.refit(SoftSymbols(data[None, None], np.zeros((1, 1, 1), data.real.dtype)), EXACT)
+        if not fit.state.doubt.any():
+            break
     return x, y, fit
 
 

@@ -31,14 +31,13 @@ class Search(NamedTuple):
     hadamard: tuple[Array, Array, complex] | None
 
 
-@lru_cache(maxsize=8)
-def _hadamard_tables(pattern: bytes) -> tuple[Array, Array] | None:
+def _hadamard_tables(ones: Array) -> tuple[Array, Array] | None:
     """The permutations that turn correlation with an m-sequence into a Hadamard transform.
 
     Each window of `degree` bits is a state, and the bit `d` places earlier is a linear function of
     it. Returns None if the bits are no m-sequence.
     """
-    bits = np.frombuffer(pattern, np.uint8).astype(np.int32)
+    bits = ones.astype(np.int32)
     length, degree = bits.size, bits.size.bit_length()
     states = np.bitwise_or.reduce([np.roll(bits, -i) << i for i in range(degree)])
     if not np.array_equal(np.sort(states), np.arange(1, length + 1)):
@@ -50,12 +49,14 @@ def _hadamard_tables(pattern: bytes) -> tuple[Array, Array] | None:
     return (states, outputs) if np.array_equal(parity, np.roll(bits, 1)) else None
 
 
-def _hadamard(pilot: Array) -> tuple[Array, Array, complex] | None:
+@lru_cache(maxsize=8)
+def _hadamard(chips: bytes, dtype: str) -> tuple[Array, Array, complex] | None:
+    pilot = np.frombuffer(chips, dtype)
     is_first = pilot == pilot[0]
     if pilot.size < 3 or pilot.size & (pilot.size + 1) or (pilot[~is_first] != -pilot[0]).any():
         return None
     ones = is_first if 2 * is_first.sum() > pilot.size else ~is_first  # there is one more 1 than 0
-    tables = _hadamard_tables(ones.tobytes())
+    tables = _hadamard_tables(ones)
     return None if tables is None else (*tables, complex(-pilot[ones][0]))
 
 
@@ -75,13 +76,14 @@ def periodic_search(
         delays = min(check.integer("max_delay_bins", max_delay_bins) + 1, length)
     dopplers, first = doppler_window(length, max_doppler_bins)
     # Costs in Hadamard transforms per SIMD lane: an FFT is about 4, and a cyclic correlation 8.
-    hadamard, per_delay, per_doppler = _hadamard(pilot), 4 * max(delays, 16), 8 * max(dopplers, 16)
+    hadamard = _hadamard(pilot.tobytes(), pilot.dtype.str)
+    per_delay, per_doppler = 4 * max(delays, 16), 8 * max(dopplers, 16)
     if hadamard is not None and dopplers <= per_delay:
         route = kernels.HADAMARD
     else:
         route = kernels.FFT_PER_DELAY if per_delay <= per_doppler else kernels.FFT_PER_DOPPLER
     margin = kernels.PILOT_MARGIN
-    padded = pilot[np.arange(-delays - margin, length + margin) % length]
+    padded = pilot.take(np.arange(-delays - margin, length + margin), mode="wrap")
     return Search(route, length, 0, 0, 1, delays, dopplers, first, padded, hadamard)
 
 

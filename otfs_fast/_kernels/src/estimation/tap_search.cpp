@@ -36,7 +36,7 @@ template <class T> struct PeakSink {
                    delay + (along_delay ? i : 0),
                    index + (along_delay ? 0 : i)});
     }
-    INLINE bool take_columns(const Columns<T> &) const { return false; }
+    INLINE bool take_rows(const Rows<T> &) const { return false; }
     INLINE void dopplers(Index delay, Index index, Vec<T> values, Index valid) {
         take(delay, index, values, valid, false);
     }

@@ -79,11 +79,12 @@ template <int... Edges> struct Staircase {
     }
 };
 
-INLINE bool any_negative(SignedBytes a) {
-    uint64_t words[VECTOR_BYTES / 8], all = 0;
+INLINE int count_negative(SignedBytes a) {
+    constexpr uint64_t ONES = 0x0101010101010101u;
+    uint64_t words[VECTOR_BYTES / 8], counts = 0;
     store(words, a);
-    for (uint64_t word : words) all |= word;
-    return all & 0x8080808080808080u;
+    for (uint64_t word : words) counts += word >> 7 & ONES;
+    return counts * ONES >> 56;
 }
 
 }  // namespace

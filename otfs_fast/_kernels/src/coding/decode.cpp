@@ -8,6 +8,11 @@ namespace {
 // signs such as +-1 should, so these are first tried with their peak raised to CLEAR.
 constexpr float FAINT = 4, CLEAR = 10;
 
+// A block that still fails a few checks after many iterations is caught in a trapping set, mostly
+// because messages are clipped. A second try with smaller inputs halves the error floor.
+constexpr int MANY_ITERATIONS = 20, FEW_CHECKS = 24;
+constexpr float SECOND_GAIN = 0.7f;
+
 // Fetches this block's output and the next block's input a little at a time, while the
 // arithmetic leaves memory idle.
 struct Prefetcher {
@@ -97,12 +102,21 @@ struct Decoder {
         for (iterations = 1;; iterations++) {
             checkpoint_every(64, iterations, worker);
             layers.iterate(prefetcher);
-            const bool is_word = layers.satisfies_checks(),
+            const bool is_word = layers.fails_at_most(0),
                        is_last = iterations >= job.max_iterations;
             if (is_word || is_last) layers.read(beliefs, block.columns);
             if (is_word && is_decided()) return true;
             if (is_last) return false;
         }
+    }
+
+    // A try that fails leaves nothing behind: a failed block's LLRs are on the input's own scale.
+    bool decode_at_best_gain(float peak) {
+        if (peak > 1e-30f && peak < FAINT && decode(CLEAR / peak)) return true;
+        if (decode(1)) return true;
+        const bool is_trapped = job.max_iterations >= MANY_ITERATIONS &&
+                                layers.fails_at_most(smaller(FEW_CHECKS, block.lifting / 4));
+        return is_trapped && (decode(SECOND_GAIN) || decode(1));
     }
 
     void write_bits(uint8_t *__restrict bits) const {
@@ -135,8 +149,7 @@ template <class T> void run_ldpc_decode(const DecodeJob &job, Worker &worker) {
             job.iterations[task] = -1;
             continue;
         }
-        job.is_valid[task] =
-            (peak > 1e-30f && peak < FAINT && decoder.decode(CLEAR / peak)) || decoder.decode(1);
+        job.is_valid[task] = decoder.decode_at_best_gain(peak);
         job.iterations[task] = decoder.iterations;
         decoder.write_bits(job.bits + task * job.block.k);
         decoder.write_posterior(posterior);

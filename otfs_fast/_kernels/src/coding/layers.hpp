@@ -155,17 +155,15 @@ class Layers {
         }
     }
 
-    bool satisfies_checks() const {
-        for (int row = 0; row < graph.rows; row++) {
-            SignedBytes failures = {};
+    bool fails_at_most(int checks_allowed) const {
+        for (int row = 0; row < graph.rows; row++)
             for (int chunk = 0; chunk < chunks; chunk++) {
                 SignedBytes signs = {};
                 for (int e = graph.starts[row]; e < graph.starts[row + 1]; e++)
                     signs ^= load<SignedBytes>(beliefs + to_verify[e * chunks + chunk]);
-                failures |= chunk == chunks - 1 ? signs & last_lanes : signs;
+                checks_allowed -= count_negative(chunk == chunks - 1 ? signs & last_lanes : signs);
+                if (checks_allowed < 0) return false;
             }
-            if (any_negative(failures)) return false;
-        }
         return true;
     }
 

@@ -1,4 +1,4 @@
-"""Prints the tables of docs/codes.md: python bench/codes.py [noise|outage|waveforms]"""
+"""Prints the tables of docs/codes.md: python bench/codes.py [noise|waveforms]"""
 
 import sys
 
@@ -8,14 +8,20 @@ import otfs_fast as of
 
 # Each code, an SNR near BLER 0.01, and one beyond its waterfall.
 CODES = [
-    (256, 512, 2.0, 3.2),
+    (256, 512, 2.0, 3.0),
     (1024, 2048, 1.25, 2.0),
     (4096, 8192, 0.85, 1.37),
-    (1280, 6400, -3.85, -3.36),
-    (1280, 1920, 3.25, 3.93),
-    (8448, 9504, 6.1, 6.49),
+    (1280, 6400, -3.85, -3.557),
+    (1280, 1920, 3.25, 3.733),
+    (8448, 9504, 6.1, 6.291),
 ]
-SNRS = {"qpsk": 4.8, "16qam": 10.4}  # near BLER 0.1 on eva-coded
+# Each constellation and rate, and an SNR near BLER 0.1 on eva-coded.
+CASES = [("qpsk", 1 / 2, 4.9), ("16qam", 1 / 2, 10.5), ("qpsk", 5 / 6, 9.3)]
+RECEIVERS = [
+    *(("otfs", "ep", passes) for passes in (1, 2, 4, 8)),
+    *((waveform, "ep", passes) for waveform in ("afdm", "ofdm") for passes in (1, 4)),
+    ("ofdm", "one-tap", 1),
+]
 
 
 def awgn_llr(code, snr_db, blocks, rng):
@@ -51,26 +57,19 @@ def gap_db(link, snr_db, frames):
     return bler, snr_db - lower[np.argmax(of.outage_bound(lower, link, frames=frames) >= bler)]
 
 
-def report(frames=2000, rise_db=0.0, **settings):
-    snr_db = SNRS[settings["constellation"]] + rise_db
-    bler, gap = gap_db(of.preset("eva-coded", **settings), snr_db, frames)
-    print(f"{settings}: BLER {bler:.3f} at {snr_db:.1f} dB, {gap:.2f} dB from outage", flush=True)
-
-
-def outage():
-    for constellation in SNRS:
-        for passes in (1, 2, 4, 8):
-            report(constellation=constellation, turbo_passes=passes)
-
-
-def waveforms():
-    for constellation in SNRS:
-        for waveform in ("otfs", "afdm", "ofdm"):
-            for detector, passes in (("one-tap", 1), ("ep", 1), ("ep", 4)):
-                settings = {"waveform": waveform, "detector": detector, "turbo_passes": passes}
-                report(rise_db=0.3, prefix_overhead=0.04, constellation=constellation, **settings)
+def waveforms(frames=2500):
+    for constellation, code_rate, snr_db in CASES:
+        common = {"constellation": constellation, "code_rate": code_rate, "prefix_overhead": 0.04}
+        for waveform, detector, passes in RECEIVERS:
+            own = {"waveform": waveform, "detector": detector, "turbo_passes": passes}
+            bler, gap = gap_db(of.preset("eva-coded", **common, **own), snr_db, frames)
+            print(
+                f"{constellation}, rate {code_rate:.2f}, {waveform}, {detector}, {passes} passes: "
+                f"BLER {bler:.3f} at {snr_db} dB, {gap:.2f} dB from outage",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["noise", "outage", "waveforms"]:
-        {"noise": noise, "outage": outage, "waveforms": waveforms}[name]()
+    for name in sys.argv[1:] or ["noise", "waveforms"]:
+        {"noise": noise, "waveforms": waveforms}[name]()

@@ -12,7 +12,7 @@ from ..channel.wave_model import WaveModel
 from .base import KernelDetector
 from .problem import Problem
 from .result import Solution
-from .steps import Schedule, on_slots
+from .steps import Schedule, linear_job
 
 
 def _without_known_cells(problem: Problem, model: WaveModel) -> Problem:
@@ -40,8 +40,12 @@ def equalize_cells(problem: Problem, model: WaveModel) -> Solution:
     problem = _without_known_cells(problem, model)
     if model.precoder.is_spectral:
         problem = _with_spill_as_noise(problem, model)
-    job = on_slots(kernels.one_tap, problem, Schedule())
-    return Solution(job.estimates, job.precisions)
+    slots, precoder, streams = problem.on_slots()
+    rows = model.framing.M if precoder.keeps_rows else 1
+    groups = problem.cells if precoder.is_spectral else antennas_of(model.paths)[1] * rows
+    job = linear_job(problem, Schedule(), groups, streams)
+    kernels.one_tap(job, slots, precoder)
+    return Solution(job.estimates, job.precisions, first_precisions=job.first_precisions)
 
 
 @built_in("detector", "one-tap")

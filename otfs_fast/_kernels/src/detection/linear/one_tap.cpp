@@ -1,4 +1,5 @@
 // One equalizer tap for each time-frequency cell, or with antennas one small matrix.
+// `first_precisions` gets the precisions that there would be without the few strongest interferers.
 #include "channel/slot_paths.hpp"
 #include "detection/linear/cell_layout.hpp"
 #include "detection/linear/linear.h"
@@ -6,27 +7,35 @@
 
 namespace {
 
+// What one antenna's equalizer taps `w` pass, summed over cells. `D` is the response's slope.
+template <class T> struct Passed {
+    Vec<T> explained, unexplained;
+    Vec<T> noise, leakage;  // |w|^2 and |w D|^2
+    CVec<T> turn;           // w D of its own symbols
+};
+
 template <class T> class OneTap {
     using V = Vec<T>;
     using C = CVec<T>;
-    static constexpr int W = LANES<T>;
+    static constexpr int W = LANES<T>, TERMS = 2;
     const EpJob &job;
     Worker &worker;
     const SlotModel &model;
-    const Index M, N, senders, receivers, strips, terms;
+    const Index M, N, senders, receivers, strips;
+    const T root_senders;
     const Fft<T> fft;
     const SmallMatrix<T> small;
     SlotPaths<T> paths;
     SymbolMap<T> map;
     const Plane<T> *heard, *equalized, symbols;
     Cx<T> *weights;
-    C *responses;  // the mean over each slot and, for symbols on these cells, what leaks out of
-                   // them
+    C *responses;  // the mean over each slot, and the slope, whose power leaks between subcarriers
     V *leakage, *noise;
-    double unexplained[MAX_ANTENNAS], explained[MAX_ANTENNAS];
+    Passed<T> *passed;
+    T noise_var;
 
     const C *response(Index s, Index r, Index term) const {
-        return responses + ((s * receivers + r) * terms + term) * senders * M;
+        return responses + ((s * receivers + r) * TERMS + term) * senders * M;
     }
 
     // Returns the mean power that leaks between subcarriers.
@@ -38,16 +47,16 @@ template <class T> class OneTap {
             const double kept = doppler == 0 ? 1 : sin(PI * doppler * M) / (M * sin(PI * doppler));
             const double lost = larger(1 - kept * kept, 0.0);
             const Cx<T> middle = scalar_phasor<T>(doppler * (M - 1) / 2);
-            weights[p * terms] = middle * T(kept);
-            if (job.per_cell) weights[p * terms + 1] = middle * T(copysign(sqrt(lost), doppler));
+            weights[p * TERMS] = middle * T(kept);
+            weights[p * TERMS + 1] = middle * T(copysign(sqrt(lost), doppler));
             leaked += paths.powers[p] * lost;
         }
-        paths.respond(weights, terms, responses);
+        paths.respond(weights, TERMS, responses);
         return leaked;
     }
 
     // A subcarrier's leakage falls with the square of the distance from it.
-    void add_local_leakage(Index s, T noise_var) const {
+    void add_local_leakage(Index s) const {
         constexpr int REACH = 4;
         V *own = leakage + REACH, total = {};
         memset(own, 0, M * sizeof(V));
@@ -70,15 +79,43 @@ template <class T> class OneTap {
         const Index cell = ((frame * senders + t) * M + m) * N + s * W;
         store_complex((Cx<T> *)job.problem.estimates + cell, estimate, N - s * W);
         store_some((T *)job.problem.precisions + cell, precision, N - s * W);
+        // The root of the sum of the neighbours' squared shares of the leakage.
+        const V nearest = (noise[m] - noise_var) * (T(0.447) / root_senders);
+        store_some((T *)job.first_precisions + cell, precision * noise[m] / (noise[m] - nearest),
+                   N - s * W);
     }
 
-    void add_shares(Index t, Index s, V left, V taken) {
+    void add_strip(Index t, Index s, const Passed<T> &sums) const {
         const V inside = first_lanes<T>(N - s * W);
-        unexplained[t] += sum_lanes(left * inside), explained[t] += sum_lanes(taken * inside);
+        Passed<T> &total = passed[t];
+        total.explained += sums.explained * inside, total.unexplained += sums.unexplained * inside;
+        total.noise += sums.noise * inside, total.leakage += sums.leakage * inside;
+        total.turn += sums.turn * inside;
+    }
+
+    // The taps were chosen for white leakage of power `leaked`, but what they pass of it follows
+    // the slope. It also grows from nothing in mid-slot to the edges, which rows of symbols may
+    // keep.
+    void write_precisions(Index frame, Index t, double leaked) const {
+        const Passed<T> &sums = passed[t];
+        const double cells = double(M) * N, gain = sum_lanes(sums.explained) / cells;
+        const double error = gain * sum_lanes(sums.unexplained) / cells;
+        const double steady = larger(error - leaked * sum_lanes(sums.noise) / cells,
+                                     error * noise_var / (noise_var + leaked));
+        const double leakage = sum_lanes(sums.leakage) / cells;
+        const Cx<double> turn = {sum_lanes(sums.turn.re) / cells, sum_lanes(sums.turn.im) / cells};
+        const Index rows = job.groups / senders, first = (frame * senders + t) * rows;
+        for (Index row = 0; row < rows; row++) {
+            const double ramp = rows == 1 ? 1 : 3 * pow(2 * row + 1 - rows, 2) / (rows * rows - 1);
+            const double variance = larger(steady + leakage * ramp, 1e-30);
+            const double own = rows == 1 ? 0 : smaller(norm(turn) * ramp, 0.99 * variance);
+            ((T *)job.problem.precisions)[first + row] = T(gain * gain / variance);
+            ((T *)job.first_precisions)[first + row] = T(gain * gain / (variance - own));
+        }
     }
 
     void equalize_one(Index frame, Index s, T unitary) {
-        V left = {}, taken = {};
+        Passed<T> sums = {};
         const C *h = response(s, 0, 0), *y = heard->strip(s);
         for (Index m = 0, size = M; m < size; m++) {
             C matched = y[m] * conj(h[m]);
@@ -94,13 +131,36 @@ template <class T> class OneTap {
             }
             const V inverse = T(1) / (power + noise[m]);
             equalized->strip(s)[m] = matched * (inverse * unitary);
-            left += noise[m] * inverse, taken += power * inverse;
+            C turn = {};
+            for (Index r = 0; r < receivers; r++)
+                add_product(turn, response(s, r, 1)[m], conj(response(s, r, 0)[m]));
+            turn = turn * inverse;
+            sums.unexplained += noise[m] * inverse, sums.explained += power * inverse;
+            sums.noise += power * inverse * inverse, sums.leakage += norm(turn), sums.turn += turn;
         }
-        add_shares(0, s, left, taken);
+        add_strip(0, s, sums);
+    }
+
+    INLINE C inverse(Index i, Index j) const {
+        return j <= i ? small.inverse(senders, i, j) : conj(small.inverse(senders, j, i));
+    }
+
+    void pass_leakage(Passed<T> &sums, Index t, Index s, Index m, V weight) const {
+        C turns[MAX_ANTENNAS] = {};
+        for (Index r = 0; r < receivers; r++) {
+            C tap = {};
+            for (Index j = 0; j < senders; j++)
+                add_product(tap, inverse(t, j), conj(response(s, r, 0)[j * M + m]) * weight);
+            for (Index j = 0; j < senders; j++)
+                add_product(turns[j], tap, response(s, r, 1)[j * M + m]);
+            sums.noise += norm(tap);
+        }
+        for (Index j = 0; j < senders; j++) sums.leakage += norm(turns[j]);
+        sums.turn += turns[t];
     }
 
     void equalize_several(Index frame, Index s, T unitary) {
-        V left[MAX_ANTENNAS] = {}, taken[MAX_ANTENNAS] = {};
+        Passed<T> sums[MAX_ANTENNAS] = {};
         const Index n = senders;
         for (Index m = 0; m < M; m++) {
             V trace = {};
@@ -121,18 +181,18 @@ template <class T> class OneTap {
             small.factorize(n);
             for (Index t = 0; t < n; t++) {
                 C sum = {};
-                for (Index j = 0; j < n; j++)
-                    add_product(sum, j <= t ? small.inverse(n, t, j) : conj(small.inverse(n, j, t)),
-                                matched[j]);
+                for (Index j = 0; j < n; j++) add_product(sum, inverse(t, j), matched[j]);
                 const auto own = small.shares(n, t);
                 if (job.per_cell)
                     put(frame, t, s, m, sum * (unitary / larger(own.explained, splat<V>(1e-20))),
                         own.explained / own.unexplained);
+                else
+                    pass_leakage(sums[t], t, s, m, weight);
                 equalized[t].strip(s)[m] = sum * unitary;
-                left[t] += own.unexplained, taken[t] += own.explained;
+                sums[t].unexplained += own.unexplained, sums[t].explained += own.explained;
             }
         }
-        for (Index t = 0; t < n; t++) add_shares(t, s, left[t], taken[t]);
+        for (Index t = 0; t < n; t++) add_strip(t, s, sums[t]);
     }
 
   public:
@@ -145,7 +205,7 @@ template <class T> class OneTap {
           senders(model.senders),
           receivers(model.receivers),
           strips(ceil_div(N, W)),
-          terms(job.per_cell ? 2 : 1),
+          root_senders(T(sqrt(double(senders)))),
           fft(worker, M),
           small(worker, senders),
           paths(worker, model),
@@ -153,18 +213,20 @@ template <class T> class OneTap {
           heard(new_planes<T>(worker, receivers, model.rows, N)),
           equalized(new_planes<T>(worker, senders, M, N)),
           symbols(worker, map.layout.rows, map.layout.columns),
-          weights(allocate<Cx<T>>(worker, model.paths.count * terms)),
-          responses(allocate<C>(worker, strips * receivers * terms * senders * M)),
+          weights(allocate<Cx<T>>(worker, model.paths.count * TERMS)),
+          responses(allocate<C>(worker, strips * receivers * TERMS * senders * M)),
           leakage(allocate<V>(worker, M + 8)),
-          noise(allocate<V>(worker, M)) {}
+          noise(allocate<V>(worker, M)),
+          passed(allocate<Passed<T>>(worker, senders)) {}
 
     bool run(Index frame) {
-        const double noise_var = job.problem.noise_var[frame], leaked = respond(frame);
+        const double leaked = respond(frame);
+        noise_var = T(job.problem.noise_var[frame]);
         const T unitary = T(1 / sqrt(double(M)));
         const Cx<T> *streams = (const Cx<T> *)job.problem.y + frame * job.problem.observed;
         for (Index r = 0; r < receivers; r++)
             read_columns(heard[r], streams + r * model.length + model.start, model.period);
-        for (Index t = 0; t < senders; t++) unexplained[t] = explained[t] = 0;
+        memset((void *)passed, 0, senders * sizeof(Passed<T>));
         for (Index m = 0; !job.per_cell && m < M; m++) noise[m] = splat<V>(noise_var + leaked);
         for (Index s = 0; s < strips; s++) {
             checkpoint(worker);
@@ -174,15 +236,16 @@ template <class T> class OneTap {
                 for (Index row = M; row < model.rows; row++) y[row % M] += y[row];
                 fft.template run<FORWARD>(y);
             }
-            if (job.per_cell) add_local_leakage(s, T(noise_var));
+            if (job.per_cell) add_local_leakage(s);
             senders == 1 ? equalize_one(frame, s, unitary) : equalize_several(frame, s, unitary);
         }
         for (Index t = 0, i = frame * senders; !job.per_cell && t < senders; t++, i++) {
             equalized[t].template transform_strips<INVERSE>(fft);
-            map.to_symbols(equalized[t], symbols,
-                           T(unitary / larger(explained[t] / (M * N), 1e-20)));
+            map.to_symbols(
+                equalized[t], symbols,
+                T(unitary / larger(double(sum_lanes(passed[t].explained)) / (M * N), 1e-20)));
             map.layout.write(symbols, (Cx<T> *)job.problem.estimates + i * M * N);
-            ((T *)job.problem.precisions)[i] = T(explained[t] / unexplained[t]);
+            write_precisions(frame, t, leaked);
         }
         return !map.has_failed;
     }

@@ -4,9 +4,13 @@
 
 #include "detection/linear/cell_layout.hpp"
 #include "detection/linear/linear.h"
+#include "detection/linear/weak_rows.hpp"
 #include "shared/alphabet.hpp"
 
 namespace {
+
+// Beyond chance, estimates may be this much worse than they claim before they are corrected.
+constexpr double TRUSTED_MISFIT = 1.05;
 
 // Which cells share a variance, in each direction.
 enum class Pooling {
@@ -45,8 +49,11 @@ template <class T> class Beliefs {
     const KnownCells<T> *known;
     Pooling pooling;
     T dimensions;  // in a real-valued model a variance counts double
-    Plane<T> posterior;
-    V *prior_llr, *spread;
+    Plane<T> posterior, kept;
+    V *prior_llr, *spread, *kept_precision, *least_precision;
+    V *misfit;  // by column: the estimates' squared errors over their variance, summed
+    WeakRows<T> weak_rows;
+    T *mean_trust;  // of the rows, weighted by their posterior variances
 
     // Returns how far the posterior means moved, as a mean square.
     template <bool Observed> double denoise_with(const V *precisions, bool are_per_cell) const {
@@ -55,32 +62,42 @@ template <class T> class Beliefs {
         const bool has_known = known->values.rows, per_cell = pooling == Pooling::PER_CELL;
         const Posterior<T> blind =
             Observed ? Posterior<T>{} : alphabet.posterior(C{}, V{}, nullptr);
-        double moved = 0, pooled = 0;
+        const bool is_uneven = Observed && weak_rows.any();
+        V *by_row = Observed ? weak_rows.cleared_sums() : nullptr;
+        double moved = 0, pooled = 0, trusted = 0;
         for (Index s = 0; s < posterior.strips; s++) {
             C *means = posterior.strip(s);
             const C *estimates = estimate.strip(s);
-            V total = {}, step = {};
+            V total = {}, step = {}, errors = {}, doubt = {};
+            const V inside = first_lanes<T>(layout.columns - s * W);
             for (Index row = 0; row < rows; row++) {
                 const V *prior = prior_llr ? prior_llr + (s * rows + row) * alphabet.bits : nullptr;
-                const V weight = Observed ? precisions[are_per_cell ? s * rows + row : s] : V{};
+                const V claimed = Observed ? precisions[are_per_cell ? s * rows + row : s] : V{};
+                const V weight = is_uneven ? claimed * weak_rows.trust(s, row) : claimed;
                 Posterior<T> belief = blind;
                 if (Observed || prior)
                     belief =
                         alphabet.posterior(Observed ? estimates[row] * weight : C{}, weight, prior);
+                V error = Observed ? norm(estimates[row] - belief.mean) + belief.variance : V{};
                 if (has_known) {
                     const V is_data = known->is_data.strip(s)[row].re;
+                    error *= is_data;
                     belief.mean = belief.mean * is_data + known->values.strip(s)[row];
                     belief.variance *= is_data;
                 }
                 step += norm(belief.mean - means[row]);
-                means[row] = belief.mean, total += belief.variance;
+                means[row] = belief.mean, total += belief.variance, errors += error * claimed;
+                if (by_row) by_row[row] += inside > 0 ? error * claimed : V{};
+                if (is_uneven) doubt += belief.variance * weak_rows.trust(s, row);
                 if (per_cell) spread[s * rows + row] = belief.variance;
             }
-            const V inside = first_lanes<T>(layout.columns - s * W);
             total = inside > 0 ? total * (dimensions / rows) : V{};
             if (!per_cell) spread[s] = total;
+            misfit[s] = inside > 0 ? errors * dimensions : V{};
             moved += sum_lanes(inside > 0 ? step : V{}), pooled += sum_lanes(total);
+            trusted += sum_lanes(inside > 0 ? doubt : V{}) * (dimensions / rows);
         }
+        *mean_trust = is_uneven && pooled > 0 ? T(trusted / pooled) : 1;
         pooled /= layout.columns;
         if (pooling == Pooling::DATA_CELLS)
             pooled *= double(layout.cells()) / larger<Index>(known->data_count, 1);
@@ -89,6 +106,29 @@ template <class T> class Beliefs {
             spread[i] = larger(spread[i], splat<V>(1e-9));
         }
         return moved / layout.cells();
+    }
+
+    // EP takes each variance from the last on trust. Once one is too small, the denoiser is sure of
+    // wrong symbols and the next is smaller still, until the frame is lost. So a variance that the
+    // estimates contradict is replaced by the measured one: a step of expectation-maximization.
+    bool lower_precisions() const {
+        const double count = larger<Index>(known->data_count, 1);
+        double ratio = 0;
+        for (Index s = 0; s < mean.strips; s++) ratio += sum_lanes(misfit[s]) / count;
+        const bool is_off = ratio > TRUSTED_MISFIT + 4 * sqrt(dimensions / count);
+        const bool has_weak_rows = weak_rows.find(misfit, is_off ? ratio : 1);
+        for (Index s = 0; (is_off || has_weak_rows) && s < mean.strips; s++) {
+            V own = splat<V>(is_off ? ratio : 1);
+            if (pooling == Pooling::PER_COLUMN) {
+                if (is_off) own = larger(misfit[s] / T(layout.rows), splat<V>(1));
+                if (has_weak_rows) own = larger(own, T(is_off ? ratio : 1) / weak_rows.trust(s, 0));
+            }
+            for (Index i = s * depth; i < (s + 1) * depth; i++)
+                precision[i] =
+                    larger(precision[i] / own, smaller(precision[i], least_precision[i]));
+        }
+        if (pooling == Pooling::PER_COLUMN) weak_rows.forget();
+        return is_off || has_weak_rows;
     }
 
     void read_prior(Index first_cell) const {
@@ -139,15 +179,21 @@ template <class T> class Beliefs {
           pooling(pooling),
           dimensions(is_real ? 2 : 1),
           posterior(worker, layout.rows, layout.columns),
+          kept(worker, job.iterations > 1 ? layout.rows : 0, layout.columns),
+          weak_rows(worker, layout,
+                    pooling == Pooling::DATA_CELLS || pooling == Pooling::PER_COLUMN),
+          mean_trust(allocate<T>(worker, 1)),
           layout(layout),
           depth(pooling == Pooling::PER_CELL ? layout.rows : 1),
           mean(worker, layout.rows, layout.columns),
           estimate(worker, layout.rows, layout.columns) {
         const Index strips = mean.strips;
         prior_llr = job.prior ? allocate<V>(worker, strips * layout.rows * symbols.bits) : nullptr;
-        spread = allocate<V>(worker, strips * depth);
+        spread = allocate<V>(worker, strips * depth), misfit = allocate<V>(worker, strips);
         variance = allocate<V>(worker, strips * depth);
         precision = allocate<V>(worker, strips * depth);
+        kept_precision = allocate<V>(worker, strips * depth);
+        least_precision = allocate<V>(worker, strips * depth);
     }
 
     bool is_pooled() const {
@@ -157,13 +203,44 @@ template <class T> class Beliefs {
     // `first_cell` counts through the whole batch.
     void begin(Index first_cell) const {
         if (prior_llr) read_prior(first_cell);
+        weak_rows.begin_frame();
+        memset(least_precision, 0, mean.strips * depth * sizeof(V));
         denoise_with<false>(nullptr, false);
         memcpy(mean.data, posterior.data, mean.strips * mean.height * sizeof(C));
         memcpy(variance, spread, mean.strips * depth * sizeof(V));
         if (job->earlier_estimates) resume(first_cell);
     }
 
-    double denoise() const { return denoise_with<true>(precision, pooling == Pooling::PER_CELL); }
+    // Returns how far the posterior means moved, as a mean square.
+    double denoise() const {
+        const bool per_cell = pooling == Pooling::PER_CELL;
+        weak_rows.forget();
+        double moved = denoise_with<true>(precision, per_cell);
+        if (lower_precisions()) moved += denoise_with<true>(precision, per_cell);
+        return moved;
+    }
+
+    // The summed squared error of the estimates, as `denoise` measured it. Cells with variances of
+    // their own have no common scale, and are not ranked.
+    double error() const {
+        double total = 0;
+        for (Index s = 0; pooling != Pooling::PER_CELL && s < mean.strips; s++)
+            total += sum_lanes(misfit[s] > 0 ? misfit[s] / precision[s] : V{});
+        return total;
+    }
+
+    // The first step's precisions owe nothing to feedback, so no correction goes below them.
+    void trust_precisions() const {
+        memcpy(least_precision, precision, mean.strips * depth * sizeof(V));
+    }
+
+    // Sets the estimates aside, or takes back those set aside. It copies nothing.
+    void swap_estimates() {
+        const Plane<T> estimates = estimate;
+        V *precisions = precision;
+        estimate = kept, precision = kept_precision;
+        kept = estimates, kept_precision = precisions;
+    }
 
     // Forms the next priors from what `denoise` found.
     void feed_back(double damping) const {
@@ -175,7 +252,7 @@ template <class T> class Beliefs {
             const V inside = first_lanes<T>(layout.columns - s * W);
             for (Index i = s * depth, row = 0; i < (s + 1) * depth; i++) {
                 // The share of the posterior that the estimate itself explains is taken back out.
-                const V share = spread[i] * precision[i];
+                const V share = spread[i] * precision[i] * *mean_trust;
                 // Beyond this the variance would be negative, or nearly.
                 const auto is_proper = (share < T(0.99)) & (inside > 0);
                 const V step = is_proper ? splat<V>(damping) : V{}, keep = T(1) - step;

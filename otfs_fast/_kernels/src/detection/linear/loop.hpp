@@ -10,6 +10,9 @@
 
 namespace {
 
+// Estimates whose squared error is this many times the least seen give way to those.
+constexpr double DRIFT = 1.05;
+
 struct StepShape {
     CellLayout layout;
     Pooling pooling;
@@ -34,14 +37,22 @@ template <class T, class Step> void run_loop(const EpJob &job, Worker &worker) {
         beliefs[i] = Beliefs<T>(worker, job, symbols, known[i % antennas], shape.layout,
                                 shape.pooling, shape.is_real);
 
-    // Forms a frame's next priors. Returns false once its beliefs have settled.
-    auto update = [&](const Beliefs<T> *own) {
-        double moved = 0;
-        for (Index a = 0; a < antennas; a++) moved += own[a].denoise() / antennas;
-        if (moved < job.tolerance) return false;
-        for (Index a = 0; a < antennas; a++) own[a].feed_back(job.damping);
-        return true;
+    // Forms a frame's next priors. Returns false once it is done: its beliefs then hold its last
+    // estimates, or the best ones if it has drifted away from those.
+    auto update = [&](Beliefs<T> *own, double &least_error, bool is_last) {
+        double moved = 0, error = 0;
+        for (Index a = 0; a < antennas; a++) {
+            moved += own[a].denoise() / antennas;
+            error += own[a].error();
+        }
+        const bool goes_on = !is_last && !(moved < job.tolerance);
+        for (Index a = 0; goes_on && a < antennas; a++) own[a].feed_back(job.damping);
+        const bool swaps = goes_on ? error < least_error : error > DRIFT * least_error;
+        for (Index a = 0; swaps && a < antennas; a++) own[a].swap_estimates();
+        least_error = smaller(least_error, error);
+        return goes_on;
     };
+    double *least_errors = allocate<double>(worker, shape.members);
     auto write_precisions = [&](void *target, Index frame, const Beliefs<T> *own) {
         for (Index a = 0; a < antennas; a++)
             own[a].write_precisions((T *)target + (frame * antennas + a) * groups);
@@ -61,9 +72,13 @@ template <class T, class Step> void run_loop(const EpJob &job, Worker &worker) {
             if (!step.equalize(frame, beliefs, active, iteration == 1 && starts_blind)) return;
             for (int member = 0; member < members; member++) {
                 if (!(active >> member & 1)) continue;
-                const Beliefs<T> *own = beliefs + member * antennas;
+                Beliefs<T> *own = beliefs + member * antennas;
                 if (iteration == 1) write_precisions(job.first_precisions, frame + member, own);
-                if (iteration < job.iterations && update(own)) continue;
+                if (iteration == 1) least_errors[member] = INFINITY;
+                for (Index a = 0; iteration == 1 && !job.earlier_estimates && a < antennas; a++)
+                    own[a].trust_precisions();
+                const bool is_last = iteration == job.iterations;
+                if (job.iterations > 1 && update(own, least_errors[member], is_last)) continue;
                 Cx<T> *estimates = (Cx<T> *)problem.estimates + (frame + member) * problem.cells;
                 for (Index a = 0; a < antennas; a++)
                     shape.layout.write(own[a].estimate, estimates + a * cells);

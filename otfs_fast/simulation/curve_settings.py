@@ -8,12 +8,16 @@ from typing import Any
 
 from .._blocks import DECLARED, Declaration
 from ..channel.fading import PROFILE_NAMES, Fading
+from ..coding.crc import CRC16, CRC24A
+from ..coding.transport_block import SHORT_BLOCK, TransportBlock
 from ..grid import Grid
 from .link_settings import EMPTY, LINK_SETTINGS
 
 ROLES = ("waveform", "detector", "estimator", "code")
 # A label may also hold these, which are no settings of a link but choose some.
 SOURCES = ("preset", "tap_table", "paths", "grid")
+# The profiles of equal Rayleigh taps, by their delay bins.
+_EVEN = {(0,): "flat", (0, 1, 2, 3, 4): "paper-detection", (1, 2, 3, 4, 5): "paper-estimation"}
 
 
 def _is_plain(value: Any) -> bool:
@@ -66,7 +70,9 @@ def _profile(fading: Mapping[str, Any], grid: Grid) -> dict[str, Any]:
             return {**found, "delay_spread": spread}
         if delays in (list(standard.delays), list(standard.rounded(rate).delays)):
             return found
-    return {"profile": "flat" if delays == [0] else "custom", "round_delays": is_rounded}
+    bins = tuple(round(delay * rate) for delay in delays)
+    is_even = is_rounded and not any(fading["powers_db"]) and not any(fading["k_factors"])
+    return {"profile": _EVEN.get(bins if is_even else (), "custom"), "round_delays": is_rounded}
 
 
 def _tidy(value: float) -> float:
@@ -82,13 +88,24 @@ def _fading_settings(fading: Mapping[str, Any], grid: Grid) -> dict[str, Any]:
         return {"profile": found.pop("channel"), **found}
     widths = fading["max_doppler"]
     highest = max(widths) if isinstance(widths, list) else widths
+    shifts = set(fading["dopplers"] or ())
     return {
         **_profile(fading, grid),
         "speed_kmh": _tidy(highest / grid.doppler_at(1.0)),
         "max_doppler": highest,
+        "doppler_shift": shifts.pop() if len(shifts) == 1 else None,
         "doppler_model": fading["doppler_model"],
         "round_dopplers": fading.get("doppler_step") is not None,
     }
+
+
+def _code_settings(code: Mapping[str, Any] | None) -> dict[str, Any]:
+    """As in the setting, a transport block's CRC counts as information."""
+    if code is None or not all(isinstance(code.get(size), int) for size in "kn"):
+        return {}
+    crc = CRC16 if code["k"] <= SHORT_BLOCK else CRC24A
+    size = code["k"] + (crc.width if code["type"] == TransportBlock.__name__ else 0)
+    return {"code_rate": size / code["n"]}
 
 
 def _link_settings(link: Mapping[str, Any]) -> dict[str, Any]:
@@ -97,7 +114,7 @@ def _link_settings(link: Mapping[str, Any]) -> dict[str, Any]:
     # What most sets two curves apart comes first.
     found = {role: block[role] for role, block in zip(ROLES, blocks, strict=True)}
     found |= {"constellation": link["constellation"]["name"], **sizes}
-    found |= _fading_settings(link["fading"], Grid(**sizes))
+    found |= _fading_settings(link["fading"], Grid(**sizes)) | _code_settings(link.get("code"))
     found |= {
         key: value for key, value in link.items() if key in LINK_SETTINGS and key not in found
     }

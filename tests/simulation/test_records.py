@@ -36,6 +36,10 @@ class Scaled:
         {"estimator": "embedded", "pilot_power_db": 20.0, "profile": "ETU", "round_delays": True},
         {"carrier_offset": 300.0, "phase_noise": 10.0, "backoff_db": 6.0, "max_doppler": 70.0},
         {"profile": "awgn", "estimator": "none"},
+        {"profile": "paper-detection", "waveform": "afdm", "c1": 0.01, "delay_model": "sampled"},
+        {"tx_antennas": 2, "rx_antennas": 4, "correlation": "medium", "doppler_shift": 500.0},
+        {"code": "ldpc", "code_rate": 0.75, "turbo_passes": 2, "decoder_iterations": 9},
+        {"estimator": "data-aided", "method": "superimposed", "refits": 2, "round_dopplers": True},
     ],
     ids=lambda settings: " ".join(settings),
 )

@@ -111,8 +111,8 @@ def test_results_without_labels_are_named_by_what_differs():
 
 
 def test_each_measure_is_drawn_from_its_points():
-    links = {"known": small(), "pilot": small(estimator="pn", pilot_length=127)}
-    result = of.simulate(links, 15, frames=6)
+    links = {"known": small(), "pilot": small(estimator="embedded", pilot_power_db=30)}
+    result = of.simulate(links, 5, frames=6)
     point = result.points[1]
     for y, value in {
         "bler": point.fer,
@@ -120,7 +120,7 @@ def test_each_measure_is_drawn_from_its_points():
         "throughput": point.throughput,
         "time": point.seconds / 6e-3,
     }.items():
-        assert drawn(result, y=y)[0]["pilot"] == [[15, pytest.approx(value)]]
+        assert drawn(result, y=y)[0]["pilot"] == [[5, pytest.approx(value)]]
     for options, message in [
         ({"y": "nmse"}, "needs an estimator"),
         ({"x": "sped"}, "x must be a setting"),

@@ -17,6 +17,7 @@ class Drawn:
     """What earlier calls have put on some axes."""
 
     lines: int = 0
+    lowest_rate: float = 1.0
     handles: list[Any] = field(default_factory=list)
     note: str | None = None
     legend: Any = None

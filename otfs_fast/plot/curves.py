@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._checks import Array
-from .axes import add_legend, axes_or_new, next_style
+from .axes import add_legend, axes_or_new, drawn_on, next_style
 from .lines import Line, Results, are_coded, lines_of
 from .outage import check_outage_axes, outage_bounds
 from .quantities import MEASURES, Measure, axis_title
@@ -31,6 +31,7 @@ def _draw(ax: Any, line: Line, measure: Measure, places: Mapping[Any, int]) -> t
     (handle,) = ax.plot(x[seen], value[seen], **style)
     handle.set_label(line.name)
     colour = handle.get_color()
+    drawn_on(ax).lowest_rate = min(drawn_on(ax).lowest_rate, *np.where(seen, value, high))
     if is_level:
         handle.set_marker("none" if seen[0] else "v")
         height = value[0] if seen[0] else high[0]
@@ -59,6 +60,8 @@ def _mark_x(ax: Any, x: str, values: list[Any], places: Mapping[Any, int]) -> No
             ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     elif values and not 1e-3 < max(map(abs, values)) < 1e5:
         ax.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
+    elif values and values[-1] - values[0] >= 8:  # no ticks at 2.5 dB
+        ax.xaxis.set_major_locator(ticker.MaxNLocator("auto", steps=[1, 2, 5, 10]))
 
 
 def ber(
@@ -109,7 +112,8 @@ def ber(
         along = np.linspace(min(values), max(values), 100)
         handles += ax.plot(along, curve(along), ("k--", "k:", "k-.")[i % 3], lw=0.8, label=name)
     if measure.title.endswith("rate"):
-        ax.set_ylim(bottom / 2, min(top, 1.3))  # a bound may fall far below the data
+        # A bound, or the interval of a few errors, may fall decades below the data.
+        ax.set_ylim(max(bottom / 2, drawn_on(ax).lowest_rate / 10), min(top, 1.3))
     ax.grid(True, which="major", alpha=0.4)
     add_legend(ax, handles, NO_ERRORS if any(is_empty for _, is_empty in drawn) else None)
     return ax

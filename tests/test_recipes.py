@@ -1,0 +1,25 @@
+"""Each recipe of the manual runs, with few frames, and has its figure."""
+
+from dataclasses import replace
+
+import pytest
+import recipes
+
+from otfs_fast.io import study
+
+Image = pytest.importorskip("PIL.Image")
+RECIPES = recipes.recipes()
+
+
+@pytest.mark.filterwarnings("ignore:.*(effective sample size|estimate is useless)")
+@pytest.mark.parametrize("name", RECIPES)
+def test_a_recipe_draws_its_figure(name, tmp_path, monkeypatch):
+    pytest.importorskip("matplotlib").use("Agg")
+    full = study.Stop
+    monkeypatch.setattr(study, "Stop", lambda **rules: replace(full(**rules), frames=1))
+    monkeypatch.chdir(tmp_path)
+    recipes.cook(*RECIPES[name])
+    with Image.open(f"{name}.png") as drawn, Image.open(recipes.FIGURES / f"{name}.png") as kept:
+        assert drawn.size == kept.size
+        assert len(drawn.getcolors(2**24)) > 100
+    assert f"(figures/recipes/{name}.png)" in (recipes.DOCS / "recipes.md").read_text("utf-8")

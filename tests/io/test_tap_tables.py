@@ -89,6 +89,17 @@ def test_a_line_of_sight_row_makes_a_rician_tap(read, gap):
     assert_same(read(text, delay_spread=1e-7), of.Fading.named("NTN-TDL-C", delay_spread=1e-7))
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Tap\tDelay (ns)\tPower (%)\tFading\n1\t0\t50\tLOS\n0\t25\tRayleigh\n2\t30\t25\tRayleigh",
+        "Delay (ns) 0 0 30\nPower (linear) 2 1 1\nFading LOS Rayleigh Rayleigh",
+    ],
+)
+def test_a_line_of_sight_in_text_copied_from_a_page(read, text):
+    assert_same(read(text), of.Fading([0, 30e-9], 10 * np.log10([3, 1]), k_factors=[2, 0]))
+
+
 def test_workbooks(tmp_path):
     book = pytest.importorskip("openpyxl").Workbook()
     book.active.append(["The taps are on the next sheet"])

@@ -11,7 +11,7 @@ from .titles import Title, title_of
 HEADER_ROWS = 4
 _SUMMARY = re.compile(
     r"\W*(grand |sub-?)?(totals?|sum|overall|rms|r\.m\.s|mean|average|avg|delay spread|notes?"
-    r"|source|remarks?)\b|\W*\u03a3",
+    r"|source|remarks?|max|maximum)\b|\W*\u03a3",
     re.IGNORECASE,
 )
 _PROSE = re.compile(r"[^\W\d_]{2}\W+[^\W\d_]{2}|[^\W\d_]\w*\s*[=:]")
@@ -66,10 +66,17 @@ def _is_remark(row: Row, titles: list[Title]) -> bool:
     return bool(row.is_comment or is_prose or _SUMMARY.match(row.text))
 
 
+def _numbered(row: Row, titles: list[Title]) -> Row:
+    """Copied from a page, the second row of a tap has no cell for the number that they share."""
+    is_short = len(row.cells) == len(titles) - 1 and not is_number(row.cells[-1])
+    is_shifted = is_short and (titles[0].kind, titles[-1].kind) == ("index", "fading")
+    return Row(row.place, ["", *row.cells]) if is_shifted and row.cells[-1] else row
+
+
 def _split(sheet: Sheet, header: list[Row], first: int) -> Table:
     titles, taps, gap = _titles(header), [], None
     others = [row for row in sheet.rows[:first] if row not in header]
-    for row in sheet.rows[first:]:
+    for row in (_numbered(one, titles) for one in sheet.rows[first:]):
         if _is_remark(row, titles):
             others.append(row)
             gap = gap or (None if row.is_comment else row)

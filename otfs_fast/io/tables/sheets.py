@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from ..files import MAX_INPUT_BYTES, PathLike, as_path, read_text
 from .cells import Row, Sheet, cleaned
 from .spaced import spaced_rows
+from .titles import could_have_header
 
 MAX_ROWS = MAX_COLUMNS = 4096
 MAX_UNPACKED_BYTES = 16 * MAX_INPUT_BYTES
@@ -54,6 +55,8 @@ def _text_sheets(text: str) -> Iterator[Sheet]:
     lines = [(number, line) for number, line in numbered if not _RULE.fullmatch(line)]
     if len(lines) > MAX_ROWS:
         raise ValueError(f"a table may have {MAX_ROWS} lines, got {len(lines)}")
+    if not could_have_header(text):
+        lines = [(number, line[:MAX_COLUMNS]) for number, line in lines[:2]]
     for delimiter, mark in _USUAL_MARK.items():
         if any(delimiter in line for _, line in lines):
             yield Sheet(_delimited(lines, delimiter), mark)

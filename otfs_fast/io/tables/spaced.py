@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ..._units import size_of
 from .cells import NUMBER, Row, is_number
-from .titles import INDEX, UNIT_NAMES, title_of, words_of
+from .titles import INDEX, MAX_TITLE, UNIT_NAMES, title_of, words_of
 
 _SUFFIXES = {
     *("in", "of", "spectrum", "shift", "spread", "frequency", "factor", "distribution", "type"),
@@ -29,7 +29,9 @@ def _is_bare_number(text: str) -> bool:
 
 
 def _is_unit(word: str) -> bool:
-    return word.lower() == "db" or bool(size_of(word, "s") or size_of(word, "Hz"))
+    return word.isalpha() and bool(
+        word.lower() == "db" or size_of(word, "s") or size_of(word, "Hz")
+    )
 
 
 def _split(line: str, pattern: str = r"\S+") -> list[Field]:
@@ -40,11 +42,17 @@ def _is_open(text: str) -> bool:
     return text.count("(") + text.count("[") > text.count(")") + text.count("]")
 
 
+def _touching(fields: list[Field], word: Field) -> str:
+    """The text that `word` could continue."""
+    is_next = fields and word.start - fields[-1].end == 1 and len(fields[-1].text) < MAX_TITLE
+    return fields[-1].text if is_next else ""
+
+
 def _values(line: str) -> list[Field]:
     """Each number with its unit, and each run of words."""
     fields: list[Field] = []
     for word in _split(line):
-        last = fields[-1].text if fields and word.start - fields[-1].end == 1 else ""
+        last = _touching(fields, word)
         if is_number(last):
             continues = _is_unit(word.text)
         else:
@@ -80,7 +88,7 @@ def _titles(line: str, width: int) -> list[Field]:
     if len(fields) < width:
         fields = []
         for word in _split(line):
-            last = fields[-1].text if fields and word.start - fields[-1].end == 1 else ""
+            last = _touching(fields, word)
             is_closed = last.endswith((")", "]"))
             is_complete = is_closed or title_of(last).kind in (*UNIT_NAMES, "fading")
             is_suffix = word.text.lower() in _SUFFIXES or _is_unit(word.text)
@@ -120,7 +128,9 @@ def _by_content(cells: list[str], full: list[str], above: list[str]) -> list[str
     if len(measured) == len(cells) and all(map(_is_only_unit, cells)):
         return [cells[measured.index(i)] if i in measured else "" for i in range(len(full))]
     if not any(map(is_number, cells)):
-        return [" ".join(cells)]
+        words = " ".join(cells).split()
+        is_across = len(words) == len(full) and title_of(words[0]).kind == "fading"
+        return words if is_across else [" ".join(cells)]
     pattern, expected = list(map(is_number, cells)), list(map(is_number, full))
     lacks_its_start = missing > 0 and pattern == expected[missing:] != expected[:-missing]
     return [""] * missing + cells if lacks_its_start else cells

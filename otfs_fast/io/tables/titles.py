@@ -1,10 +1,12 @@
 """What the title of a tap table's column says that it holds, and in which unit."""
 
 import re
+from functools import lru_cache
 from typing import NamedTuple
 
 from ..._units import size_of
 
+MAX_TITLE = 200
 INDEX = r"(#|(tap|path|ray|cluster|echo)s?\b( ?(#|no\b\.?|number|index|id\b))?|no\b\.?|index)"
 _INDEX_WORDS = {"tap", "taps", "path", "ray", "cluster", "echo", "no", "nr", "number", "index"}
 _NOUNS = {
@@ -54,13 +56,14 @@ def _unit(words: frozenset[str], kind: str) -> str | None:
     found = {unit_named(word, kind) for word in words} - {None}
     if not found and kind == "delay":
         found = {_RELATIVE_DELAYS[word] for word in words & _RELATIVE_DELAYS.keys()}
-    if not found and kind == "power" and words & {"fractional", "w", "mw"}:
+    if not found and kind == "power" and words & {"fractional", "percent", "w", "mw"}:
         return "linear"
     return found.pop() if len(found) == 1 else None
 
 
+@lru_cache(maxsize=1024)
 def title_of(text: str) -> Title:
-    words = frozenset(words_of(text))
+    words = frozenset(words_of(text[:MAX_TITLE].replace("(%)", " percent")))
     kinds = [kind for kind, nouns in _NOUNS.items() if words & nouns]
     if words & {"spread", "rms", "coherence"} and "delay" in kinds:
         kinds.remove("delay")  # a statistic of the delays
@@ -76,6 +79,12 @@ def title_of(text: str) -> Title:
     elif unit is None and words <= _INDEX_WORDS | {"i", "l", "n", "p", "id"}:
         kind = "index"
     return Title(text.strip(), words, kind, unit)
+
+
+def could_have_header(text: str) -> bool:
+    """A quick test, which spares a large file of something else from being cut into cells."""
+    letters = text.lower()
+    return all(any(noun in letters for noun in _NOUNS[kind]) for kind in ("delay", "power"))
 
 
 def has_scale_factor(title: Title) -> bool:

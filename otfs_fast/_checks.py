@@ -162,10 +162,10 @@ def check_finite(name: str, array: Array, limit: float) -> float:
     return peak
 
 
-def contiguous(array: Array, dtype: Any) -> Array:
+def contiguous(array: ArrayLike, dtype: Any) -> Array:
     """A native, aligned, C-ordered view or copy. Unpickling can leave any array unaligned."""
-    array = np.asarray(array, dtype, order="C")
-    return array if array.flags.aligned else array.copy()
+    native = np.asarray(array, dtype, order="C")
+    return native if native.flags.aligned else native.copy()
 
 
 def reals(name: str, value: ArrayLike, low: float | None = None) -> Array:
@@ -191,7 +191,9 @@ def signal_and_peak(
     if is_column(array) and tail == array.shape[:1]:
         array = array[:, 0]
     last = array.shape[max(array.ndim - len(tail), 0) :]
-    if len(last) < len(tail) or any(n not in (None, m) for n, m in zip(tail, last, strict=True)):
+    if last != tail and (
+        len(last) < len(tail) or any(n not in (None, m) for n, m in zip(tail, last, strict=True))
+    ):
         axes = ", ".join("any" if n is None else str(n) for n in tail)
         hint = "; swap the last two axes" if len(tail) == 2 and last == tail[::-1] else ""
         raise ValueError(f"{name} must have shape (..., {axes}), got {array.shape}{hint}")
@@ -225,11 +227,14 @@ def flatten(array: Array, batch: Shape, axes: int) -> Array:
         full = np.empty(batch + tail, array.dtype)
         full[...] = array
         array = full
-    return contiguous(array.reshape(math.prod(batch), *tail), array.dtype)
+    flat = array.reshape((math.prod(batch), *tail)) if batch else array[None]
+    return flat if flat.flags.carray else contiguous(flat, flat.dtype)
 
 
 def variance_per_frame(noise_var: ArrayLike, batch: Shape) -> Array:
     """One variance for each frame of the flattened batch."""
+    if isinstance(noise_var, float) and 0 <= noise_var <= LARGEST_DOUBLE:  # the usual, and quick
+        return np.array([noise_var]).repeat(math.prod(batch))
     variance = reals("noise_var", noise_var, 0)
     check_finite("noise_var", variance, LARGEST_DOUBLE**2)
     if variance.size == 1 or len(batch) == 1:

@@ -69,7 +69,9 @@ def as_streams(rng: Rng, purpose: int) -> Streams:
         raise ValueError(
             f"rng must be a non-negative seed, a Generator or None, got {shown(rng)}"
         ) from None
-    return Streams(derive_key(tuple(words.tolist()), purpose))
+    # As `derive_key`, which takes far longer over a tuple than over an array.
+    entropy = np.array([*words.tolist(), purpose], np.uint32)
+    return Streams(tuple(np.random.SeedSequence(entropy).generate_state(4).tolist()))
 
 
 SYMBOLS, FADING, NOISE, PILOT_NOISE, DETECTOR, IMPORTANCE, IMPAIRMENTS = range(7)

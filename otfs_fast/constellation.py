@@ -117,7 +117,7 @@ class Constellation:
         return isinstance(other, Constellation) and np.array_equal(self.points, other.points)
 
     def __hash__(self) -> int:
-        return hash(self.points[:4].sum())
+        return hash((self.points.size, self.points.item(0)))
 
     def __repr__(self) -> str:
         if self.name in BITS_BY_NAME:

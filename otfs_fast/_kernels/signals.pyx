@@ -1,6 +1,7 @@
-"""Random sources, noise, demapping and error counts."""
+"""Surveys of arguments, random sources, noise, demapping and error counts."""
 
-from libc.stdint cimport int64_t, uint16_t, uint32_t
+from libc.math cimport INFINITY, fabs, fmin, rint
+from libc.stdint cimport int32_t, int64_t, uint16_t, uint32_t
 
 from .runner cimport Alphabet, Kernel, Streams, address, as_alphabet, as_streams, run, variant
 
@@ -13,6 +14,18 @@ cdef extern from "signals/signals.h":
         const void *values
         int64_t length
         double *peaks
+
+    ctypedef struct EnergyJob:
+        int is_double
+        const void *values
+        int64_t length
+        double *energies
+
+    ctypedef struct IndexOrderJob:
+        const int32_t *starts
+        const int32_t *indices
+        int64_t rows, columns
+        int *is_canonical
 
     ctypedef struct WordsJob:
         Streams streams
@@ -53,6 +66,8 @@ cdef extern from "signals/signals.h":
         int64_t *errors
 
     Kernel peak_kernel(int)
+    Kernel energy_kernel(int)
+    Kernel index_order_kernel(int)
     Kernel random_words_kernel(int)
     Kernel random_symbols_kernel(int)
     Kernel add_noise_kernel(int)
@@ -78,6 +93,64 @@ def peak(values, int real_size):
         if job.peaks[i] > highest or job.peaks[i] != job.peaks[i]:
             highest = job.peaks[i]
     return highest
+
+
+def energies(values, out):
+    """The sum of the squared magnitudes in each of `len(out)` equal runs of complex `values`."""
+    cdef int64_t rows = len(out)
+    cdef EnergyJob job
+    job.is_double, job.length = values.itemsize == 16, 2 * (values.size // rows)
+    job.values = address(values, rows * job.length // 2, 16 if job.is_double else 8)
+    job.energies = <double *>address(out, rows, 8)
+    run(energy_kernel(variant()), &job, rows, 1)
+
+
+def is_canonical(starts, indices, int64_t rows):
+    """Whether these 32-bit compressed columns are well formed, with no row out of order."""
+    cdef int answer = 0
+    cdef IndexOrderJob job
+    job.rows, job.columns, job.is_canonical = rows, starts.size - 1, &answer
+    job.starts = <int32_t *>address(starts, starts.size, 4)
+    job.indices = <int32_t *>address(indices, indices.size, 4)
+    if job.columns > 0 and job.starts[0] == 0 and job.starts[job.columns] == indices.size:
+        run(index_order_kernel(variant()), &job, 1, 1)
+    return bool(answer)
+
+
+# The next two are for the few numbers of one frame, where each NumPy call costs more than they do.
+def extremes(values):
+    """The lowest and the highest of some doubles."""
+    cdef int64_t count = values.size, i
+    cdef const double *numbers = <double *>address(values, count, 8)
+    cdef double lowest = INFINITY, highest = -INFINITY
+    for i in range(count):
+        lowest, highest = min(lowest, numbers[i]), max(highest, numbers[i])
+    return lowest, highest
+
+
+def to_bins(values, double bins_per_unit, bins, roundings):
+    """Fill `bins`, and `roundings` unless it is None; see `rounding_of`. Returns the largest."""
+    # What a few operations in single precision lose, and the most of a bin put down to that.
+    cdef double single_rounding = 2.0**-22, max_rounding = 1e-3
+    cdef int64_t count = values.size, i
+    cdef const double *given = <double *>address(values, count, 8)
+    cdef double *scaled = <double *>address(bins, count, 8)
+    cdef double *kept = <double *>address(roundings, count, 8)
+    cdef double largest = 0, size, rounding
+    for i in range(count):
+        if fabs(given[i]) > largest or given[i] != given[i]:
+            largest = fabs(given[i])
+    largest *= bins_per_unit
+    for i in range(count):
+        size, rounding = fabs(given[i]), 1e-11 * (1 + largest)
+        if <float>fmin(size, 1e30) == size:
+            rounding += fmin(size * (bins_per_unit * single_rounding), max_rounding)
+        scaled[i] = given[i] * bins_per_unit
+        if fabs(scaled[i] - rint(scaled[i])) < rounding:
+            scaled[i] = rint(scaled[i])
+        if kept:
+            kept[i] = rounding
+    return largest
 
 
 def random_words(streams, words):

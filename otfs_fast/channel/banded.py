@@ -43,7 +43,12 @@ class BandPattern(NamedTuple):
 
 
 def reach_of(framing: Framing, paths: PathArrays, is_continuous: bool) -> Reach:
-    delays = np.unique(paths.delays[paths.gains != 0])
+    return _reach(framing, frozenset(paths.delays[paths.gains != 0].tolist()), is_continuous)
+
+
+@lru_cache(maxsize=8)
+def _reach(framing: Framing, distinct: frozenset[float], is_continuous: bool) -> Reach:
+    delays = np.array(list(distinct))
     has_pulses = is_continuous and bool((delays % 1).any())
     if has_pulses:
         taps = np.unique(np.ceil(delays)).astype(np.int64)

@@ -1,6 +1,7 @@
 """The paper's channel, for ideal (bi-orthogonal) pulses."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,6 +58,11 @@ class IdealChannel(Channel):
                 f"a Doppler shift is beyond the grid's limit of +-{grid.subcarrier_spacing / 2:g} "
                 "Hz (subcarrier_spacing / 2), so it aliases"
             )
+
+    @cached_property
+    def _model(self) -> "IdealModel":
+        """Worked out once, for `apply` and the `detect` that follows it."""
+        return _unflattened(self.grid, self.paths, self.doppler_span)
 
     def _map(self, frames: Array, batch: Shape, adjoint: bool, threads: int) -> Array:
         model, out = ideal_model(self, batch), np.empty_like(frames)
@@ -119,13 +125,19 @@ class IdealModel(NamedTuple):
         return BlockForm(rows, columns, np.zeros_like(rows), coefficients, (self.M, self.M))
 
 
-def model_on(grid: Grid, paths: Paths, span: int | None, batch: Shape) -> IdealModel:
+def _unflattened(grid: Grid, paths: Paths, span: int | None) -> IdealModel:
     delays = in_bins("delays", paths.delays, grid.sample_rate)
     dopplers = in_bins("dopplers", paths.dopplers, grid.frame_duration)
     gains = paths.gains * np.exp(-2j * np.pi * (paths.dopplers * paths.delays))
     kept = -1 if span is None or 2 * span + 1 >= grid.N else span
-    return IdealModel(grid.M, grid.N, kept, PathArrays(gains, delays, dopplers).flattened(batch))
+    return IdealModel(grid.M, grid.N, kept, PathArrays(gains, delays, dopplers))
+
+
+def model_on(grid: Grid, paths: Paths, span: int | None, batch: Shape) -> IdealModel:
+    model = _unflattened(grid, paths, span)
+    return model._replace(paths=model.paths.flattened(batch))
 
 
 def ideal_model(channel: IdealChannel, batch: Shape) -> IdealModel:
-    return model_on(channel.grid, channel.paths, channel.doppler_span, batch)
+    M, N, span, paths = channel._model
+    return IdealModel(M, N, span, paths.flattened(batch))

@@ -10,12 +10,11 @@ from numpy.typing import ArrayLike
 from .. import _checks as check
 from .._blocks import stored
 from .._checks import Array, Shape
+from .._kernels import signals
 
 MAX_GAIN = 1e12
 # In bins or samples; further out, double precision no longer holds the phase.
 MAX_BINS = 1e9
-# What a few operations in single precision lose, and the most of a bin that is put down to that.
-SINGLE_ROUNDING, MAX_ROUNDING = 2.0**-22, 1e-3
 
 
 @dataclass(frozen=True)
@@ -234,18 +233,20 @@ def rounding_of(values: Array | float, bins_per_unit: float) -> Array:
     A double that single precision holds exactly almost surely came from there, and keeps that
     mark through every copy and stored result.
     """
-    sizes = np.abs(values)
-    is_single = np.minimum(sizes, 1e30).astype(np.float32) == np.asarray(sizes, np.float64)
-    single = np.minimum(is_single * sizes * (bins_per_unit * SINGLE_ROUNDING), MAX_ROUNDING)
-    return single + 1e-11 * (1 + np.max(sizes, initial=0) * bins_per_unit)
+    given = check.contiguous(values, np.float64)
+    roundings = np.empty(given.shape)
+    signals.to_bins(given, bins_per_unit, np.empty(given.shape), roundings)
+    return roundings
 
 
 def in_bins(name: str, values: Array | float, bins_per_unit: float) -> Array:
     """Scale to bins. What is whole but for the rounding of seconds and hertz becomes whole."""
-    peak = float(np.max(np.abs(values), initial=0)) * bins_per_unit
+    given = check.contiguous(values, np.float64)
+    bins = np.empty(given.shape)
+    peak = signals.to_bins(given, bins_per_unit, bins, None)
     if not peak <= MAX_BINS:
         raise ValueError(f"{name} must be within {MAX_BINS:g} bins of zero, got {peak:g} bins")
-    return snapped(np.multiply(values, bins_per_unit), rounding_of(values, bins_per_unit))
+    return bins
 
 
 def snapped(bins: Array, tolerance: Array) -> Array:
@@ -276,7 +277,7 @@ class PathArrays(NamedTuple):
         """Shape `(frames, P)`, with at least one path."""
         if self.gains.shape[-1] == 0:
             return PathArrays(*(np.zeros(1, array.dtype) for array in self)).flattened(batch)
-        return PathArrays(*(check.flatten(array, batch, 1) for array in self))
+        return PathArrays._make([check.flatten(array, batch, 1) for array in self])
 
     def frames(self, part: slice | Array) -> "PathArrays":
         return PathArrays(*(array[part] for array in self))

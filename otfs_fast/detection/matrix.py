@@ -1,6 +1,5 @@
 """Checks on a user's sparse matrix, which kernels index without bounds checks."""
 
-import copy
 from typing import Any
 
 import numpy as np
@@ -8,6 +7,7 @@ import scipy.sparse
 
 from .. import _checks as check
 from .._checks import Array
+from .._kernels import signals
 
 
 def _check_indices(name: str, indices: Array, size: int) -> None:
@@ -49,11 +49,16 @@ def _check_structure(H: Any) -> None:
             raise ValueError("H must have one row and column index per entry, got other counts")
 
 
-def _rises_in_each_column(rows: Array, starts: Array) -> bool:
-    falls = np.empty(rows.size + 1, bool)
-    np.less_equal(rows[1:], rows[:-1], out=falls[1:-1])
-    falls[starts] = False
-    return not falls.any()
+def _is_ready(H: Any) -> bool:
+    """Whether H is well formed and already as the kernels want it, which one pass shows."""
+    if H.format != "csc" or H.indptr.shape != (H.shape[1] + 1,):
+        return False
+    if H.indices.ndim != 1 or H.data.shape != H.indices.shape:
+        return False
+    if not H.indptr.dtype == H.indices.dtype == np.int32:
+        return False
+    starts, rows = check.contiguous(H.indptr, np.int32), check.contiguous(H.indices, np.int32)
+    return signals.is_canonical(starts, rows, H.shape[0])
 
 
 def checked_matrix(H: Any) -> Any:
@@ -68,20 +73,20 @@ def checked_matrix(H: Any) -> Any:
         H = scipy.sparse.csc_array(check.signal("H", dense))
     if len(H.shape) != 2 or not 0 < min(H.shape) <= max(H.shape) <= check.MAX_CELLS:
         raise ValueError(f"H must have 1 to {check.MAX_CELLS} rows and columns, got {H.shape}")
+    # The result is a new object, because SciPy's flag for sorted, unique indices may be stale.
+    if _is_ready(H):
+        matrix = object.__new__(scipy.sparse.csc_array)
+        vars(matrix).update(vars(H), data=check.numeric("H", H.data))
+        matrix.has_sorted_indices = matrix.has_canonical_format = True
+        return matrix
     if H.format == "lil":
         H = H.tocsr()  # copies its index lists as they are
     _check_structure(H)
     columns = H.tocsc()
     count = columns.indptr[-1]
-    values, rows = check.numeric("H", columns.data[:count]), columns.indices[:count]
-    # SciPy's own flag for this may be out of date, so it is set on a new object.
-    is_canonical = _rises_in_each_column(rows, columns.indptr)
-    if type(columns) is scipy.sparse.csc_array and count == columns.data.size:
-        matrix = copy.copy(columns)
-    else:
-        matrix = scipy.sparse.csc_array((values, rows, columns.indptr), shape=H.shape)
-    if not is_canonical:
+    arrays = check.numeric("H", columns.data[:count]), columns.indices[:count], columns.indptr
+    matrix = scipy.sparse.csc_array(arrays, shape=H.shape)
+    if not matrix.has_canonical_format:
         matrix = matrix.copy()
-    matrix.has_sorted_indices = matrix.has_canonical_format = is_canonical
-    matrix.sum_duplicates()
+        matrix.sum_duplicates()
     return matrix

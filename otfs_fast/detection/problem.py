@@ -45,7 +45,7 @@ class KernelProblem(NamedTuple):
     known: Array | None
 
 
-@dataclass(frozen=True)
+@dataclass  # never changed, but a frozen one takes several times as long to make
 class Problem:
     """Flattened frames `y` of shape `(frames, observed)`, scaled to suit single precision."""
 

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._checks import Array, Shape
+from .._kernels import signals
 from ..channel.antennas import antennas_of
 from ..channel.base import Channel, structure_of
 from ..channel.paths import unchecked_paths
@@ -31,9 +32,20 @@ QUIET_CELLS = 64
 _said_to_be_slow: deque[object] = deque(maxlen=16)
 
 
-def _squared_norms(values: Array) -> Array:
-    parts = values.view(values.real.dtype)
-    return np.einsum("...i,...i->...", parts, parts).astype(np.float64)
+def _energies(values: Array, count: int) -> Array:
+    energies = np.empty(count)
+    signals.energies(check.contiguous(values, values.dtype), energies)
+    return energies
+
+
+def _matrix_energy(values: Array) -> float:
+    """A sum of ordinary size also shows that every entry is finite, and none too large."""
+    if values.dtype not in (np.complex64, np.complex128):
+        values = check.signal("H", values)
+    energy = _energies(values, 1).item()
+    if not 1e-20 < energy < 1e30:
+        energy = _energies(check.signal("H", values).astype(np.complex128), 1).item()
+    return energy
 
 
 def _normalized(
@@ -41,18 +53,21 @@ def _normalized(
 ) -> tuple[Array, Model, Array, Array, Array]:
     """Bring a channel of extreme gain near 1, by a power of two so that no digit changes."""
     if isinstance(model, MatrixModel | DenseModel):
-        values = check.signal(
-            "H", model.matrix.data if isinstance(model, MatrixModel) else model.matrix
-        ).ravel()
-        energy = _squared_norms(values)
-        if not 1e-20 < energy < 1e30:
-            energy = _squared_norms(values.astype(np.complex128))
-        power = np.full(len(y), energy / model.matrix.shape[1])
-        level = np.maximum(power, 1e-6 * noise_var.max())
+        values = model.matrix.data if isinstance(model, MatrixModel) else model.matrix
+        power = np.array([_matrix_energy(values) / model.matrix.shape[1]]).repeat(len(y))
     else:
-        power = _squared_norms(model.paths.gains.reshape(len(y), -1)) / antennas_of(model.paths)[1]
-        level = np.maximum(power, 1e-6 * noise_var)
-    scale = np.ones(len(y))
+        power, senders = _energies(model.paths.gains, len(y)), antennas_of(model.paths)[1]
+        if senders > 1:
+            power /= senders
+    scale, quietest = np.array([1.0]).repeat(len(y)), 1e-12 if y.itemsize == 8 else 1e-24
+    (weakest, strongest), (least, most) = signals.extremes(power), signals.extremes(noise_var)
+    is_ordinary = (
+        1e-6 <= weakest <= strongest <= 1e6 and quietest * strongest <= least <= most <= 1e6
+    )
+    if is_ordinary and peak <= MAX_EXCESS:
+        return y, model, noise_var, power, scale
+    is_shared = isinstance(model, MatrixModel | DenseModel)
+    level = np.maximum(power, 1e-6 * (most if is_shared else noise_var))
     is_extreme = (level > 1e6) | ((level < 1e-6) & (level > 1e-300))
     if is_extreme.any():
         scale[is_extreme] = 2.0 ** -np.rint(np.log2(level[is_extreme]) / 2)
@@ -66,8 +81,7 @@ def _normalized(
         power, noise_var = power * scale * scale, noise_var * scale * scale
     if peak * scale.max() > MAX_EXCESS:
         check.check_finite("y, relative to H and noise_var,", y, MAX_EXCESS)
-    floor = np.maximum(power, 1e-6) * (1e-12 if y.itemsize == 8 else 1e-24)
-    return y, model, np.maximum(noise_var, floor), power, scale
+    return y, model, np.maximum(noise_var, np.maximum(power, 1e-6) * quietest), power, scale
 
 
 def _checked_prior(
@@ -141,9 +155,9 @@ class Request:
             if y.shape[-2:] == (*received, 1) != (1, 1):
                 y = y[..., 0]  # columns, as a product of matrices gives them
         frames, self.peak = check.signal_and_peak("y", y, received)
-        self.batch = check.common_shape(
-            **{"y's batch": frames.shape[: -len(received)], "H's": channels}
-        )
+        self.batch = frames.shape[: -len(received)]
+        if self.batch != channels:
+            self.batch = check.common_shape(**{"y's batch": self.batch, "H's": channels})
         self.H, self.cells, self.layout = H, math.prod(self.frame_shape), layout
         if layout is not None:
             shape = check.instance("layout", layout, FrameLayout).is_data.shape

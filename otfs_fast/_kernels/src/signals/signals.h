@@ -65,4 +65,22 @@ typedef struct {
 } BitErrorsJob;
 OTFS_DECLARE(bit_errors)
 
+/* The sum of the squares of each row's `length` real numbers. A task is one row. */
+typedef struct {
+    int is_double;
+    const void *values;
+    int64_t length;
+    double *energies;
+} EnergyJob;
+OTFS_DECLARE(energy)
+
+/* Sets `is_canonical` if compressed columns are well formed, with rising rows. There is one task.
+   `starts` may hold anything but at its ends, which must be 0 and the number of indices. */
+typedef struct {
+    const int32_t *starts, *indices;
+    int64_t rows, columns;
+    int *is_canonical;
+} IndexOrderJob;
+OTFS_DECLARE(index_order)
+
 #endif

@@ -129,6 +129,9 @@ class Dithered:
         small(turbo_passes=2, estimator="pn", speed_kmh=3),
         small(turbo_passes=2, estimator="embedded"),
         small(turbo_passes=2, detector="mrc", precision="double"),
+        small(turbo_passes=2, waveform="afdm", phase_noise=5.0),
+        small(turbo_passes=2, detector="gibbs", init="lmmse"),
+        small(turbo_passes=2, tx_antennas=2, rx_antennas=2, code_rate=0.75),
         replace(small(turbo_passes=2), detector=Dithered()),
     ],
 )

@@ -25,8 +25,31 @@ def test_a_fixed_channel_fails_below_the_capacity_of_its_matrix(delay_bins, dopp
     assert of.outage_bound([needed - 0.1, needed + 0.1], link, frames=2).tolist() == [1, 0]
 
 
+@pytest.mark.parametrize("antennas", [{"rx_antennas": 2}, {"tx_antennas": 2}])
+def test_two_antennas_at_one_end_add_their_powers(antennas):
+    link = of.Link(GRID, of.Fading([0], [0]), code=CODE, **antennas)
+    needed = (2 ** (link.bits_per_frame / GRID.size) - 1) / 10**0.5
+    expected = 1 - (1 + needed) * np.exp(-needed)
+    assert of.outage_bound(5, link, frames=4000) == pytest.approx(expected, abs=0.03)
+
+
+@pytest.mark.parametrize(("receivers", "senders"), [(2, 2), (3, 2), (2, 4), (4, 3)])
+def test_antennas_at_both_ends_give_the_matrixs_capacity(receivers, senders, rng):
+    gains = np.exp(2j * np.pi * rng.random((receivers, senders, 2))) * [0.8, 0.6]
+    paths = of.Paths(gains, [0, 3 / GRID.sample_rate], [0, 1875])
+    link = of.Link(GRID, paths, code=CODE, tx_antennas=senders, rx_antennas=receivers)
+    turns = np.exp(2j * np.pi * np.arange(64) / 64)[:, None, None]
+    powers = np.linalg.svd(gains[..., 0] + turns * gains[..., 1], compute_uv=False).ravel() ** 2
+    snr_db = np.linspace(-8, 14, 2201)
+    capacity = np.log2(1 + np.outer(10 ** (snr_db / 10), powers)).sum(axis=1) / 64
+    needed = snr_db[capacity > 1.5 * senders][0]
+    assert of.outage_bound([needed - 0.05, needed + 0.05], link, frames=2).tolist() == [1, 0]
+
+
 def test_a_dead_channel_is_always_out():
-    assert of.outage_bound(200, of.Link(GRID, of.Paths(0, 0, 0)), frames=1) == 1
+    with pytest.warns(of.OtfsWarning, match="no power"):
+        link = of.Link(GRID, of.Paths(0, 0, 0))
+    assert of.outage_bound(200, link, frames=1) == 1
 
 
 def test_the_coded_preset_lies_just_above_it():

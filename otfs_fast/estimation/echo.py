@@ -192,7 +192,7 @@ def fit_model(
     )
     found = most if rule.wanted >= 0 else np.count_nonzero(gains.any(axis=0))
     order = np.arange(frames)[:, None], np.argsort(-abs(gains), axis=1, kind="stable")[:, :found]
-    return EchoFit(*(array[order] for array in fit[:4]), fit.scatter, fit.surplus)
+    return fit._replace(**{name: getattr(fit, name)[order] for name in fit._fields[:4]})
 
 
 def fit_echo(y: Array, site: Site, noise_var: Array, rule: SearchRule, threads: int) -> EchoFit:

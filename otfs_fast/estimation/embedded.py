@@ -16,7 +16,7 @@ from ..channel.paths import Spread, in_bins, unchecked_paths
 from ..channel.propagation import HALF_TAPS
 from ..grid import FrameLayout, Grid
 from ..modulation.framing import Framing
-from ..modulation.precoded import framing_of, precoder_of
+from ..modulation.precoded import framing_of, has_slots, precoder_of
 from ..modulation.waveforms import Waveform
 from ..runtime import resolve_threads
 from .base import N_PATHS, ChannelEstimate, Pilot, grid_of, in_batch, window_of
@@ -86,7 +86,7 @@ class EmbeddedPilot:
         grid, is_ideal = grid_of(carrier), isinstance(carrier, Grid)
         if is_ideal:
             framing = Framing(grid.M, grid.N, "cp", 0)
-        elif (precoder := precoder_of(carrier)) and precoder.is_zak:
+        elif has_slots(carrier) and (precoder := precoder_of(carrier)) and precoder.is_zak:
             framing = framing_of(carrier)
         else:
             raise ValueError(

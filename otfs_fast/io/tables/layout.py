@@ -1,6 +1,7 @@
 """Finds the header and the taps among a sheet's captions, totals and notes."""
 
 import re
+from collections.abc import Mapping
 from itertools import zip_longest
 from typing import NamedTuple
 
@@ -32,7 +33,7 @@ def _titles(header: list[Row]) -> list[Title]:
     return [title_of(" ".join(filter(None, stack))) for stack in stacks]
 
 
-def _essentials(titles: list[Title]) -> dict[int, str | None]:
+def _essentials(titles: list[Title]) -> Mapping[int, str | None]:
     found = {i: title.kind for i, title in enumerate(titles) if title.kind in ("delay", "power")}
     return found if len(set(found.values())) == 2 else {}
 

@@ -1,4 +1,4 @@
-"""Prints the accuracy tables of the docs: python bench/accuracy.py [detectors|llrs|estimation]"""
+"""Prints the accuracy tables of the docs: python bench/accuracy.py [detectors|llrs|embedded|estimation]"""
 
 import sys
 import warnings
@@ -77,22 +77,28 @@ def llrs():
         print(name, snr_db, settings, detector, *ratios, flush=True)
 
 
+def embedded():
+    """The loss on eva-realistic, between the two SNRs that bracket a BER of 1e-3."""
+    for rounds in (True, False):
+        levels, crossings = [12, 14], []
+        for estimator in ("none", "embedded"):
+            link = of.preset("eva-realistic", round_delays=rounds, estimator=estimator)
+            rates = of.simulate(link, levels, frames=4000).ber
+            crossings.append(np.interp(3, -np.log10(rates), levels))
+        rows = np.count_nonzero(~link.layout.is_data.any(axis=1))
+        print(
+            f"{'rounded' if rounds else 'unrounded'}: loses {crossings[1] - crossings[0]:.2f} dB",
+            f"from {crossings[0]:.2f}; {rows} rows, overhead {link.overhead:.3f}",
+            flush=True,
+        )
+
+
 def estimation():
     for prefix, estimator in (("zp", of.PNPilot()), ("rcp", of.EmbeddedPilot())):
         known = of.preset("paper-detection", detector="ep", prefix=prefix)
         link = replace(known, estimator=estimator)
         loss = snr_at(link, 1e-3, 3000) - snr_at(known, 1e-3, 3000)
         print(estimator, f"loses {loss:.2f} dB; overhead {link.overhead:.3f}", flush=True)
-    for rounds in (True, False):
-        known = of.preset("eva-500kmh", round_delays=rounds, prefix_length=36)
-        for estimator in (None, of.PNPilot(), of.PNPilot(8191), of.EmbeddedPilot()):
-            link = replace(known, estimator=estimator)
-            rates = [f"{ber:.1e}" for ber in of.simulate(link, [10, 14], frames=400).ber]
-            extra = 0 if estimator is None or link.layout else link.pilot.preamble.size
-            sizes = (
-                f"overhead {link.overhead:.3f}, {extra} more samples, {link.bits_per_frame} bits"
-            )
-            print("EVA", "rounded" if rounds else "unrounded", estimator, *rates, sizes, flush=True)
     for sweeps in (50, 100, 200, 800):
         link = of.preset("paper-estimation", sweeps=sweeps, estimator="none")
         print(
@@ -104,6 +110,6 @@ def estimation():
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", ".*effective sample size")
-    for study in (detectors, llrs, estimation):
+    for study in (detectors, llrs, embedded, estimation):
         if study.__name__ in sys.argv or len(sys.argv) == 1:
             study()

@@ -1,11 +1,12 @@
 import baselines
 import numpy as np
 import pytest
-from cases import Case
+from cases import Case, point_ber
 
 import otfs_fast as of
 
 GROUP = "Gibbs on paper-detection at 13 dB, per frame"
+SHARED = "Gibbs on one CSC matrix for all frames, per frame"
 
 
 @pytest.fixture(scope="module")
@@ -47,6 +48,37 @@ def test_numba(measure, case, matrices, index):
 
     job()
     measure(GROUP, f"numba on a CSC matrix, {index} indices", job, case.frames, case.ber)
+
+
+@pytest.mark.parametrize("side", ["otfs-fast", "numba, uint32 indices"])
+def test_shared_matrix(measure, case, matrices, side):
+    H = matrices[0]
+    y = of.awgn(case.x.reshape(case.frames, -1) @ H.T, case.noise_var, rng=3)
+    arrays = H.indptr.astype("uint32"), H.indices.astype("uint32"), H.data
+
+    def ours():
+        return (
+            of.Gibbs().detect(y, H, case.noise_var, case.link.constellation, rng=4, threads=1).bits
+        )
+
+    def theirs():
+        return [
+            baselines.gibbs_numba(one, *arrays, case.noise_var, 3, i) for i, one in enumerate(y)
+        ]
+
+    job = ours if side == "otfs-fast" else theirs
+    job()
+    measure(SHARED, side, job, case.frames, case.ber)
+
+
+@pytest.mark.parametrize("detector", ["ep", "gibbs"])
+def test_on_a_waveform(measure, detector):
+    link = of.preset("eva-500kmh", detector=detector)
+
+    def job():
+        return of.simulate(link, 12, frames=256, seed=1, threads=1)
+
+    measure("Link on eva-500kmh at 12 dB, per frame", detector, job, 256, point_ber, rounds=3)
 
 
 def test_numpy(measure, case, matrices):

@@ -1,4 +1,4 @@
-"""Prints the accuracy tables of the docs: python bench/accuracy.py [detectors|llrs|embedded|estimation]"""
+"""Accuracy tables: python bench/accuracy.py [detectors|llrs|embedded|estimation]"""
 
 import sys
 import warnings

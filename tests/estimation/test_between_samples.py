@@ -73,7 +73,9 @@ def test_a_frames_estimate_depends_on_neither_threads_nor_its_batch():
 def test_noise_alone_seldom_gives_a_path():
     spread = of.Spread(2.5 / GRID.sample_rate, 2000, False, "continuous")
     noise = of.awgn(np.zeros((1000, *GRID.shape)), 1.0, rng=1)
-    estimate = of.EmbeddedPilot(false_alarm=0.05).estimate(noise, of.OTFS(GRID, "cp", 3), spread, 1)
+    estimator, wave = of.EmbeddedPilot(false_alarm=0.05), of.OTFS(GRID, "cp", 3)
+    with pytest.warns(of.OtfsWarning, match="useless"):
+        estimate = estimator.estimate(noise, wave, spread, 1)
     assert 0 < estimate.paths.gains.any(axis=1).mean() < 0.05 + 3 * (0.05 / 1000) ** 0.5
 
 

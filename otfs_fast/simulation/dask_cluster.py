@@ -1,15 +1,18 @@
 """Watches a Dask cluster: how many workers it has, what they run, and whether it is still there."""
 
 import math
+import pkgutil
 import time
 from collections.abc import Iterator
 from concurrent.futures import CancelledError, Executor, Future, InvalidStateError
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
 from .. import _checks as check
-from .task import installed_version, require_version
+from .task import installed_version, remote_task, require_version
 
+TASK_NAME = f"{remote_task.__module__}:{remote_task.__name__}.__name__"
 POLL_SECONDS = 1.0
 # A scheduler whose node has lost power closes no connection, so only silence shows it.
 SILENCE_SECONDS = 60.0
@@ -77,15 +80,19 @@ class Cluster(Executor):
                 self._check_versions(newcomers)
 
     def _check_versions(self, workers: list[str]) -> None:
-        """Another version may fail to even unpack a task, with a message that helps no one."""
-        answers = self.client.run(
-            installed_version, workers=workers, on_error="return", callback_timeout=SILENCE_SECONDS
+        """A worker that cannot even unpack a task would leave the run waiting for ever."""
+        ask = partial(
+            self.client.run, workers=workers, on_error="return", callback_timeout=SILENCE_SECONDS
         )
-        for address, answer in answers.items():
+        for address, answer in ask(installed_version).items():
             if isinstance(answer, ImportError):
                 raise ValueError(f"worker {address} cannot import otfs-fast: {answer}")
             if isinstance(answer, str):
                 require_version(installed_version(), answer, f"worker {address}")
+        # Two installs from git may differ under one version number.
+        for address, answer in ask(pkgutil.resolve_name, TASK_NAME).items():
+            if isinstance(answer, ImportError | AttributeError):
+                require_version(installed_version(), "of another commit", f"worker {address}")
 
     def _lost(self) -> ClusterLostError:
         self.is_reachable = False

@@ -6,6 +6,7 @@ import shlex
 import threading
 import time
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 
@@ -84,6 +85,25 @@ def test_a_worker_with_another_version_is_named_before_any_task(local, monkeypat
     before_each_task(monkeypatch, lambda _: pytest.fail("a task ran"))
     assert main([*COMMAND, "--scheduler", local.scheduler_address]) == 2
     assert re.search(r"worker tcp://127\S+ has otfs-fast 0\.0\.1", capsys.readouterr().err)
+
+
+def test_a_worker_that_could_not_unpack_a_task_is_refused(local, monkeypatch, capsys):
+    monkeypatch.setattr(dask_cluster, "TASK_NAME", "otfs_fast.simulation.absent:task")
+    assert main([*COMMAND, "--scheduler", local.scheduler_address]) == 2
+    assert "has otfs-fast of another commit" in capsys.readouterr().err
+
+
+def test_a_cluster_without_workers_warns_and_a_silent_one_is_lost(monkeypatch):
+    for name in ("POLL_SECONDS", "DESERTED_SECONDS"):
+        monkeypatch.setattr(dask_cluster, name, -1)
+    answers = Mock(side_effect=[{}, {"a": 3}, {}, {}, TimeoutError()])
+    cluster = dask_cluster.Cluster(Mock(nthreads=answers, run=Mock(return_value={})))
+    assert [cluster.threads(), cluster.threads()] == [0, 3]
+    with pytest.warns(of.OtfsWarning, match="lost all its workers"):
+        assert cluster.threads() == 0
+    assert cluster.threads() == 0  # and no second warning
+    with pytest.raises(ConnectionError, match="was lost; to resume"):
+        cluster.threads()
 
 
 def test_the_manual_starts_one_worker_a_core():

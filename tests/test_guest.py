@@ -104,6 +104,7 @@ def test_python_threads_get_the_serial_results():
 LONG_CALLS = [
     "of.Gibbs(sweeps=10**9).detect(y, H, 1, c, threads=2)",
     "of.Gibbs(sweeps=10**9).detect(y[0].ravel(), H.to_sparse(), 1, c)",
+    "of.Gibbs(sweeps=10**9).detect([y[0].ravel()] * 40, H.to_sparse(), 1, c, threads=2)",
     "of.EP(10**9, tolerance=0).detect(y, H, 1, c, threads=2)",
     "of.EP(10**9, tolerance=0).detect(y[0].ravel(), H.to_sparse(), 1, c)",
     "of.EP(10**9, tolerance=0).detect(y, rcp, 1, c)",

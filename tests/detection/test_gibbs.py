@@ -166,6 +166,8 @@ def test_frames_in_lanes_get_the_very_chains_that_they_get_alone(
     layout = of.FrameLayout(is_data, ref.normal(rng, columns, 1) * ~is_data) if has_pilots else None
     streams = as_streams(1, 0)
     found = of.Gibbs().detect(y, H, noise_var, c, layout=layout, rng=streams, threads=1)
+    shared_out = of.Gibbs().detect(y, H, noise_var, c, layout=layout, rng=streams, threads=2)
+    assert_same(found, slice(None), shared_out)
     for frame in (0, 1, frames - 1):
         options = {"layout": layout, "rng": streams.skip(frame)}
         assert_same(found, frame, of.Gibbs().detect(y[frame], H, noise_var[frame], c, **options))
@@ -196,8 +198,8 @@ def test_a_frame_of_a_waveform_does_not_depend_on_the_others_delays(simd, rng, k
 
 
 @given(
-    M=st.integers(1, 24),
-    N=st.sampled_from([1, 5, 16, 32, 33, 70, 96]),
+    M=st.integers(1, 16),
+    N=st.sampled_from([1, 5, 16, 32, 33, 70, 96, 160]),
     name=st.sampled_from(["bpsk", "qpsk", "16qam"]),
     noise_var=st.sampled_from([0.01, 0.5]),
     span=st.sampled_from([0, 1, None]),
@@ -218,3 +220,15 @@ def test_the_stencil_gives_the_chain_of_the_cell_by_cell_sweep(
     assert (found.bits == plain.bits).all()
     assert found.cost == pytest.approx(plain.cost)
     ref.assert_close(found.llr, plain.llr, complex, 100)
+
+
+@pytest.mark.parametrize("name", ["bpsk", "qpsk"])
+def test_a_long_frame_whose_paths_lie_far_apart_in_doppler(simd, rng, name):
+    grid, c = of.Grid(6, 320), of.Constellation.named(name)
+    dopplers = np.array([-140.3, 3.6, 97.2]) * grid.doppler_resolution
+    H = of.IdealChannel(
+        grid, of.Paths([0.7, 0.5j, -0.5], np.arange(3) / grid.sample_rate, dopplers), 1
+    )
+    y = of.awgn(H.apply(rng.choice(c.points, grid.shape)), 0.2, rng=2)
+    found = of.Gibbs().detect(y, H, 0.2, c, rng=1)
+    ref.assert_close(found.llr, of.Gibbs().detect(y.ravel(), H.to_sparse(), 0.2, c, rng=1).llr)

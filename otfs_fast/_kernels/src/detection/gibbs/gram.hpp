@@ -100,6 +100,40 @@ template <class T, bool Real> class GramStencil {
     Index *row_offsets;  // of the rows that are not zero
     Cell *table;         // by chunk, rotation and row
 
+    // In a long row most vectors of the stencil may be zero. These are the others.
+    struct Patch {
+        const Cell *entry;  // for a change in lane 0
+        Index row_offset, shift;
+    } *patches;
+    Index patch_count;
+    bool is_patchy;
+    static constexpr int PATCHES = 6;  // updated at once
+    Cell no_entries[W * CHUNK] = {};
+
+    OUTLINED void subtract_patches(Cell *field, Index row, Index column, uint32_t moved,
+                                   const SpanValues<T, Real> &steps) const {
+        for (int v = 0; v < SPAN_VECTORS<T>; v++) {
+            const uint32_t lanes = moved >> v * W & ((1u << W) - 1);
+            const Index rows = M, width = strips, step = pitch, origin = column / W + v;
+            for (const Patch *some = patches, *end = some + patch_count; lanes && some < end;
+                 some += PATCHES) {
+                Cell sums[PATCHES] = {};
+                uint32_t left = lanes;
+                do {
+                    const Index k = __builtin_ctzll(left);
+                    UNROLLED for (int i = 0; i < PATCHES; i++)
+                        sums[i].subtract(some[i].entry[-k * CHUNK].get(), steps[v * W + k]);
+                } while (left &= left - 1);
+                UNROLLED for (int i = 0; i < PATCHES; i++) {
+                    const Index to = row + some[i].row_offset, s = origin + some[i].shift;
+                    Cell &target =
+                        field[(to < rows ? to : to - rows) * step + (s < width ? s : s - width)];
+                    target.set(target.get() + sums[i].get());
+                }
+            }
+        }
+    }
+
     INLINE C window(Index at) const { return {load<V>(re + at), load<V>(im + at)}; }
 
   public:
@@ -124,24 +158,32 @@ template <class T, bool Real> class GramStencil {
     OUTLINED void build(const Plane<T> &gram) {
         if (const Index most = round_up(gram.rows, CHUNK); most > capacity) {
             capacity = most, row_offsets = allocate<Index>(worker, most);
+            patches = allocate<Patch>(worker, most * strips + PATCHES);
             table = allocate<Cell>(worker, most * (N + SPAN - 1));
         }
         diagonal = larger(gram.get(0, 0).re, T(0));
         // Entries that are only the FFT's rounding are left out.
         const T negligible = diagonal * by_precision<T>(2e-7, 1e-15);
+        const V floor = splat<V>(negligible * negligible);
         auto add_row = [&](Index offset, auto values) {
             Cell *entries = table + rows / CHUNK * CHUNK * (N + SPAN - 1) + rows % CHUNK;
             for (Index i = 0; i < N + SPAN - 1; i++) entries[i * CHUNK].set(values(rotations[i]));
+            for (Index s = 0; offset < M && N % W == 0 && s < strips; s++) {
+                const Cell *entry = entries + (SPAN - 1 + s * W) * CHUNK;
+                if (lanes_above(larger(norm(entry->get()), norm(entry[(1 - W) * CHUNK].get())),
+                                floor))
+                    patches[patch_count++] = {entry, offset, s};
+            }
             row_offsets[rows++] = offset;
         };
-        rows = reach = 0;
+        rows = reach = patch_count = 0;
         for (Index row = 0; row < gram.rows; row++) {
             bool is_used = false;
             for (Index s = 0; s < strips; s++) {
                 const C values = gram.strip(s)[row];
                 store(re + s * W, values.re), store(im + s * W, values.im);
                 const V sizes = norm(values) * first_lanes<T>(N - s * W);
-                const unsigned used = lanes_above(sizes, splat<V>(negligible * negligible));
+                const unsigned used = lanes_above(sizes, floor);
                 if (!used) continue;
                 const Index first = s * W + __builtin_ctz(used),
                             last = s * W + 31 - __builtin_clz(used);
@@ -158,11 +200,16 @@ template <class T, bool Real> class GramStencil {
                         [&](Index k) { return window(k); });
         }
         while (rows % CHUNK) add_row(2 * M, [](Index) { return C{}; });
+        while (patch_count % PATCHES) patches[patch_count++] = {no_entries + (W - 1) * CHUNK, 0, 0};
+        constexpr Index PATCH_COST = 3;  // against a vector among a whole chunk
+        is_patchy =
+            N % W == 0 && PATCH_COST * patch_count < rows * smaller(strips, (2 * reach + SPAN) / W);
     }
 
     // Takes from the field what the `moved` cells of the span at (row, column) added to x.
     INLINE void subtract(Cell *field, Index row, Index column, uint32_t moved,
                          const SpanValues<T, Real> &steps) const {
+        if (is_patchy) return subtract_patches(field, row, column, moved, steps);
         const Index low = column + __builtin_ctz(moved) - reach,
                     high = column + 31 - __builtin_clz(moved) + reach;
         Index first_strip = 0, count = strips;

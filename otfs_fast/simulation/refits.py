@@ -74,6 +74,8 @@ class RefittingReceiver(Receiver):
         # A decoder tells far more than OFDM's own decisions, and will be asked anyway.
         if refits and not (self.trial.link.turbo_passes > 1 and fit.setup.is_spectral):
             start = self.settle(fit, refits)
+        if self.trial.link.constellation.bits_per_symbol > 2:
+            start = None  # it would keep some of the errors that the first estimates caused
         verdict = self.finish(fit, **_going_on_from(start))
         return verdict._replace(estimate=fit.concluded(is_final=refits > 0))
 

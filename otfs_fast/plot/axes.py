@@ -9,7 +9,7 @@ if TYPE_CHECKING:
 # Their numbers have no common factor, so 35 lines pass before a pair repeats.
 _MARKERS = "osD^PX*"
 _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.2, 1, 1.2)), (0, (8, 2)))
-CROWD = 8  # more entries than this would hide the curves
+CROWD = 7  # more entries than this would hide the curves
 
 
 @dataclass

@@ -9,8 +9,9 @@ import numpy as np
 from .._checks import Array
 from ..simulation.link import Link
 from ..simulation.outage import FRAMES, bits_per_cell, outage_bound
-from .lines import SNRS, Results, named
+from .lines import SNRS, Results, lines_of, named
 
+CHANNEL = "grid", "fading", "tx_antennas", "rx_antennas", "correlation"
 TRUSTED = 10 / FRAMES
 
 
@@ -27,16 +28,21 @@ def check_outage_axes(x: str | None, y: str | None) -> None:
 
 
 def outage_bounds(results: Results, x: str) -> dict[str, Callable[[Array], Array]]:
-    """By name. Curves with one channel, rate and horizontal axis share a bound."""
-    bounds: dict[object, tuple[str, Callable[[Array], Array]]] = {}
-    for name, result in named(results):
-        for label, point in {point.label: point for point in result.points}.items():
-            link, scenario = result.link(label), result.scenarios[label]
-            offset_db = round(point.snr_db - getattr(point, x), 6)
-            rate = round(bits_per_cell(link), 2)
-            channel = [scenario.get(key) for key in ("grid", "fading", "correlation")]
-            antennas = [value for key, value in scenario.items() if key.endswith("antennas")]
-            title = ", ".join(filter(None, ["Outage bound", name, label]))
-            key = json.dumps([channel, antennas]), rate, round(offset_db, 2)
-            bounds.setdefault(key, (title, partial(_bound, link, result.seed, offset_db)))
-    return {title if len(bounds) > 1 else "Outage bound": bound for title, bound in bounds.values()}
+    """Curves with one channel, rate and horizontal axis share a bound, named as they all are."""
+    curves = [(result, label) for _, result in named(results) for label in result.labels]
+    bounds, names = {}, dict[object, list[str]]()
+    for (result, label), line in zip(curves, lines_of(results, x), strict=True):
+        if not line.points:
+            continue
+        link, scenario = result.link(label), result.scenarios[label]
+        offset_db = round(line.points[0].snr_db - line.x[0], 6)
+        channel = json.dumps([scenario.get(key) for key in CHANNEL])
+        key = channel, round(bits_per_cell(link), 2), round(offset_db, 2)
+        bounds[key] = partial(_bound, link, result.seed, offset_db)
+        parts = line.name.split(", ")
+        names[key] = [part for part in names.get(key, parts) if part in parts]
+    titled: dict[str, Callable[[Array], Array]] = {}
+    for number, (key, bound) in enumerate(bounds.items(), 1):
+        title = ", ".join(filter(None, ["Outage bound", *(names[key] if len(bounds) > 1 else ())]))
+        titled[f"{title} ({number})" if title in titled else title] = bound
+    return titled

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 from .._units import with_unit
@@ -66,6 +67,8 @@ def described(key: str, value: Any) -> str:
     title, unit = _AXES.get(key, (key, ""))
     if not isinstance(value, float):
         return f"{key}={value}"
+    if key == "code_rate" and float(ratio := Fraction(value).limit_denominator(16)) == value:
+        return f"{key}={ratio}"
     if key in ("snr_db", "ebn0_db"):
         return f"{title}={value:.4g} dB"
     return f"{key}={with_unit(value, unit) if unit in ('s', 'Hz') else f'{value:.10g}'}"

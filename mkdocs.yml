@@ -9,6 +9,7 @@ nav:
   - your-channel.md
   - detectors.md
   - estimation.md
+  - codes.md
   - hardware.md
   - campaigns.md
   - your-simulator.md

@@ -53,9 +53,7 @@ def test_pages(page, tmp_path, monkeypatch):
                 script.append(f"from otfs_fast.cli import main\nassert main({words!r}) == 0")
         else:
             (tmp_path / text.split()[1]).write_text(text, encoding="utf-8")
-    if "import komm" in (code := "\n".join(script)):
-        pytest.importorskip("komm")
-    (tmp_path / "example.py").write_text(code, encoding="utf-8")
+    (tmp_path / "example.py").write_text("\n".join(script), encoding="utf-8")
     done = subprocess.run(
         [sys.executable, "example.py"], cwd=tmp_path, capture_output=True, text=True
     )

@@ -234,6 +234,14 @@ def all_costs(H, y, points):
     return (abs(y - vectors @ H.T) ** 2).sum(axis=1)
 
 
+def lmmse(matrix, y, noise_var):
+    """The biased estimates, and their gains."""
+    W = np.linalg.solve(
+        matrix.conj().T @ matrix + noise_var * np.eye(matrix.shape[1]), matrix.conj().T
+    )
+    return W @ y.ravel(), np.einsum("ij,ji->i", W, matrix).real
+
+
 def denoise(points, estimates, variance):
     metrics = -(abs(estimates[:, None] - points) ** 2) / np.reshape(variance, (-1, 1))
     weights = np.exp(metrics - logsumexp(metrics, axis=1, keepdims=True))

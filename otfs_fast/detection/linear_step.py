@@ -28,10 +28,8 @@ NARROW_BAND, NARROW_FRAME = 10, 1024
 
 def _is_better_exact(model: WaveModel) -> Array:
     """For each frame on its own, so that counts do not depend on the batch."""
-    framing, (gains, delays, _) = model.framing, model.paths
+    framing, (first, last) = model.framing, steps.delay_range(model.paths)
     cells, is_whole = framing.M * framing.N, has_whole_delays(model.paths)
-    first = np.min(delays, axis=1, where=gains != 0, initial=np.inf)
-    last = np.max(delays, axis=1, where=gains != 0, initial=0)
     is_cheap = keeps_slots_apart(framing, 0, last) | (cells <= NARROW_FRAME)
     is_narrow = is_whole & (last - first <= NARROW_BAND) & is_cheap
     # OTFS's sampled model is there to repeat earlier results, and those had the exact step.
@@ -59,12 +57,9 @@ def _split(
     problem: Problem, schedule: Schedule, is_exact: Array | bool, exact: steps.Step
 ) -> Solution:
     chosen = np.broadcast_to(is_exact, len(problem.y))
-    if chosen.all() or not chosen.any():
-        return (exact if chosen[0] else steps.iterative)(problem, schedule)
-    parts = exact(problem.take(chosen), schedule), steps.iterative(problem.take(~chosen), schedule)
-    whole = joined(parts)
-    order = np.argsort(np.argsort(~chosen, kind="stable"))
-    return Solution._make(None if values is None else values[order] for values in whole)
+    return steps.in_groups(
+        problem, chosen, lambda part, key: (exact if key else steps.iterative)(part, schedule)
+    )
 
 
 def equalize(

@@ -13,7 +13,11 @@ from .._kernels import linear as kernels
 from ..channel.antennas import antennas_of
 from ..channel.banded import Reach, band_pattern
 from ..channel.blocks import check_nonzeros
+from ..channel.paths import PathArrays
+from ..channel.propagation import has_whole_delays
+from ..channel.wave_model import WaveModel
 from ..modulation.framing import Framing
+from .base import joined
 from .problem import DenseModel, KernelProblem, MatrixModel, Problem
 from .result import Solution
 
@@ -81,16 +85,39 @@ def diagonal(problem: Problem, schedule: Schedule) -> Solution:
     return job.solution()
 
 
-def on_slots(kernel: Callable[..., None], problem: Problem, schedule: Schedule) -> LinearJob:
+def in_groups(problem: Problem, keys: Array, solve: Callable[[Problem, Any], Solution]) -> Solution:
+    """Solve the frames that share a key together, and put them back in order."""
+    if (keys == keys[0]).all():
+        return solve(problem, keys[0])
+    whole = joined(solve(problem.take(keys == key), key) for key in np.unique(keys))
+    order = np.argsort(np.argsort(keys, kind="stable"))
+    return Solution._make(None if values is None else values[order] for values in whole)
+
+
+def on_slots(
+    kernel: Callable[..., None], problem: Problem, schedule: Schedule, by_row: bool = False
+) -> LinearJob:
     model, precoder, streams = problem.on_slots()
-    groups = problem.cells if precoder.is_spectral else antennas_of(model.paths)[1]
-    job = linear_job(problem, schedule, groups, streams)
+    groups = model.framing.M if by_row else antennas_of(model.paths)[1]
+    job = linear_job(problem, schedule, problem.cells if precoder.is_spectral else groups, streams)
     kernel(job, model, precoder)
     return job
 
 
+def _has_seam(problem: Problem) -> bool:
+    """Whether the rows at a slot's ends may need variances of their own; see seam.hpp."""
+    model = problem.model
+    return (
+        isinstance(model, WaveModel)
+        and model.framing.prefix == "cp"
+        and model.precoder.keeps_rows
+        and antennas_of(model.paths) == (1, 1)
+        and problem.constellation.bits_per_symbol > 2
+    )
+
+
 def iterative(problem: Problem, schedule: Schedule) -> Solution:
-    return on_slots(kernels.iterative, problem, schedule).solution()
+    return on_slots(kernels.iterative, problem, schedule, _has_seam(problem)).solution()
 
 
 def dense(problem: Problem, schedule: Schedule) -> Solution:
@@ -125,6 +152,8 @@ def _check_size(envelope: Array, advice: str) -> None:
 
 @lru_cache(maxsize=8)
 def _band_envelope(framing: Framing, reach: Reach) -> Array:
+    if not reach.has_pulses:  # the same for all frames with these ends, whatever lies between
+        reach = reach._replace(delays=tuple(range(reach.delays[0], reach.delays[-1] + 1)))
     pattern = band_pattern(framing, reach)
     is_entry = pattern.columns >= 0
     size = framing.M if pattern.slot_period else framing.M * framing.N
@@ -134,6 +163,21 @@ def _band_envelope(framing: Framing, reach: Reach) -> Array:
 
 
 def banded(problem: Problem, schedule: Schedule) -> Solution:
+    # The band sets the rounding, so each frame gets its own, and not its batch's.
+    paths = problem.wave_model.paths
+    first, last = delay_range(paths)
+    keys = np.floor(first) + 1j * (2 * np.ceil(last) + has_whole_delays(paths))
+    return in_groups(problem, keys, lambda part, _: _in_one_band(part, schedule))
+
+
+def delay_range(paths: PathArrays) -> tuple[Array, Array]:
+    """Of each frame's paths that have a gain."""
+    last = np.max(paths.delays, axis=1, where=paths.gains != 0, initial=0)
+    first = np.min(paths.delays, axis=1, where=paths.gains != 0, initial=np.inf)
+    return np.minimum(first, last), last
+
+
+def _in_one_band(problem: Problem, schedule: Schedule) -> Solution:
     model = problem.wave_model
     envelope = _band_envelope(model.framing, model.reach)
     groups = model.framing.M if model.precoder.keeps_rows else 1

@@ -14,15 +14,8 @@ QPSK = of.Constellation.named("qpsk")
 pytestmark = pytest.mark.filterwarnings("ignore:prefix_length is")
 
 
-def dense_lmmse(matrix, y, noise_var):
-    W = np.linalg.solve(
-        matrix.conj().T @ matrix + noise_var * np.eye(matrix.shape[1]), matrix.conj().T
-    )
-    return W @ y.ravel(), np.einsum("ij,ji->i", W, matrix).real
-
-
 def assert_is_lmmse(found, matrix, y, dtype, exact_gain, is_pooled=False):
-    biased, gain = dense_lmmse(matrix, y, 0.1)
+    biased, gain = ref.lmmse(matrix, y, 0.1)
     if is_pooled:
         gain = np.full(gain.size, gain.mean())
     elif not exact_gain:  # each delay row shares its mean gain
@@ -57,7 +50,7 @@ def test_lmmse_equals_a_dense_solve(simd, kind, M, N, length, whole, single, mod
     found = of.LMMSE(solver="exact").detect(y, H, 0.1, QPSK)
     if kind == "ofdm" and N > 3 and not (length >= 2 and (whole or model == "continuous")):
         # Slots that leak into each other disturb the probed gains, but not the solution.
-        ratio = found.estimates.ravel() / dense_lmmse(matrix, y, 0.1)[0]
+        ratio = found.estimates.ravel() / ref.lmmse(matrix, y, 0.1)[0]
         assert abs(np.angle(ratio)).max() < (3e-3 if single else 1e-8)
     else:
         assert_is_lmmse(found, matrix, y, dtype, kind == "ofdm", kind in ("afdm", "ocdm"))
@@ -86,7 +79,7 @@ def test_lmmse_is_widely_linear_for_real_symbols(simd, M, N, as_matrix):
     H, matrix = ref.channel_and_matrix("ideal", grid, ref.random_paths(rng, grid, 3, M - 1, False))
     y, bpsk = ref.normal(rng, M, N), of.Constellation.named("bpsk")
     found = of.LMMSE().detect(*((y.ravel(), matrix) if as_matrix else (y, H)), 0.1, bpsk)
-    biased, gain = dense_lmmse(
+    biased, gain = ref.lmmse(
         np.vstack([matrix.real, matrix.imag]), np.vstack([y.real, y.imag]), 0.05
     )
     ref.assert_close(found.estimates.ravel(), biased / gain, slack=100)

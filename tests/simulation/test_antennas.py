@@ -10,18 +10,12 @@ import otfs_fast as of
 QPSK = of.Constellation.named("qpsk")
 
 
-def dense_lmmse(matrix, y, noise_var):
-    gram = matrix.conj().T @ matrix + noise_var * np.eye(matrix.shape[1])
-    W = np.linalg.solve(gram, matrix.conj().T)
-    return W @ y.ravel(), np.einsum("ij,ji->i", W, matrix).real
-
-
 @pytest.mark.parametrize("antennas", [(2, 2), (3, 1), (2, 3)])
 @pytest.mark.parametrize("kind", ["ideal", "cp", "zp", "rcp", "ofdm", "afdm"])
 def test_lmmse_equals_a_dense_solve(simd, rng, kind, antennas):
     H, matrix = ref.mimo_channel_and_matrix(rng, kind, of.Grid(9, 3), antennas, 7, "continuous")
     y = ref.normal(rng, *H.received_shape)
-    biased, gain = dense_lmmse(matrix, y, 0.1)
+    biased, gain = ref.lmmse(matrix, y, 0.1)
     ref.assert_close(of.LMMSE().detect(y, H, 0.1, QPSK).estimates.ravel() * gain, biased, slack=1e4)
     # Without a matrix, one factor for each antenna stands for the gains.
     ratios = biased / of.LMMSE(solver="iterative").detect(y, H, 0.1, QPSK).estimates.ravel()
@@ -37,7 +31,7 @@ def test_ideal_pulses_keep_their_doppler_span(rng):
         [[ref.ideal_matrix(grid, paths[r, t], 1) for t in range(2)] for r in range(2)]
     )
     y = ref.normal(rng, 2, 6, 8)
-    biased, gain = dense_lmmse(matrix, y, 0.1)
+    biased, gain = ref.lmmse(matrix, y, 0.1)
     found = of.LMMSE().detect(y, of.MimoChannel(grid, paths, doppler_span=1), 0.1, QPSK)
     ref.assert_close(found.estimates.ravel() * gain, biased, slack=1e4)
 
@@ -47,7 +41,7 @@ def test_one_tap_is_lmmse_on_a_static_channel(simd, rng, kind):
     wave, delays = ref.make_waveform(kind, of.Grid(8, 3), 2), np.array([0, 0.4, 1.7]) / 120e3
     H = of.MimoChannel(wave, of.Paths(ref.normal(rng, 3, 2, 3), delays, 0))
     y = ref.normal(rng, 3, 8, 3)
-    biased, gain = dense_lmmse(H.to_sparse().toarray(), y, 0.1)
+    biased, gain = ref.lmmse(H.to_sparse().toarray(), y, 0.1)
     found = of.OneTap().detect(y, H, 0.1, QPSK)
     ref.assert_close(found.estimates.ravel() * gain, biased, slack=100)
     ref.assert_close(found.llr, ref.llr(QPSK.points, biased / gain, 1 / gain - 1), slack=1e3)

@@ -55,6 +55,29 @@ template <class T> class Beliefs {
     WeakRows<T> weak_rows;
     T *mean_trust;  // of the rows, weighted by their posterior variances
 
+    void pool_between_ends() const {
+        T *own = (T *)spread;
+        const Index first = *apart, last = layout.columns - first;
+        const double known_columns = double(layout.cells() - known->data_count) / layout.rows;
+        double total = 1e-30, trusted = 1e-30;
+        for (Index column = first; column < last; column++) {
+            total += own[column];
+            if (weak_rows.any())
+                trusted += own[column] * weak_rows.trust(column / W, 0)[column % W];
+        }
+        if (weak_rows.any()) *mean_trust = T(trusted / total);
+        const T pooled = T(total / larger(last - first - known_columns, 1.0));
+        for (Index column = first; column < last; column++) own[column] = pooled;
+    }
+
+    // Errors at the ends spill into the columns between, so no prior may be surer than the mean.
+    void floor_variances() const {
+        double total = 0;
+        for (Index column = 0; column < layout.columns; column++) total += ((T *)variance)[column];
+        for (Index s = 0; s < mean.strips; s++)
+            variance[s] = larger(variance[s], splat<V>(total / layout.columns));
+    }
+
     // Returns how far the posterior means moved, as a mean square.
     template <bool Observed> double denoise_with(const V *precisions, bool are_per_cell) const {
         const Symbols<T> alphabet = *symbols;
@@ -101,8 +124,9 @@ template <class T> class Beliefs {
         pooled /= layout.columns;
         if (pooling == Pooling::DATA_CELLS)
             pooled *= double(layout.cells()) / larger<Index>(known->data_count, 1);
+        if (*apart) pool_between_ends();
         for (Index i = 0; i < posterior.strips * depth; i++) {
-            if (is_pooled()) spread[i] = splat<V>(pooled);
+            if (is_pooled() && !*apart) spread[i] = splat<V>(pooled);
             spread[i] = larger(spread[i], splat<V>(1e-9));
         }
         return moved / layout.cells();
@@ -159,7 +183,7 @@ template <class T> class Beliefs {
             if (depth == 1) lane(precision[column / W], column % W) = T(total / layout.rows);
             pooled += total;
         }
-        for (Index s = 0; is_pooled() && s < mean.strips; s++)
+        for (Index s = 0; is_pooled() && !*apart && s < mean.strips; s++)
             precision[s] = splat<V>(pooled / layout.cells());
         denoise();
         feed_back(1);
@@ -167,12 +191,13 @@ template <class T> class Beliefs {
 
   public:
     CellLayout layout;
+    const Index *apart;       // columns at each end that keep their own variance, in a pooled frame
     Index depth;              // variances in each strip: one, or one a row
     Plane<T> mean, estimate;  // to and from the linear step
     V *variance, *precision;  // of those two
 
     Beliefs(Worker &worker, const EpJob &job, const Symbols<T> &symbols, const KnownCells<T> &known,
-            const CellLayout &layout, Pooling pooling, bool is_real)
+            const CellLayout &layout, Pooling pooling, bool is_real, const Index *apart)
         : job(&job),
           symbols(&symbols),
           known(&known),
@@ -184,6 +209,7 @@ template <class T> class Beliefs {
                     pooling == Pooling::DATA_CELLS || pooling == Pooling::PER_COLUMN),
           mean_trust(allocate<T>(worker, 1)),
           layout(layout),
+          apart(apart),
           depth(pooling == Pooling::PER_CELL ? layout.rows : 1),
           mean(worker, layout.rows, layout.columns),
           estimate(worker, layout.rows, layout.columns) {
@@ -250,9 +276,15 @@ template <class T> class Beliefs {
             C *means = mean.strip(s);
             const C *posteriors = posterior.strip(s), *estimates = estimate.strip(s);
             const V inside = first_lanes<T>(layout.columns - s * W);
+            V trust = splat<V>(*mean_trust);
+            if (*apart && weak_rows.any()) {
+                const V between = first_lanes<T>(layout.columns - *apart - s * W) -
+                                  first_lanes<T>(*apart - s * W);
+                trust = between > 0 ? trust : weak_rows.trust(s, 0);
+            }
             for (Index i = s * depth, row = 0; i < (s + 1) * depth; i++) {
                 // The share of the posterior that the estimate itself explains is taken back out.
-                const V share = spread[i] * precision[i] * *mean_trust;
+                const V share = spread[i] * precision[i] * trust;
                 // Beyond this the variance would be negative, or nearly.
                 const auto is_proper = (share < T(0.99)) & (inside > 0);
                 const V step = is_proper ? splat<V>(damping) : V{}, keep = T(1) - step;
@@ -266,11 +298,12 @@ template <class T> class Beliefs {
                 means[row] =
                     means[row] * known->is_data.strip(s)[row].re + known->values.strip(s)[row];
         }
+        if (*apart) floor_variances();
     }
 
     // One for the frame, for each column or for each cell, as they are pooled.
-    void write_precisions(T *out) const {
-        if (is_pooled()) return (void)(*out = precision[0][0]);
+    void write_precisions(T *out, Index groups) const {
+        if (is_pooled() && groups == 1) return (void)(*out = precision[0][0]);
         for (Index s = 0; s < mean.strips; s++)
             for (Index row = 0; row < depth; row++)
                 store_some(out + row * layout.columns + s * W, precision[s * depth + row],

@@ -80,7 +80,7 @@ template <class T> class CellShares {
   public:
     V *unexplained, *explained;
 
-    CellShares(Worker &worker, const SlotModel &model, SlotSystem<T> &system, bool is_used)
+    CellShares(Worker &worker, const SlotModel &model, SlotSystem<T> &system)
         : worker(worker),
           model(model),
           system(system),
@@ -89,8 +89,8 @@ template <class T> class CellShares {
           strips(ceil_div(model.N, W)),
           height(round_up(M, W)),
           small(worker, 0),
-          unexplained(allocate<V>(worker, is_used ? system.size : 0)),
-          explained(allocate<V>(worker, is_used ? system.size : 0)) {}
+          unexplained(allocate<V>(worker, system.size)),
+          explained(allocate<V>(worker, system.size)) {}
 
     // For a new channel.
     void select(Index subcarriers) {

@@ -28,6 +28,7 @@ template <class T> struct Gradients {
     using C = CVec<T>;
     const Index size;
     C *solution, *residual, *direction, *product, *preconditioned;
+    Index steps;
     double left;  // r^H P r: about the squared error, in the norm of the system
 
     Gradients(Worker &worker, Index size)
@@ -46,12 +47,13 @@ template <class T> struct Gradients {
         C *__restrict u = solution, *__restrict r = residual, *__restrict p = direction;
         const C *__restrict q = product, *z = direction;
         const Index n = size;
+        steps = 0;
         left = system.precondition(r, p);
         // Past the second factor, rounding is all that is left.
         enough = larger(enough, left * larger<double>(reduction, by_precision<T>(1e-12, 1e-28)));
         if (!(left > enough)) return memcpy(u, z, n * sizeof(C)), true;
         z = preconditioned;
-        for (Index steps = 1;; steps++) {
+        for (steps = 1;; steps++) {
             checkpoint(worker);
             const double curvature = system.multiply(p, product), before = left;
             const T step = curvature > 0 ? T(left / curvature) : 0;

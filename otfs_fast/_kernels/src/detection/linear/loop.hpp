@@ -13,12 +13,15 @@ namespace {
 // Estimates whose squared error is this many times the least seen give way to those.
 constexpr double DRIFT = 1.05;
 
+constexpr Index NO_COLUMNS = 0;
+
 struct StepShape {
     CellLayout layout;
     Pooling pooling;
-    bool is_real;    // the step solves for real symbols
-    Index members;   // frames that it solves side by side
-    Index antennas;  // beliefs that a frame has
+    bool is_real;                      // the step solves for real symbols
+    Index members;                     // frames that it solves side by side
+    Index antennas;                    // beliefs that a frame has
+    const Index *apart = &NO_COLUMNS;  // see Beliefs; it may change from frame to frame
 };
 
 template <class T, class Step> void run_loop(const EpJob &job, Worker &worker) {
@@ -35,7 +38,7 @@ template <class T, class Step> void run_loop(const EpJob &job, Worker &worker) {
     auto *beliefs = allocate<Beliefs<T>>(worker, count);
     for (Index i = 0; i < count; i++)
         beliefs[i] = Beliefs<T>(worker, job, symbols, known[i % antennas], shape.layout,
-                                shape.pooling, shape.is_real);
+                                shape.pooling, shape.is_real, shape.apart);
 
     // Forms a frame's next priors. Returns false once it is done: its beliefs then hold its last
     // estimates, or the best ones if it has drifted away from those.
@@ -55,7 +58,7 @@ template <class T, class Step> void run_loop(const EpJob &job, Worker &worker) {
     double *least_errors = allocate<double>(worker, shape.members);
     auto write_precisions = [&](void *target, Index frame, const Beliefs<T> *own) {
         for (Index a = 0; a < antennas; a++)
-            own[a].write_precisions((T *)target + (frame * antennas + a) * groups);
+            own[a].write_precisions((T *)target + (frame * antennas + a) * groups, groups);
     };
 
     FOR_EACH_TASK(task, worker) {

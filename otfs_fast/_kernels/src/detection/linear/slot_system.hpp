@@ -12,6 +12,7 @@ namespace {
 // Of a prior variance: the share that the linear step leaves, and the share that it explains.
 struct Shares {
     double unexplained, explained;
+    double mismatch;  // the mean square of 1 - preconditioner * system, if it is known
 };
 
 template <class T> class SlotSystem {
@@ -25,6 +26,7 @@ template <class T> class SlotSystem {
     V *node_powers, *mean_powers, *weights;  // for one sender
     C *mean_grams, *inverses;                // for several: lower triangles, cell by cell
     Plane<T> *from, *to;
+    Buffer<V> node_buffer;
 
     static void point(Plane<T> *planes, Index count, const C *data) {
         for (Index i = 0; i < count; i++)
@@ -56,14 +58,17 @@ template <class T> class SlotSystem {
         for (Index s = 0; s < strips; s++)
             for (int q = 0; q < channel.nodes.count; q++) {
                 const V *powers = node_powers + (s * channel.nodes.count + q) * size;
-                V left = {}, taken = {};
+                const V *weight = weights + s * height;
+                V left = {}, taken = {}, off = {};
                 for (Index m = 0; m < size; m++) {
                     const V inverse = T(1) / (powers[m] + ridge);
-                    left += inverse, taken += powers[m] * inverse;
+                    const V gap = T(1) - (powers[m] + ridge) * weight[m];
+                    left += inverse, taken += powers[m] * inverse, off += gap * gap;
                 }
                 const V inside = first_lanes<T>(model.N - s * W) * channel.nodes.weight(q);
                 shares.unexplained += sum_lanes(left * ridge * inside) / (M * model.N);
                 shares.explained += sum_lanes(taken * inside) / (M * model.N);
+                shares.mismatch += sum_lanes(off * inside) / (M * model.N);
             }
     }
 
@@ -98,7 +103,6 @@ template <class T> class SlotSystem {
     const Plane<T> *heard, *unheard;      // the last product, and what is left of the frame
     V *ridges, *scales;                   // for each unknown: noise over variance, and its root^-1
     bool with_edges = true, tracks_residual = false;
-    Buffer<V> node_buffer;
 
     SlotSystem(Worker &worker, const SlotModel &model)
         : worker(worker),
@@ -179,7 +183,7 @@ template <class T> class SlotSystem {
 
     // Means over the frame for each sender, when each has one ridge.
     void average(Shares *shares) const {
-        for (Index t = 0; t < senders; t++) shares[t] = Shares{};
+        for (Index t = 0; t < senders; t++) shares[t] = Shares{0, 0, senders > 1 ? 1.0 : 0.0};
         senders == 1 ? average_one(*shares) : average_several(shares);
     }
 

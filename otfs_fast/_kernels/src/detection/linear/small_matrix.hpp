@@ -49,6 +49,16 @@ template <class T> struct SmallMatrix {
         }
     }
 
+    void solve(Index n, C *x) const {
+        for (Index i = n - 1; i >= 0; i--) {
+            C sum = x[i];
+            for (Index j = 0; j < i; j++) add_product(sum, matrix[i * n + j], x[j]);
+            x[i] = sum * inverse_pivots[i];
+        }
+        for (Index i = 1; i < n; i++)
+            for (Index j = 0; j < i; j++) add_product(x[j], conj(matrix[i * n + j]), x[i]);
+    }
+
     // Entry (i, i) of the inverse, and one less that.
     struct Shares {
         V unexplained, explained;

@@ -1,0 +1,102 @@
+// The iterative step for symbols that are sent on time-frequency cells. Each fades on its own, and
+// so has its own variance.
+#pragma once
+
+#include "detection/linear/cell_shares.hpp"
+#include "detection/linear/slot_step.hpp"
+
+namespace {
+
+template <class T> class CellStep {
+    using V = Vec<T>;
+    using C = CVec<T>;
+    static constexpr int W = LANES<T>;
+    SlotStep<T> step;
+    SlotSystem<T> &system;
+    CellShares<T> shares;
+    const Index M, strips, height;
+    bool probes;
+
+    // Blocks must reach as far as leakage stands out of the noise.
+    Index block_width() const {
+        if (step.job.is_exact) return M;
+        const double leakage = step.leakage();
+        return (leakage < 5 ? 8 : leakage < 50 ? 12 : 20) * (step.is_precise ? 3 : 1);
+    }
+
+    // Returns the noise variance that they stand for.
+    double set_ridges(const Beliefs<T> *beliefs) const {
+        V largest = {}, total = {};
+        for (Index t = 0; t < step.senders; t++)
+            for (Index s = 0; s < strips; s++) {
+                const V inside = first_lanes<T>(step.N - s * W), *own = beliefs[t].variance + s * M;
+                for (Index m = 0; m < M; m++)
+                    largest = larger(largest, own[m] * inside), total += own[m] * inside;
+            }
+        double noise = step.noise_var, peak = 0;
+        for (int i = 0; i < W; i++) peak = larger<double>(peak, largest[i]);
+        if (!system.with_edges)
+            noise += step.edge_power * sum_lanes(total) / (step.senders * M * step.N);
+        noise = step.workable(noise, peak);
+        for (Index t = 0; t < step.senders; t++)
+            for (Index s = 0; s < strips; s++)
+                for (Index m = 0, i = t * system.plane + s * height; m < height; m++, i++) {
+                    const V variance = beliefs[t].variance[s * M + smaller(m, M - 1)];
+                    system.ridges[i] = step.ridge_for(noise, variance);
+                    system.scales[i] = T(1) / square_root(system.ridges[i]);
+                }
+        return noise;
+    }
+
+  public:
+    const StepShape shape;
+
+    CellStep(const EpJob &job, Worker &worker, const Symbols<T> &)
+        : step(job, worker),
+          system(step.system),
+          shares(worker, job.slots, system),
+          M(step.M),
+          strips(ceil_div(step.N, W)),
+          height(round_up(M, W)),
+          shape{CellLayout::natural(M, step.N), Pooling::PER_CELL, false, 1, step.senders} {}
+
+    void observe(Index frame, int) {
+        step.select(frame, MAX_NODES);
+        // Between slots that run into each other, EP cancels what it knows and counts the rest as
+        // noise.
+        system.with_edges = step.is_precise;
+        probes = step.is_precise && step.edge_power > MODEL_ERROR * step.noise_var;
+        if (!probes) shares.select(block_width());
+    }
+
+    bool equalize(Index frame, const Beliefs<T> *beliefs, unsigned, bool is_blind) {
+        const double noise = set_ridges(beliefs);
+        system.prepare();
+        bool is_solved = true;
+        if (probes)
+            is_solved = shares.by_probing(step.gradients, step.job.is_exact ? 3 : 2);
+        else
+            shares.from_blocks();
+        for (Index t = 0; t < step.senders; t++)
+            memcpy(step.priors[t].data, beliefs[t].mean.data, system.plane * sizeof(C));
+        step.set_right_side(is_blind);
+        const V *explained = shares.explained, least = splat<V>(1e-20);
+        const double information = sum_over<T>(system.size, [=](Index i) { return explained[i]; });
+        // The error gathers in the few weakest cells, so it must be smaller than a pooled step's.
+        is_solved &=
+            step.gradients.solve(system, step.tolerance / 4 * noise * information, 0, step.worker);
+        for (Index t = 0; t < step.senders; t++)
+            for (Index s = 0; s < strips; s++)
+                for (Index m = 0, i = t * system.plane + s * height; m < M; m++, i++) {
+                    const V gain = larger(explained[i], least);
+                    beliefs[t].estimate.strip(s)[m] =
+                        beliefs[t].mean.strip(s)[m] + step.gradients.solution[i] * (T(1) / gain);
+                    beliefs[t].precision[s * M + m] =
+                        gain * system.ridges[i] / (larger(shares.unexplained[i], least) * T(noise));
+                }
+        step.job.is_unsolved[frame] = !is_solved;
+        return true;
+    }
+};
+
+}  // namespace

@@ -1,0 +1,156 @@
+"""The iterative and dense linear steps against dense algebra and the exact step."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import reference as ref
+
+import otfs_fast as of
+from otfs_fast.simulation.chain import run_batch
+from otfs_fast.simulation.trial import Trial
+
+QPSK = of.Constellation.named("qpsk")
+pytestmark = pytest.mark.filterwarnings("ignore:prefix_length is")
+
+
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+@pytest.mark.parametrize("delay_model", ref.DELAY_MODELS)
+@pytest.mark.parametrize("kind", ref.KINDS)
+def test_iterative_lmmse_equals_a_dense_solve(simd, rng, kind, delay_model, dtype):
+    grid = of.Grid(20, 4)
+    drawn = ref.random_paths(rng, grid, 6, 2, whole_delays=False)
+    paths = of.Paths(drawn.gains, drawn.delays, drawn.dopplers / 3)
+    H, matrix = ref.channel_and_matrix(kind, grid, paths, 2, delay_model)
+    y = (matrix @ rng.choice(QPSK.points, 80) + 0.1**0.5 * ref.normal(rng, len(matrix))).astype(
+        dtype
+    )
+    biased, gain = ref.lmmse(matrix, y, 0.1)
+    found = of.LMMSE(solver="iterative").detect(y.reshape(H.received_shape), H, 0.1, QPSK)
+    estimates = found.estimates.ravel()
+    scale = gain if kind == "ofdm" else np.vdot(estimates, biased) / np.vdot(estimates, estimates)
+    loose = dtype == np.complex64 or (kind, delay_model) == ("ofdm", "sampled")
+    np.testing.assert_allclose(estimates * scale, biased, atol=0.02 if loose else 1e-5)
+    assert np.mean(scale).real == pytest.approx(gain.mean(), rel=0.03)
+
+
+def test_ofdms_lmmse_has_each_cells_own_variance():
+    grid, qam = of.Grid(128, 2), of.Constellation.named("64qam")
+    paths = of.Fading.named("EVA", 1852.0).draw(3, rng=3)
+    for frame, length in enumerate([5, 5, 1]):
+        H = of.WaveformChannel(of.OFDM(grid, length), paths[frame], delay_model="continuous")
+        y = of.awgn(
+            H.apply(ref.random_frames(np.random.default_rng(1), qam, 128, 2)[1]), 3e-4, rng=1
+        )
+        biased, gain = ref.lmmse(H.to_sparse().toarray(), y, 3e-4)
+        expected = ref.llr(qam.points, biased / gain, 1 / gain - 1)
+        found = of.LMMSE(solver="iterative").detect(y, H, 3e-4, qam)
+        np.testing.assert_allclose(found.llr, expected.clip(-1e4, 1e4), rtol=0.1, atol=0.05)
+
+
+def errors_of(link, snr_db, frames):
+    return of.simulate(link, snr_db, frames=frames, seed=1, threads=1).points[0].bit_errors
+
+
+@pytest.mark.parametrize(
+    ("settings", "snr_db"),
+    [
+        ({}, 11),
+        ({"prefix": "zp", "constellation": "16qam"}, 18),
+        ({"prefix": "rcp", "constellation": "16qam", "M": 16, "N": 64}, 20),
+        ({"waveform": "ofdm", "detector": "ep", "constellation": "16qam", "N": 8}, 28),
+    ],
+    ids=str,
+)
+def test_iterative_ep_errs_as_little_as_exact_ep(settings, snr_db):
+    settings = {"M": 32, "subcarrier_spacing": 30e3, **settings}
+    exact, iterative = (
+        errors_of(of.preset("eva-realistic", solver=solver, **settings), snr_db, 48)
+        for solver in ("exact", "iterative")
+    )
+    assert 100 < iterative < 1.1 * exact
+
+
+def test_the_seam_of_a_slot_adds_no_floor():
+    """With one variance for the frame, about 130 bits in a million are wrong here."""
+    link = of.preset("eva-realistic", constellation="64qam", speed_kmh=1000)
+    assert errors_of(link, 34, 24) < 5
+
+
+@pytest.mark.parametrize(
+    ("profile", "snr_db"),
+    [({}, 50), ({"profile": "ETU"}, 30), ({"profile": "TDL-C", "delay_spread": 3e-7}, 40)],
+)
+def test_static_ofdm_follows_the_rayleigh_curve(profile, snr_db):
+    link = of.preset("eva-realistic", waveform="ofdm", speed_kmh=0, N=4, **profile)
+    point = of.simulate(link, snr_db, frames=20_000 if snr_db > 40 else 4000, threads=1).points[0]
+    assert abs(point.ber - of.ber_rayleigh(snr_db)) < 4.5 * (point.ber_high - point.ber) / 1.96
+    assert point.ber_high < 3 * point.ber
+
+
+def test_a_half_sample_delay_notches_nothing():
+    grid = of.Grid(128, 8)
+    path, cp = of.Paths(1, 2.5 / grid.sample_rate, 0), of.OTFS(grid, "cp", 3)
+    for wave, detector in ((of.OFDM(grid, 3), "one-tap"), (cp, "lmmse"), (cp, "ep")):
+        assert errors_of(of.Link(grid, path, "64qam", detector, waveform=wave), 30, 8) == 0
+
+
+@pytest.mark.parametrize(
+    "detector", [of.MRC(), of.MessagePassing(), of.Gibbs(init="lmmse")], ids=repr
+)
+@pytest.mark.parametrize("kind", ["cp", "rzp"])
+def test_other_detectors_take_the_continuous_model(rng, detector, kind):
+    grid = of.Grid(12, 4)
+    paths = of.Paths([1, 0.2j], np.array([1.5, 0.3]) / grid.sample_rate, [300, -900])
+    H, matrix = ref.channel_and_matrix(kind, grid, paths, 2, "continuous")
+    bits, x = ref.random_frames(rng, QPSK, 12, 4)
+    found = detector.detect((matrix @ x.ravel()).reshape(12, 4), H, 0.01, QPSK, rng=1)
+    assert (found.bits == bits).all()
+    if detector == of.MRC():  # the others work on the sparse form, which is tested on its own
+        ref.assert_close(found.estimates, x)
+
+
+@pytest.mark.parametrize("settings", [{"prefix": "cp"}, {"prefix": "rcp", "M": 32}], ids=str)
+def test_frames_with_other_delays_do_not_change_a_frames_rounding(rng, settings):
+    link = of.preset("eva-500kmh", N=16, **settings)
+    delays = rng.integers(3, size=(6, 3)) + [[0], [0], [0.5], [0], [0], [0]] * np.eye(3)[0]
+    rows = of.Paths(ref.normal(rng, 6, 3), delays / link.grid.sample_rate, 500).normalized()
+    trial = Trial(replace(link, fading=rows), 10.0, 1, False)
+    alone = [run_batch(trial, i, 1).verdict.found.estimates[0] for i in range(6)]
+    assert (run_batch(trial, 0, 6).verdict.found.estimates == alone).all()
+
+
+def test_ep_goes_on_from_an_earlier_detection(rng):
+    link = of.preset("eva-realistic", M=64, N=16)
+    frame = of.replay(link, 14, seed=1, frame=0)
+    given = frame.y, link.channel(frame.paths), frame.noise_var, QPSK
+    first, both = of.EP(1).detect(*given), of.EP(2, damping=1).detect(*given)
+    resumed = of.EP(1).detect(*given, start=first).estimates
+    assert abs(resumed - both.estimates).max() < 0.05 * abs(first.estimates - both.estimates).max()
+    with pytest.raises(ValueError, match="start must be a detection of 2 frames"):
+        of.EP().detect([frame.y] * 2, *given[1:], start=first)
+
+
+class Opaque:
+    def __init__(self, wave):
+        self.grid, self.modulate, self.demodulate = wave.grid, wave.modulate, wave.demodulate
+
+
+@pytest.mark.parametrize("name", ["bpsk", "qpsk"])
+def test_a_waveform_that_is_no_precoder_works_and_says_once_why_it_is_slow(name):
+    ours = of.preset("eva-500kmh", M=24, N=16, constellation=name, prefix="cp")
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        theirs = errors_of(replace(ours, waveform=Opaque(ours.waveform)), 5, 12)
+    assert [str(one.message)[:45] for one in said] == [
+        "Opaque is not known to be a unitary precoder,"
+    ]
+    assert theirs == pytest.approx(errors_of(ours, 5, 12), rel=0.15)
+
+
+def test_a_solve_that_does_not_converge_says_so(rng):
+    sizes = np.logspace(0, -6, 400)
+    matrix = np.linalg.qr(ref.normal(rng, 400, 400))[0] * sizes
+    with pytest.warns(of.OtfsWarning, match="did not converge"):
+        of.LMMSE(solver="iterative").detect(matrix @ rng.choice(QPSK.points, 400), matrix, 0, QPSK)

@@ -12,7 +12,7 @@ class Case:
         self.paths = link.fading.draw(frames, rng=1)
         self.bits = np.random.default_rng(2).integers(2, size=(frames, link.bits_per_frame))
         symbols = link.constellation.map(self.bits).astype(np.complex64)
-        self.x = symbols.reshape(frames, *link.grid.shape)
+        self.x = symbols.reshape(frames, *link.frame_shape)
         self.y = of.awgn(link.channel(self.paths).apply(self.x), self.noise_var, rng=3)
 
     def detect(self, detector=None):

@@ -28,7 +28,8 @@ def _without_known_cells(problem: Problem, model: WaveModel) -> Problem:
 def _with_spill_as_noise(problem: Problem, model: WaveModel) -> Problem:
     """Each sample of delay past the prefix loses one of the slot's own, and brings a stranger."""
     framing, (gains, delays, _) = model.framing, model.paths
-    spill = np.clip(np.ceil(delays) - framing.length, 0, framing.M) * (2 / framing.M)
+    covered = framing.length if framing.prefix in ("cp", "zp") else 0
+    spill = np.clip(np.ceil(delays) - covered, 0, framing.M) * (2 / framing.M)
     if not spill.any():
         return problem
     powers = (abs(gains) ** 2).reshape(len(gains), -1, gains.shape[-1]).sum(axis=1)
@@ -38,14 +39,15 @@ def _with_spill_as_noise(problem: Problem, model: WaveModel) -> Problem:
 
 def equalize_cells(problem: Problem, model: WaveModel) -> Solution:
     problem = _without_known_cells(problem, model)
-    if model.precoder.is_spectral:
+    if not model.precoder.keeps_rows:
         problem = _with_spill_as_noise(problem, model)
     slots, precoder, streams = problem.on_slots()
     rows = model.framing.M if precoder.keeps_rows else 1
     groups = problem.cells if precoder.is_spectral else antennas_of(model.paths)[1] * rows
     job = linear_job(problem, Schedule(), groups, streams)
     kernels.one_tap(job, slots, precoder)
-    return Solution(job.estimates, job.precisions, first_precisions=job.first_precisions)
+    shares = 1 - job.precisions / np.maximum(job.first_precisions, 1e-30)
+    return Solution(job.estimates, job.precisions, bounded_shares=shares)
 
 
 @built_in("detector", "one-tap")

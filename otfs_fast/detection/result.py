@@ -9,7 +9,7 @@ import numpy as np
 from .._checks import Array, Shape
 from ..constellation import Constellation, decide, labels_to_bits, soft_bits
 from ..grid import FrameLayout
-from .calibration import calibrated
+from .calibration import calibrated, sharpened
 
 
 class Detection:
@@ -43,6 +43,7 @@ class Solution(NamedTuple):
     labels: Array | None = None
     costs: Array | None = None
     first_precisions: Array | None = None
+    bounded_shares: Array | None = None  # of each variance: what a few symbols' leakage makes up
 
     def per_cell(self, values: Array) -> Array:
         return np.repeat(values, self.estimates.shape[1] // values.shape[1], axis=1)
@@ -123,15 +124,22 @@ class SoftDetection(Detection):
             labels_to_bits(self._data_labels, self._constellation.bits_per_symbol)
         )
 
+    def _of_groups(self, values: Array) -> Array:
+        """Values of runs of cells, as runs of data cells."""
+        return values if self._layout is None else self._of_data(self._solution.per_cell(values))
+
     @cached_property
     def _evidence(self) -> Array:
-        estimates = self._of_data(self._solution.estimates)
-        precisions = self._of_data(self._solution.cell_precisions())
-        llr = soft_bits(self._constellation, estimates, precisions, self._data_prior, self._threads)
-        first = self._solution.first_precisions
+        solution, constellation = self._solution, self._constellation
+        estimates, precisions = map(self._of_data, (solution.estimates, solution.cell_precisions()))
+        llr = soft_bits(constellation, estimates, precisions, self._data_prior, self._threads)
+        if solution.bounded_shares is not None:
+            groups = map(self._of_groups, (solution.precisions, solution.bounded_shares))
+            llr = sharpened(llr, constellation, *groups)
+        first = solution.first_precisions
         if self._coupling is not None and first is not None:
-            shares = np.maximum(1 - first / np.maximum(self._solution.precisions, 1e-30), 0)
-            llr = calibrated(llr, self._coupling(), self._of_data(self._solution.per_cell(shares)))
+            shares = np.maximum(1 - first / np.maximum(solution.precisions, 1e-30), 0)
+            llr = calibrated(llr, self._coupling(), self._of_groups(shares))
         return self._in_batch(llr)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -289,6 +289,12 @@ def _setup(
     # A superimposed pilot is the same in each slot, so one slot is the next one's prefix.
     is_repeated = is_superimposed and framing.prefix == "rcp" and framing.length >= plan.reach.delay
     is_repeated &= is_ragged or framing.prefix_weights() is None
+    if estimator.pilot == "embedded" and plan.reach.doppler * framing.period > 0.5:
+        check.warn(
+            "an embedded pilot sees Doppler up to "
+            f"+-{wave.grid.sample_rate / framing.period / 2:g} Hz (half the slot rate), less than "
+            "the range to fit, so the estimate may not converge; use a wider subcarrier spacing"
+        )
     is_removed = estimator.pilot != "embedded" or tx_antennas is not None
     seen = np.zeros(known.shape) if is_removed else known
     seen = seen[0] if tx_antennas is None else seen

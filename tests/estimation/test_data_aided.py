@@ -175,6 +175,11 @@ def test_a_pilot_that_cannot_converge_warns_once():
     assert any("did not converge" in message for message in messages)
 
 
+def test_doppler_beyond_half_the_slot_rate_warns():
+    with pytest.warns(of.OtfsWarning, match="half the slot rate"):
+        aided(max_doppler=7400, **SMALL)
+
+
 def test_it_survives_pickles_and_result_files(tmp_path):
     link = aided(method="superimposed", assumed_doppler=2000, **SMALL)
     assert pickle.loads(pickle.dumps(link)).pilot.added.shape == (64, 16)

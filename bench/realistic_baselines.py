@@ -125,7 +125,7 @@ def _ep_chunk(y, paths, wave, noise_var, ep):
 
 
 def ep_numpy(y, paths, wave, noise_var, ep, chunk=8):
-    """The library's iterative EP for QPSK, a few frames at a time so that they stay in the cache."""
+    """The iterative EP for QPSK, a few frames at a time so that they stay in the cache."""
     parts = (slice(first, first + chunk) for first in range(0, len(y), chunk))
     return np.concatenate([_ep_chunk(y[p], paths[p], wave, noise_var, ep) for p in parts])
 

@@ -50,7 +50,10 @@ def calls(form, frames, M, N):
         arg(frames, 2, real=True),
     )
     wave, pilot = of.OTFS(grid, "cp", 1), same(of.pn_pilot(3))
-    ideal, real = of.IdealChannel(grid, paths), of.WaveformChannel(wave, paths)
+    ideal, real = (
+        of.IdealChannel(grid, paths),
+        of.WaveformChannel(wave, paths, delay_model="sampled"),
+    )
     layout = of.FrameLayout(same(np.ones((M, N), bool)), arg(M, N))
     taps = of.Taps(arg(frames, 2), same(np.array([0, 3])), arg(frames, 2, real=True))
     tall, spread = of.Grid(M + 1, N), of.Spread(0, 10.0)

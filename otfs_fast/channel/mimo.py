@@ -129,7 +129,7 @@ def _shared(pairs: PathArrays, antennas: Shape) -> PathArrays:
     if (delays == delays[:, :1]).all() and (dopplers == dopplers[:, :1]).all():
         delays, dopplers = delays[:, 0].copy(), dopplers[:, 0].copy()
     else:  # each pair's own paths then have no gain for the others
-        gains = gains[:, :, None] * np.eye(count)[..., None]
+        gains = np.einsum("fip,ij->fijp", gains, np.eye(count))
         delays, dopplers = (array.reshape(len(array), -1) for array in (delays, dopplers))
     return PathArrays(gains.reshape(len(gains), *antennas, delays.shape[1]), delays, dopplers)
 

@@ -31,9 +31,7 @@ def _draw(ax: Any, line: Line, measure: Measure, places: Mapping[Any, int]) -> t
     (handle,) = ax.plot(x[seen], value[seen], **style)
     handle.set_label(line.name)
     colour = handle.get_color()
-    drawn_on(ax).lowest_rate = float(
-        np.where(seen, value, high).min(initial=drawn_on(ax).lowest_rate)
-    )
+    drawn_on(ax).lowest_rate = float(min([*value[seen], *high[~seen], drawn_on(ax).lowest_rate]))
     if is_level:
         handle.set_marker("none" if seen[0] else "v")
         height = value[0] if seen[0] else high[0]

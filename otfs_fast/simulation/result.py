@@ -222,7 +222,7 @@ class Result:
             ebn0: Give Eb/N0 rather than Es/N0.
 
         Examples:
-            >>> result = of.simulate(of.Link(of.Grid(32, 32)), [6, 7, 8], frames=50)
+            >>> result = of.simulate(of.Link(of.Grid(32, 32)), [6, 7, 8], frames=500)
             >>> round(result.snr_at(1e-2).snr_db, 1)
             7.3
         """

@@ -95,6 +95,7 @@ def test_the_amplifier_is_before_the_channel_and_oscillators_after_it():
     assert frame.paths == paths
 
 
+@pytest.mark.filterwarnings("ignore:the channel estimate is useless")  # PN's, on a few frames
 @pytest.mark.parametrize("estimator", ["embedded", "pn"])
 def test_only_an_estimator_learns_of_an_offset(estimator):
     link = partial(of.preset, "eva-500kmh", M=64, N=8, speed_kmh=100, carrier_offset=400.0)

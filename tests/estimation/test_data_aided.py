@@ -87,7 +87,7 @@ class Slicer:
 @pytest.mark.parametrize(
     "detector",
     [of.LMMSE(), of.MessagePassing(), of.MRC(), of.Gibbs(init="lmmse"), Slicer()],
-    ids=repr,
+    ids=lambda one: type(one).__name__,
 )
 def test_any_detector_serves(detector):
     links = (replace(aided("eva-500kmh", refits=n, **SMALL), detector=detector) for n in (0, 2))

@@ -13,6 +13,8 @@ import pytest
 import otfs_fast as of
 from otfs_fast.simulation import workers
 
+pytestmark = pytest.mark.filterwarnings("ignore:the channel estimate is useless")
+
 SMALL = of.preset("paper-detection", M=16, N=8)
 FLAT = of.Link(of.Grid(8, 8), of.Fading([0]), "bpsk", of.LMMSE())
 LINKS = {

@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import _checks as check
 from .._checks import Array
+from .._random import FADING, as_streams
 from .._units import with_unit
 from ..channel.fading import Fading
 from ..channel.paths import (
@@ -19,7 +20,7 @@ from ..channel.paths import (
     with_zero_padding,
 )
 from ..grid import Grid
-from . import slips
+from . import batching, slips
 
 # Gains that were typed with a digit or two are within this.
 POWER_TOLERANCE_DB = 0.75
@@ -108,11 +109,12 @@ def _trial_draws(model: Any) -> list[Paths]:
     draws: list[Paths] = []
     start, legacy_state = time.thread_time(), np.random.get_state()  # noqa: NPY002
     try:
-        twin, rng = copy.deepcopy(model), np.random.default_rng(0)
+        twin, streams = batching.fading(copy.deepcopy(model)), as_streams(0, FADING)
         while len(draws) < TRIAL_DRAWS and not (
             draws and time.thread_time() > start + TRIAL_SECONDS
         ):
-            draws.append(check.instance("a draw", twin.draw(1, rng=rng), Paths))
+            drawn = twin.draw(1, rng=streams.skip(len(draws)))
+            draws.append(check.instance("a draw", drawn, Paths))
     except Exception:
         pass
     finally:

@@ -120,7 +120,7 @@ def test_a_batchs_streams_cannot_be_mistaken_for_a_seed():
 
 def test_a_waveform_in_batches_counts_as_one_frame_by_frame():
     waves = [SingleCarrier(takes_batches) for takes_batches in (False, True)]
-    one, many = (of.Link(wave.grid, of.Paths(0.7, 0, 0), waveform=wave) for wave in waves)
+    one, many = (of.Link(wave.grid, of.Paths(1j, 0, 0), waveform=wave) for wave in waves)
     assert errors(one, 40) == errors(many, 40)
     assert waves[0]._sizes.count(1) >= 40 > waves[1]._sizes.count(1)
 

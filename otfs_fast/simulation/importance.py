@@ -12,9 +12,11 @@ import numpy as np
 
 from .._checks import Array, shown
 from .._random import Streams
+from ..channel.correlation import pair_correlation
 from ..channel.fading import Fading, rays_of
 from ..channel.paths import Paths, unchecked_paths
 from ..constellation import Constellation
+from ..detection.calibration import squared_spacing
 from . import batching
 from .fades import Axis, Draw, Fade, Region
 from .link import Link
@@ -33,8 +35,11 @@ MAX_AXIS_PROBES, MAX_LATTICE_ENTRIES, MAX_ENTRIES = 32, 4096, 2**19
 
 
 def check_link(link: Link) -> None:
-    if not link.arrays.are_single:
-        raise ValueError("importance sampling is for single antennas; run this link without it")
+    if link.arrays.senders > 1:
+        raise ValueError(
+            f"importance sampling needs one transmit antenna, got {link.arrays.senders}: it cannot "
+            "draw the channels on which their signals cancel; run this link without it"
+        )
     if type(link.fading) is not Fading:
         raise ValueError(
             f"importance sampling needs a Fading to draw from, got {shown(link.fading)}"
@@ -43,9 +48,7 @@ def check_link(link: Link) -> None:
 
 def _best_rate(constellation: Constellation, noise_var: float) -> float:
     """An ideal detector errs at a rate like `exp(-rate Q)`, where `Q` is a symbol's energy gain."""
-    points = constellation.points
-    nearest = min(abs(points[i] - points[:i]).min() for i in range(1, min(points.size, 64)))
-    return float(nearest**2 / (4 * noise_var))
+    return squared_spacing(constellation) / (4 * noise_var)
 
 
 def _outage_energy(link: Link, noise_var: float) -> float:
@@ -183,14 +186,19 @@ def tilted(link: Link, paths: Paths, noise_var: float, streams: Streams) -> tupl
     best = min(1 / _outage_energy(link, noise_var) if is_coded else best, MAX_RATE)
     regions = _regions(link, best)
     step = max(1, MAX_ENTRIES // (MAX_AXIS_PROBES * scattered.size + link.grid.size))
-    gains, weights = paths.gains[:, None].copy(), np.empty(len(chances))
+    # A fade's energy is the same in the basis in which the receive antennas fade independently.
+    branch_powers, basis = np.linalg.eigh(pair_correlation(link.arrays))
+    shape, weights = (len(chances), len(basis), scattered.size), np.empty(len(chances))
+    gains = np.einsum("rb,frp->fbp", basis.conj(), paths.gains.reshape(shape), order="C")
+    delays, dopplers = paths.delays.reshape(shape)[0, 0], paths.dopplers.reshape(shape)[:, 0]
     for first in range(0, len(gains), step):
         part = slice(first, first + step)
-        draw = Draw(paths.delays[0], paths.dopplers[part], np.sqrt(scattered), np.ones(1))
+        draw = Draw(delays, dopplers[part], np.sqrt(scattered), branch_powers.clip(0))
         gains[part], weights[part] = _mixed(
             regions, best, is_coded, draw, gains[part], chances[part]
         )
-    return unchecked_paths(gains[:, 0], paths.delays, paths.dopplers), weights
+    gains = np.einsum("rb,fbp->frp", basis, gains, order="C").reshape(paths.gains.shape)
+    return unchecked_paths(gains, paths.delays, paths.dopplers), weights
 
 
 def shrinking(link: Link) -> Link:

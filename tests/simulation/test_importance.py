@@ -81,6 +81,20 @@ def test_paths_that_act_as_one(fading):
     assert_near(point, truth, 200)
 
 
+@pytest.mark.parametrize("correlation", ["low", "high", ([[1]], [[1, 0.6j], [-0.6j, 1]])], ids=str)
+def test_two_receive_antennas(correlation):
+    fading = of.Fading([0], doppler_model="jakes", rays=2)
+    link = of.Link(GRID, fading, detector=of.LMMSE(), rx_antennas=2, correlation=correlation)
+    truth = of.matched_filter_bound(40, of.Fading([0]), rx_antennas=2, correlation=correlation)
+    assert_near(of.simulate(link, 40, frames=1500, importance=True).points[0], truth, 200)
+
+
+def test_several_transmit_antennas_are_refused():
+    link = of.Link(GRID, of.Fading([0]), tx_antennas=2, rx_antennas=2)
+    with pytest.raises(ValueError, match="needs one transmit antenna, got 2"):
+        of.simulate(link, 20, frames=10, importance=True)
+
+
 def test_a_coded_link_fails_as_its_curve_without_fading_implies():
     flat = of.Link(of.Grid(16, 8), of.Fading([0]), detector=of.LMMSE(), code=of.LDPC(128, 256))
     unfaded = of.simulate(replace(flat, fading=None), np.arange(-19.5, 6), frames=60)

@@ -25,22 +25,8 @@ def _without_known_cells(problem: Problem, model: WaveModel) -> Problem:
     return replace(problem, y=problem.y - heard.reshape(problem.y.shape))
 
 
-def _with_spill_as_noise(problem: Problem, model: WaveModel) -> Problem:
-    """Each sample of delay past the prefix loses one of the slot's own, and brings a stranger."""
-    framing, (gains, delays, _) = model.framing, model.paths
-    covered = framing.length if framing.prefix in ("cp", "zp") else 0
-    spill = np.clip(np.ceil(delays) - covered, 0, framing.M) * (2 / framing.M)
-    if not spill.any():
-        return problem
-    powers = (abs(gains) ** 2).reshape(len(gains), -1, gains.shape[-1]).sum(axis=1)
-    extra = (powers * spill).sum(axis=1) / antennas_of(model.paths)[0]
-    return replace(problem, noise_var=problem.noise_var + extra)
-
-
 def equalize_cells(problem: Problem, model: WaveModel) -> Solution:
     problem = _without_known_cells(problem, model)
-    if not model.precoder.keeps_rows:
-        problem = _with_spill_as_noise(problem, model)
     slots, precoder, streams = problem.on_slots()
     rows = model.framing.M if precoder.keeps_rows else 1
     groups = problem.cells if precoder.is_spectral else antennas_of(model.paths)[1] * rows

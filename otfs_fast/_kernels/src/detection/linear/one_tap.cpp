@@ -55,6 +55,18 @@ template <class T> class OneTap {
         return leaked;
     }
 
+    // Each sample of delay past the prefix loses one of the slot's own, and brings a stranger.
+    // Returns the mean power of that in the rows from `first` to `end`.
+    double spill(Index first, Index end) const {
+        double total = 0;
+        for (Index d = 0, p = 0; d < paths.delay_count && !model.is_frozen; d++) {
+            const double reach = ceil(paths.delays[d]) - (model.period - M);
+            for (; p < paths.ends[d]; p++)
+                total += 2 * paths.powers[p] * clamp<double>(reach - first, 0, end - first);
+        }
+        return total / (end - first);
+    }
+
     // A subcarrier's leakage falls with the square of the distance from it.
     void add_local_leakage(Index s) const {
         constexpr int REACH = 4;
@@ -100,14 +112,16 @@ template <class T> class OneTap {
         const Passed<T> &sums = passed[t];
         const double cells = double(M) * N, gain = sum_lanes(sums.explained) / cells;
         const double error = gain * sum_lanes(sums.unexplained) / cells;
-        const double steady = larger(error - leaked * sum_lanes(sums.noise) / cells,
-                                     error * noise_var / (noise_var + leaked));
+        const double noise_gain = sum_lanes(sums.noise) / cells;
+        const double steady =
+            larger(error - leaked * noise_gain, error * noise_var / (noise_var + leaked));
         const double leakage = sum_lanes(sums.leakage) / cells;
         const Cx<double> turn = {sum_lanes(sums.turn.re) / cells, sum_lanes(sums.turn.im) / cells};
         const Index rows = job.groups / senders, first = (frame * senders + t) * rows;
         for (Index row = 0; row < rows; row++) {
             const double ramp = rows == 1 ? 1 : 3 * pow(2 * row + 1 - rows, 2) / (rows * rows - 1);
-            const double variance = larger(steady + leakage * ramp, 1e-30);
+            const double spilt = spill(row * M / rows, (row + 1) * M / rows) * noise_gain;
+            const double variance = larger(steady + leakage * ramp + spilt, 1e-30);
             const double own = rows == 1 ? 0 : smaller(norm(turn) * ramp, 0.99 * variance);
             ((T *)job.problem.precisions)[first + row] = T(gain * gain / variance);
             ((T *)job.first_precisions)[first + row] = T(gain * gain / (variance - own));
@@ -221,7 +235,7 @@ template <class T> class OneTap {
 
     bool run(Index frame) {
         const double leaked = respond(frame);
-        noise_var = T(job.problem.noise_var[frame]);
+        noise_var = T(job.problem.noise_var[frame] + (job.per_cell ? spill(0, M) : 0));
         const T unitary = T(1 / sqrt(double(M)));
         const Cx<T> *streams = (const Cx<T> *)job.problem.y + frame * job.problem.observed;
         for (Index r = 0; r < receivers; r++)

@@ -12,12 +12,12 @@ import os
 import platform
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 import sysconfig
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
 from itertools import chain
 from pathlib import Path
 
@@ -35,7 +35,8 @@ TARGET = (
     os.environ.get("ARCHFLAGS") or os.environ.get("_PYTHON_HOST_PLATFORM") or platform.machine()
 )
 # The order is that of SIMD_NAMES in cpu.h. On 64-bit ARM, NEON is the baseline.
-VARIANTS = [[], AVX2, AVX512] if re.search("x86_64|amd64", TARGET.lower()) else [[]]
+# On x86 it serves processors from before 2013, which are not worth a quarter of the build's time.
+VARIANTS = [["-O1"], AVX2, AVX512] if re.search("x86_64|amd64", TARGET.lower()) else [[]]
 # No -ffast-math: it can flush subnormals in the whole process.
 KERNEL_FLAGS = shlex.split(
     "-std=c++17 -O3 -fno-math-errno -fno-trapping-math -ffp-contract=fast "
@@ -47,6 +48,10 @@ OPENMP_PROBE = "#include <omp.h>\nint main(void) { return omp_get_max_threads() 
 def with_headers(source: Path) -> set[Path]:
     included = re.findall(r'#include "(.+?)"', source.read_text(encoding="utf-8"))
     return {source}.union(*(with_headers(SOURCES / name) for name in included))
+
+
+def text_size(source: Path) -> int:
+    return sum(path.stat().st_size for path in with_headers(source))
 
 
 def module_text(module: str) -> str:
@@ -62,8 +67,7 @@ def kernels_of(module: str) -> list[Path]:
     return sorted(own | shared)
 
 
-@cache
-def copy_flags(command: tuple[str, ...], variant: int) -> list[str]:
+def copy_flags(command: list[str], variant: int) -> list[str]:
     """Flags to copy structures in whole vectors, if the compiler has them.
 
     GCC 12 otherwise writes a pair of vectors 16 bytes at a time, and the load that follows stalls.
@@ -72,6 +76,29 @@ def copy_flags(command: tuple[str, ...], variant: int) -> list[str]:
     probe = [*command, *flags, "-E", "-x", "c++", "-"]
     accepted = variant and not subprocess.run(probe, input=b"", capture_output=True).returncode
     return flags if accepted else []
+
+
+def precompiled_flags(command: list[str], folder: Path) -> list[str]:
+    """Flags to take the system's headers precompiled, if the compiler can."""
+    folder.mkdir()
+    header = shutil.copy(SOURCES / "shared/system.hpp", folder)
+    build = [*command, "-x", "c++-header", header, "-o", f"{header}.gch"]
+    return [] if subprocess.run(build, capture_output=True).returncode else ["-include", header]
+
+
+def compile_kernel(source: Path, command: list[str], header_flags: list[str]) -> str:
+    # Named by content, an object file is reused exactly when nothing it depends on changed.
+    digest = hashlib.sha256(repr(command).encode())
+    for path in sorted(with_headers(source)):
+        digest.update(path.read_bytes())
+    folder = Path(os.environ.get("OTFS_FAST_BUILD_CACHE", "build/kernels"))
+    target = folder / f"{source.stem}-{digest.hexdigest()[:16]}.o"
+    if not target.exists():
+        target.parent.mkdir(parents=True, exist_ok=True)
+        partial = target.with_suffix(f".{os.getpid()}.partial")
+        subprocess.run([*command, *header_flags, "-c", str(source), "-o", str(partial)], check=True)
+        partial.replace(target)
+    return str(target)
 
 
 def stamp_of(extension: Extension) -> str:
@@ -118,7 +145,7 @@ class BuildKernels(build_ext):
         self.warn("building without OpenMP: each kernel will run on one thread")
         return [], []
 
-    def compile_kernel(self, source: Path, variant: int) -> str:
+    def kernel_command(self, variant: int) -> list[str]:
         if self.compiler.compiler_type == "msvc":
             command = ["clang++", "-fms-runtime-lib=dll"]  # MSVC has no vector types
         else:
@@ -126,37 +153,34 @@ class BuildKernels(build_ext):
             command = [*shlex.split(compiler), "-fPIC", "-fvisibility=hidden"]
         command += [*KERNEL_FLAGS, *VARIANTS[variant], f"-DOTFS_VARIANT={variant}", f"-I{SOURCES}"]
         command += shlex.split(f"{os.environ.get('ARCHFLAGS', '')} {os.environ.get('CFLAGS', '')}")
-        # Named by content, an object file is reused exactly when nothing it depends on changed.
-        digest = hashlib.sha256(repr(command).encode())
-        for path in sorted(with_headers(source)):
-            digest.update(path.read_bytes())
-        folder = Path(os.environ.get("OTFS_FAST_BUILD_CACHE", "build/kernels"))
-        target = folder / f"{source.stem}-{digest.hexdigest()[:16]}.o"
-        if not target.exists():
-            target.parent.mkdir(parents=True, exist_ok=True)
-            partial = target.with_suffix(f".{os.getpid()}.partial")
-            command += copy_flags(tuple(command), variant)
-            subprocess.run([*command, "-c", str(source), "-o", str(partial)], check=True)
-            partial.replace(target)
-        return str(target)
+        return command + copy_flags(command, variant)
 
     def build_extensions(self) -> None:
-        openmp = self.openmp_flags()
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
-            kernels = {e.name: kernels_of(e.name.rpartition(".")[2]) for e in self.extensions}
+        openmp, workers = self.openmp_flags(), min(os.cpu_count() or 1, 8)
+        kernels = {e.name: kernels_of(e.name.rpartition(".")[2]) for e in self.extensions}
+        commands = [self.kernel_command(variant) for variant in range(len(VARIANTS))]
+        with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor(workers) as pool:
+            folders = (Path(scratch, str(variant)) for variant in range(len(VARIANTS)))
+            headers = list(pool.map(precompiled_flags, commands, folders))
+            # The largest first, so that no core is left waiting at the end.
+            sources = sorted(set(chain(*kernels.values())), key=text_size, reverse=True)
             objects = {
-                source: [pool.submit(self.compile_kernel, source, v) for v in range(len(VARIANTS))]
-                for source in dict.fromkeys(chain(*kernels.values()))
+                source: [
+                    pool.submit(compile_kernel, source, command, header)
+                    for command, header in zip(commands, headers, strict=True)
+                ]
+                for source in sources
             }
             for extension in self.extensions:
                 extension.extra_objects = [
                     each.result() for source in kernels[extension.name] for each in objects[source]
                 ]
                 extension.depends.append(stamp_of(extension))
-                if "cython.parallel" in module_text(extension.name.rpartition(".")[2]):
+                has_loops = "cython.parallel" in module_text(extension.name.rpartition(".")[2])
+                if has_loops:
                     extension.extra_compile_args, extension.extra_link_args = map(list, openmp)
                 if self.compiler.compiler_type != "msvc":
-                    extension.extra_compile_args += ["-O1", "-g0"]  # only glue is compiled here
+                    extension.extra_compile_args += ["-g0", "-w", "-O1" if has_loops else "-O0"]
                     extension.libraries = ["m"]
         self.parallel = True
         super().build_extensions()

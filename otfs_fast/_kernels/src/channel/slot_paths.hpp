@@ -1,8 +1,6 @@
 // One frame's paths, grouped by delay, and their response on the subcarriers of each slot.
 #pragma once
 
-#include <stdlib.h>
-
 #include "channel/slots.h"
 #include "shared/columns.hpp"
 

@@ -2,16 +2,8 @@
 // everything has internal linkage so that the linker cannot mix the variants up.
 #pragma once
 
-#include <math.h>
-#include <string.h>
-
+#include "shared/system.hpp"
 #include "shared/worker.h"
-
-#if defined(__AVX2__)
-#include <immintrin.h>
-#elif defined(__SSE2__)
-#include <emmintrin.h>
-#endif
 
 #define INLINE inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 32")

@@ -49,7 +49,8 @@ template <class T> class Beliefs {
     const KnownCells<T> *known;
     Pooling pooling;
     T dimensions;  // in a real-valued model a variance counts double
-    Plane<T> posterior, kept;
+    Plane<T> posterior, earlier, kept;
+    bool was_corrected = false;
     V *prior_llr, *spread, *kept_precision, *least_precision;
     V *misfit;  // by column: the estimates' squared errors over their variance, summed
     WeakRows<T> weak_rows;
@@ -169,7 +170,7 @@ template <class T> class Beliefs {
     }
 
     // Takes up an earlier run's last estimates, with their precisions pooled as ours are.
-    void resume(Index first_cell) const {
+    void resume(Index first_cell) {
         layout.read(estimate, (const Cx<T> *)job->earlier_estimates + first_cell);
         const T *given = (const T *)job->earlier_precisions + first_cell;
         double pooled = 0;
@@ -204,6 +205,7 @@ template <class T> class Beliefs {
           pooling(pooling),
           dimensions(is_real ? 2 : 1),
           posterior(worker, layout.rows, layout.columns),
+          earlier(worker, job.iterations > 1 ? layout.rows : 0, layout.columns),
           kept(worker, job.iterations > 1 ? layout.rows : 0, layout.columns),
           weak_rows(worker, layout,
                     pooling == Pooling::DATA_CELLS || pooling == Pooling::PER_COLUMN),
@@ -227,7 +229,8 @@ template <class T> class Beliefs {
     }
 
     // `first_cell` counts through the whole batch.
-    void begin(Index first_cell) const {
+    void begin(Index first_cell) {
+        was_corrected = false;
         if (prior_llr) read_prior(first_cell);
         weak_rows.begin_frame();
         memset(least_precision, 0, mean.strips * depth * sizeof(V));
@@ -238,12 +241,17 @@ template <class T> class Beliefs {
     }
 
     // Returns how far the posterior means moved, as a mean square.
-    double denoise() const {
+    double denoise() {
         const bool per_cell = pooling == Pooling::PER_CELL;
+        // A correction tends to recur, and the way there and back is no progress.
+        const Index bytes = was_corrected ? earlier.strips * earlier.height * sizeof(C) : 0;
+        memcpy(earlier.data, posterior.data, bytes);
         weak_rows.forget();
-        double moved = denoise_with<true>(precision, per_cell);
-        if (lower_precisions()) moved += denoise_with<true>(precision, per_cell);
-        return moved;
+        const double moved = denoise_with<true>(precision, per_cell);
+        if (!(was_corrected = lower_precisions())) return moved;
+        if (!bytes) return moved + denoise_with<true>(precision, per_cell);
+        memcpy(posterior.data, earlier.data, bytes);
+        return denoise_with<true>(precision, per_cell);
     }
 
     // The summed squared error of the estimates, as `denoise` measured it. Cells with variances of

@@ -1,4 +1,4 @@
-// Expectation propagation: one loop over a denoiser and a linear step.
+// What EP's loop needs of a linear step. The loop is in loop.cpp, so that it is compiled once.
 //
 // A step has a `shape`, and two methods. `observe(frame, members)` takes in the received frames and
 // their channels. `equalize(frame, beliefs, active, is_blind)` turns the `mean` and `variance` of
@@ -8,10 +8,10 @@
 
 #include "detection/linear/beliefs.hpp"
 
-namespace {
+#define EP_LOOP OTFS_NAME(ep_loop, OTFS_VARIANT)
+extern "C" void EP_LOOP(const EpJob *job, Worker *worker, const void *symbols, const void *step);
 
-// Estimates whose squared error is this many times the least seen give way to those.
-constexpr double DRIFT = 1.05;
+namespace {
 
 constexpr Index NO_COLUMNS = 0;
 
@@ -24,72 +24,23 @@ struct StepShape {
     const Index *apart = &NO_COLUMNS;  // see Beliefs; it may change from frame to frame
 };
 
+struct AnyStep {
+    void *self;
+    StepShape shape;
+    void (*observe)(void *self, Index frame, int members);
+    bool (*equalize)(void *self, Index frame, const void *beliefs, unsigned active, bool is_blind);
+};
+
 template <class T, class Step> void run_loop(const EpJob &job, Worker &worker) {
-    const Problem &problem = job.problem;
-    const Symbols<T> symbols(worker, problem.alphabet);
+    const Symbols<T> symbols(worker, job.problem.alphabet);
     Step step(job, worker, symbols);
-    const StepShape shape = step.shape;
-    const Index antennas = shape.antennas, cells = shape.layout.cells();
-    const Index groups = job.groups / antennas;
-    auto *known = allocate<KnownCells<T>>(worker, antennas);
-    for (Index a = 0; a < antennas; a++)
-        known[a] = KnownCells<T>(worker, problem, shape.layout, a * cells);
-    const Index count = smaller(shape.members, problem.frames) * antennas;
-    auto *beliefs = allocate<Beliefs<T>>(worker, count);
-    for (Index i = 0; i < count; i++)
-        beliefs[i] = Beliefs<T>(worker, job, symbols, known[i % antennas], shape.layout,
-                                shape.pooling, shape.is_real, shape.apart);
-
-    // Forms a frame's next priors. Returns false once it is done: its beliefs then hold its last
-    // estimates, or the best ones if it has drifted away from those.
-    auto update = [&](Beliefs<T> *own, double &least_error, bool is_last) {
-        double moved = 0, error = 0;
-        for (Index a = 0; a < antennas; a++) {
-            moved += own[a].denoise() / antennas;
-            error += own[a].error();
-        }
-        const bool goes_on = !is_last && !(moved < job.tolerance);
-        for (Index a = 0; goes_on && a < antennas; a++) own[a].feed_back(job.damping);
-        const bool swaps = goes_on ? error < least_error : error > DRIFT * least_error;
-        for (Index a = 0; swaps && a < antennas; a++) own[a].swap_estimates();
-        least_error = smaller(least_error, error);
-        return goes_on;
-    };
-    double *least_errors = allocate<double>(worker, shape.members);
-    auto write_precisions = [&](void *target, Index frame, const Beliefs<T> *own) {
-        for (Index a = 0; a < antennas; a++)
-            own[a].write_precisions((T *)target + (frame * antennas + a) * groups, groups);
-    };
-
-    FOR_EACH_TASK(task, worker) {
-        const Index frame = task * shape.members;
-        const int members = smaller(shape.members, problem.frames - frame);
-        step.observe(frame, members);
-        for (Index i = 0; i < members * antennas; i++)
-            beliefs[i].begin(frame * problem.cells + i * cells);
-        const bool starts_blind = !job.prior && !problem.is_data && !job.earlier_estimates &&
-                                  norm(beliefs[0].mean.get(0, 0)) < T(1e-30);
-        unsigned active = (1u << members) - 1;
-        for (Index iteration = 1; active; iteration++) {
-            checkpoint(worker);
-            if (!step.equalize(frame, beliefs, active, iteration == 1 && starts_blind)) return;
-            for (int member = 0; member < members; member++) {
-                if (!(active >> member & 1)) continue;
-                Beliefs<T> *own = beliefs + member * antennas;
-                if (iteration == 1) write_precisions(job.first_precisions, frame + member, own);
-                if (iteration == 1) least_errors[member] = INFINITY;
-                for (Index a = 0; iteration == 1 && !job.earlier_estimates && a < antennas; a++)
-                    own[a].trust_precisions();
-                const bool is_last = iteration == job.iterations;
-                if (job.iterations > 1 && update(own, least_errors[member], is_last)) continue;
-                Cx<T> *estimates = (Cx<T> *)problem.estimates + (frame + member) * problem.cells;
-                for (Index a = 0; a < antennas; a++)
-                    shape.layout.write(own[a].estimate, estimates + a * cells);
-                write_precisions(problem.precisions, frame + member, own);
-                active ^= 1u << member;
-            }
-        }
-    }
+    const AnyStep any = {
+        &step, step.shape,
+        [](void *self, Index frame, int members) { ((Step *)self)->observe(frame, members); },
+        [](void *self, Index frame, const void *beliefs, unsigned active, bool is_blind) {
+            return ((Step *)self)->equalize(frame, (const Beliefs<T> *)beliefs, active, is_blind);
+        }};
+    EP_LOOP(&job, &worker, &symbols, &any);
 }
 
 }  // namespace

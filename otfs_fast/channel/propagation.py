@@ -52,11 +52,13 @@ def propagate(
     framing = None if waveform is None else slot_framing("waveform", waveform)
     given = check.signal("samples", samples, (None,))
     length = None if framing is None else framing.n_samples
-    is_column = check.is_column(given) and length != 1
+    # With a channel for each row, a column is a batch of single samples.
+    is_batch = length == 1 or check.instance("paths", paths, Paths).batch_shape == given.shape[:1]
+    is_column = check.is_column(given) and not is_batch
     streams = check.signal("samples", given[:, 0], (length,)) if is_column else given
     if length not in (None, streams.shape[-1]):
         raise ValueError(f"samples must have shape (..., {length}), got {streams.shape}")
-    if could_be_one_channel(check.instance("paths", paths, Paths)) and streams.ndim == 1:
+    if could_be_one_channel(paths) and streams.ndim == 1:
         raise ValueError(column_readings(paths))
     if is_column and paths.batch_shape:
         raise ValueError(

@@ -158,7 +158,7 @@ template <class T> class SlotChannel {
     // smaller than rounding.
     void select(Index frame, double allowed_error) {
         if (paths.select(frame) && !model.is_frozen) edges.locate();
-        edges.weigh();
+        edges.weigh(allowed_error);
         double power = 0;
         for (Index p = 0; p < paths.count; p++) power += paths.powers[p];
         nodes.plan(paths, larger(allowed_error, power * by_precision<T>(1e-13, 1e-30)));

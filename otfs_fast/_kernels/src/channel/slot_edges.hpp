@@ -3,7 +3,7 @@
 // points between samples that they need.
 #pragma once
 
-#include "channel/slot_paths.hpp"
+#include "channel/slot_points.hpp"
 
 namespace {
 
@@ -11,7 +11,6 @@ template <class T> class SlotEdges {
     using V = Vec<T>;
     using C = CVec<T>;
     static constexpr int W = LANES<T>;
-    static constexpr int BLOCK = 4;
     struct Entry {
         Index value, target;  // offsets of the real parts, in units of T
     };
@@ -25,14 +24,15 @@ template <class T> class SlotEdges {
     const SlotPaths<T> &paths;
     const Fft<T> &fft;
     const Index M, strips, height, pitch;
-    Index entry_count = 0, point_count = 0, run_count = 0, summed_count = 0;
+    Index entry_count = 0, point_count = 0, run_count = 0;
     Index *point_of_row, *entry_ends;
     Run *runs;
-    C *scratch, *odd;
+    C *scratch;
+    SlotPoints<T> summed;
     Buffer<Entry> entries;
     Buffer<double> times;
     Buffer<Cx<T>> weights, gains, ramps;
-    Buffer<Index> point_rows, summed;
+    Buffer<Index> point_rows;
     Buffer<C> values;  // by sender, point and strip
 
     // Direct sums cost about as much as an FFT when a run has this many points.
@@ -96,48 +96,6 @@ template <class T> class SlotEdges {
     }
 
     const Cx<T> *run_ramp(Index i) const { return ramps.data + i * pitch; }
-    const Cx<T> *point_ramp(Index i) const { return run_ramp(run_count + i); }
-
-    // Subcarriers h and -h share their products: `scratch` gets their sums, `odd` j times their
-    // differences.
-    void sum_points(const C *spectrum, C *out) const {
-        const Index half = M / 2;
-        for (Index h = 0; h <= half; h++) {
-            const C up = 2 * h < M ? spectrum[h] : C{}, down = h ? spectrum[M - h] : C{};
-            scratch[h] = up + down, odd[h] = {down.im - up.im, up.re - down.re};
-        }
-        for (Index first = 0; first < summed_count; first += BLOCK) {
-            C sums[BLOCK] = {};
-            const Cx<T> *turns = point_ramp(first);
-            for (Index h = 0; h <= half; h++) {
-                const C a = scratch[h], b = odd[h];
-                UNROLLED for (int i = 0; i < BLOCK; i++) {
-                    sums[i] += a * turns[i * pitch + h].re;
-                    sums[i] += b * turns[i * pitch + h].im;
-                }
-            }
-            UNROLLED for (int i = 0; i < BLOCK; i++)
-                out[summed[first + i] * strips] = sums[i];
-        }
-    }
-
-    void spread_points(const C *in, C *spectrum) const {
-        constexpr int STEP = 2;
-        for (Index h = 0; h <= M / 2; h += STEP) {
-            C cosines[STEP] = {}, sines[STEP] = {};
-            const Cx<T> *turn = point_ramp(0) + h;
-            for (Index point = 0; point < summed_count; point++, turn += pitch) {
-                const C value = in[summed[point] * strips];
-                UNROLLED for (int i = 0; i < STEP; i++)
-                    cosines[i] += value * turn[i].re, sines[i] += value * turn[i].im;
-            }
-            UNROLLED for (int i = 0; i < STEP; i++) {
-                const C turned = {-sines[i].im, sines[i].re};
-                if (2 * (h + i) < M) spectrum[h + i] += cosines[i] - turned;
-                if (h + i && h + i <= M / 2) spectrum[M - h - i] += cosines[i] + turned;
-            }
-        }
-    }
 
     static INLINE Cx<T> at(const C *base, Index offset) {
         return {((const T *)base)[offset], ((const T *)base)[offset + W]};
@@ -160,7 +118,7 @@ template <class T> class SlotEdges {
           entry_ends(allocate<Index>(worker, model.paths.count)),
           runs(allocate<Run>(worker, model.paths.count)),
           scratch(allocate<C>(worker, M)),
-          odd(allocate<C>(worker, M / 2 + 1)) {}
+          summed(worker, M, pitch) {}
 
     // Of the corrections for unit symbols, as a mean over all that is heard.
     double power() const {
@@ -177,29 +135,22 @@ template <class T> class SlotEdges {
         times.reserve(worker, entry_count + W), point_rows.reserve(worker, point_count);
         gains.reserve(worker, paths.pairs * entry_count);
         scan<true>();
-        // One spare point pads the last block.
-        values.reserve(worker, (point_count + 1) * strips);
-        summed.reserve(worker, point_count + BLOCK);
-        summed_count = 0;
+        values.reserve(worker, point_count * strips), ramps.reserve(worker, run_count * pitch);
+        Index summed_count = 0;
         for (Index i = 0; i < run_count; i++)
             summed_count += is_summed(runs[i]) ? runs[i].end - runs[i].begin : 0;
-        Cx<T> *table = ramps.reserve(worker, (run_count + summed_count + BLOCK) * pitch);
-        const double unitary = 1 / sqrt(double(M));
-        summed_count = 0;
+        summed.clear(summed_count);
         for (Index i = 0; i < run_count; i++) {
             const Run &run = runs[i];
-            if (!is_summed(run)) fill_ramp(table + i * pitch, M, run.fraction, unitary);
-            for (Index point = run.begin; is_summed(run) && point < run.end; point++) {
-                fill_ramp(table + (run_count + summed_count) * pitch, M,
-                          point_rows[point] + run.fraction, unitary);
-                summed[summed_count++] = point;
-            }
+            if (!is_summed(run))
+                fill_ramp(ramps.data + i * pitch, M, run.fraction, 1 / sqrt(double(M)));
+            for (Index point = run.begin; is_summed(run) && point < run.end; point++)
+                summed.add(point_rows[point] + run.fraction, point * strips);
         }
-        for (int i = 0; i < BLOCK; i++) summed[summed_count + i] = point_count;
     }
 
-    // For new gains and Dopplers.
-    void weigh() {
+    // For new gains and Dopplers. The corrections' error may have the power `allowed_error`.
+    void weigh(double allowed_error) {
         if (!entry_count) return;
         memset(gains.data, 0, paths.pairs * entry_count * sizeof(Cx<T>));
         for (Index d = 0, first = 0; d < paths.delay_count; first = entry_ends[d++]) {
@@ -217,13 +168,14 @@ template <class T> class SlotEdges {
                 }
             }
         }
+        summed.allow(allowed_error > 0 ? allowed_error / power() : 0);
     }
 
     void add_forward(const Plane<T> *spectra, const Plane<T> *heard) const {
         for (Index t = 0; entry_count && t < model.senders; t++) {
             for (Index s = 0; s < strips; s++) {
                 C *out = values.data + s;
-                if (summed_count) sum_points(spectra[t].strip(s), out);
+                if (summed.count) summed.evaluate(spectra[t].strip(s), out);
                 for (Index i = 0; i < run_count; i++) {
                     if (is_summed(runs[i])) continue;
                     apply_ramp<1>(scratch, spectra[t].strip(s), run_ramp(i), M);
@@ -254,7 +206,7 @@ template <class T> class SlotEdges {
             for (Index s = 0; s < strips; s++) {
                 const C *in = values.data + s;
                 C *spectrum = spectra[t].strip(s);
-                if (summed_count) spread_points(in, spectrum);
+                if (summed.count) summed.add_adjoint(in, spectrum);
                 for (Index i = 0; i < run_count; i++) {
                     if (is_summed(runs[i])) continue;
                     memset(scratch, 0, M * sizeof(C));

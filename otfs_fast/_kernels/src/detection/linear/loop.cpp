@@ -6,6 +6,18 @@ namespace {
 // Estimates whose squared error is this many times the least seen give way to those.
 constexpr double DRIFT = 1.05;
 
+struct Progress {
+    double least_error = INFINITY, least_move = INFINITY;
+    int stalls = 0;
+
+    // Three iterations that neither settle nor improve are a cycle, and more would gain nothing.
+    bool is_stuck_after(double moved, double error) {
+        stalls = moved > 0.7 * least_move && error > 0.99 * least_error ? stalls + 1 : 0;
+        least_error = smaller(least_error, error), least_move = smaller(least_move, moved);
+        return stalls >= 3;
+    }
+};
+
 template <class T>
 void iterate(const EpJob &job, Worker &worker, const Symbols<T> &symbols, const AnyStep &step) {
     const Problem &problem = job.problem;
@@ -23,20 +35,21 @@ void iterate(const EpJob &job, Worker &worker, const Symbols<T> &symbols, const 
 
     // Forms a frame's next priors. Returns false once it is done: its beliefs then hold its last
     // estimates, or the best ones if it has drifted away from those.
-    auto update = [&](Beliefs<T> *own, double &least_error, bool is_last) {
+    auto update = [&](Beliefs<T> *own, Progress &progress, bool is_last) {
         double moved = 0, error = 0;
         for (Index a = 0; a < antennas; a++) {
             moved += own[a].denoise() / antennas;
             error += own[a].error();
         }
-        const bool goes_on = !is_last && !(moved < job.tolerance);
+        const double least_error = progress.least_error;
+        const bool is_stuck = progress.is_stuck_after(moved, error) && shape.may_stall;
+        const bool goes_on = !is_last && !(moved < job.tolerance) && !(is_stuck && job.tolerance);
         for (Index a = 0; goes_on && a < antennas; a++) own[a].feed_back(job.damping);
         const bool swaps = goes_on ? error < least_error : error > DRIFT * least_error;
         for (Index a = 0; swaps && a < antennas; a++) own[a].swap_estimates();
-        least_error = smaller(least_error, error);
         return goes_on;
     };
-    double *least_errors = allocate<double>(worker, shape.members);
+    Progress *progress = allocate<Progress>(worker, shape.members);
     auto write_precisions = [&](void *target, Index frame, const Beliefs<T> *own) {
         for (Index a = 0; a < antennas; a++)
             own[a].write_precisions((T *)target + (frame * antennas + a) * groups, groups);
@@ -59,11 +72,11 @@ void iterate(const EpJob &job, Worker &worker, const Symbols<T> &symbols, const 
                 if (!(active >> member & 1)) continue;
                 Beliefs<T> *own = beliefs + member * antennas;
                 if (iteration == 1) write_precisions(job.first_precisions, frame + member, own);
-                if (iteration == 1) least_errors[member] = INFINITY;
+                if (iteration == 1) progress[member] = {};
                 for (Index a = 0; iteration == 1 && !job.earlier_estimates && a < antennas; a++)
                     own[a].trust_precisions();
                 const bool is_last = iteration == job.iterations;
-                if (job.iterations > 1 && update(own, least_errors[member], is_last)) continue;
+                if (job.iterations > 1 && update(own, progress[member], is_last)) continue;
                 Cx<T> *estimates = (Cx<T> *)problem.estimates + (frame + member) * problem.cells;
                 for (Index a = 0; a < antennas; a++)
                     shape.layout.write(own[a].estimate, estimates + a * cells);

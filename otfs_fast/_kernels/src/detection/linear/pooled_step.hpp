@@ -99,7 +99,7 @@ template <class T> class PooledStep {
           N(step.N),
           senders(step.senders),
           unitary(T(1 / sqrt(double(M)))),
-          shape{map.layout, Pooling::DATA_CELLS, false, 1, senders, &seam.reach} {}
+          shape{map.layout, Pooling::DATA_CELLS, false, 1, senders, &seam.reach, true} {}
 
     void observe(Index frame, int) {
         const bool has_rows = step.job.groups > senders;

@@ -24,17 +24,21 @@ SMALL_FRAME = 256
 # A factorization costs the square of the band's width, and the iterative step nothing for it. They
 # break even near this many samples, or if one system spans the frame, near this many cells.
 NARROW_BAND, NARROW_FRAME = 10, 1024
+# So few rows of symbols differ too much to share the iterative step's variance. The second limit is
+# for one system that spans the frame, which costs far more.
+FEW_ROWS, FEWEST_ROWS = 32, 16
 
 
 def _is_better_exact(model: WaveModel) -> Array:
     """For each frame on its own, so that counts do not depend on the batch."""
     framing, (first, last) = model.framing, steps.delay_range(model.paths)
     cells, is_whole = framing.M * framing.N, has_whole_delays(model.paths)
-    is_cheap = keeps_slots_apart(framing, 0, last) | (cells <= NARROW_FRAME)
-    is_narrow = is_whole & (last - first <= NARROW_BAND) & is_cheap
+    are_apart = keeps_slots_apart(framing, 0, last)
+    is_narrow = is_whole & (last - first <= NARROW_BAND) & (are_apart | (cells <= NARROW_FRAME))
     # OTFS's sampled model is there to repeat earlier results, and those had the exact step.
     repeats = ~is_whole & (not model.is_continuous and model.precoder.is_zak)
-    return is_narrow | repeats | (cells <= SMALL_FRAME)
+    most_rows = np.where(are_apart, FEW_ROWS, FEWEST_ROWS) * model.precoder.keeps_rows
+    return is_narrow | repeats | (most_rows >= framing.M) | (cells <= SMALL_FRAME)
 
 
 def _on_matrices(problem: Problem, schedule: Schedule) -> Solution:

@@ -58,7 +58,7 @@ def errors_of(link, snr_db, frames):
     [
         ({}, 11),
         ({"prefix": "zp", "constellation": "16qam"}, 18),
-        ({"prefix": "rcp", "constellation": "16qam", "M": 16, "N": 64}, 20),
+        ({"prefix": "rcp", "constellation": "16qam", "M": 44, "N": 8}, 19),
         ({"waveform": "ofdm", "detector": "ep", "constellation": "16qam", "N": 8}, 28),
     ],
     ids=str,
@@ -70,6 +70,34 @@ def test_iterative_ep_errs_as_little_as_exact_ep(settings, snr_db):
         for solver in ("exact", "iterative")
     )
     assert 100 < iterative < 1.1 * exact
+
+
+@pytest.mark.parametrize("prefix", ["cp", "zp", "rcp"])
+def test_few_rows_get_the_exact_step(prefix):
+    """On 16 x 64 with rcp, one variance for all rows makes 40% more errors."""
+    settings = {"M": 16, "N": 64, "prefix": prefix, "constellation": "16qam"}
+    exact = of.preset("eva-realistic", solver="exact", **settings)
+    assert errors_of(of.preset("eva-realistic", **settings), 18, 8) == errors_of(exact, 18, 8) > 0
+
+
+@pytest.mark.parametrize("M", [36, 45, 75])
+def test_rows_that_fill_no_whole_vector_leave_nothing_for_later_frames(simd, M):
+    link = of.preset("eva-realistic", M=M, N=16, constellation="16qam", prefix="zp")
+    assert errors_of(link, 21, 64) < 0.01 * 64 * link.bits_per_frame
+
+
+@pytest.mark.parametrize("snr_db", [12, 30])
+def test_ep_corrects_a_slots_ends_as_well_as_the_noise_demands(simd, snr_db):
+    link = of.preset("eva-realistic", N=4, waveform="afdm", profile="ETU")
+    gaps = []
+    for frame in (of.replay(link, snr_db, seed=1, frame=index) for index in (1, 2, 3)):
+        H = link.channel(frame.paths)
+        biased, gain = ref.lmmse(H.to_sparse().toarray(), frame.y, frame.noise_var)
+        # So little feedback leaves EP at LMMSE, but with EP's cheaper products.
+        found = of.EP(2, damping=1e-9).detect(frame.y, H, frame.noise_var, QPSK).estimates.ravel()
+        scaled = found * np.vdot(found, biased) / np.vdot(found, found)
+        gaps.append(np.mean(abs(scaled - biased) ** 2) / np.mean(gain * (1 - gain)))
+    assert np.median(gaps) < 0.04  # twice the solver's tolerance
 
 
 def test_the_seam_of_a_slot_adds_no_floor():

@@ -196,6 +196,9 @@ template <class T> class SlotSystem {
         point(to, senders, out);
         channel.adjoint(in, to);
         if (with_edges) channel.edges.add_adjoint(in, to);
+        // The gradients sum over whole planes, so nothing may be left in their padding.
+        for (Index s = 0; s < senders * strips; s++)
+            memset(out + s * height + M, 0, (height - M) * sizeof(C));
     }
 
     double multiply(const C *__restrict p, C *__restrict out) const {

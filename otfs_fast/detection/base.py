@@ -14,7 +14,7 @@ from .._random import Rng
 from ..constellation import Constellation
 from ..grid import FrameLayout
 from ..runtime import resolve_threads
-from .calibration import coupling
+from .confirmation import Confirmation, coupling
 from .matrix import checked_matrix
 from .problem import Problem
 from .request import Request
@@ -52,8 +52,8 @@ def joined(solutions: Iterable[Solution]) -> Solution:
 
 def _coupling_of(request: Request, threads: int) -> Callable[[], Array]:
     if not isinstance(request.H, Stack):
-        return coupling(request.H, request.batch, threads)
-    each = [coupling(checked_matrix(one), (), threads)() for one in request.H.matrices]
+        return coupling(request.H, request.batch, request.y.dtype, threads)
+    each = [coupling(checked_matrix(one), (), complex, threads)() for one in request.H.matrices]
     return lambda: check.flatten(np.reshape(each, request.H.batch_shape), request.batch, 0)
 
 
@@ -63,10 +63,12 @@ def detect_with(
     threads: int | None,
     calibrate: bool = False,
     need_entries: bool = True,
+    earlier: Solution | None = None,
 ) -> Detection:
     workers = resolve_threads(threads)
     if len(request.y):
         solution = joined(map(solve, request.problems(workers, need_entries=need_entries)))
+        solution = solution if earlier is None else solution.after(earlier)
     else:
         estimates = np.empty((0, request.cells), request.y.dtype)
         solution = Solution(estimates, estimates.real, costs=np.empty(0))
@@ -78,7 +80,7 @@ def detect_with(
         request.batch,
         request.frame_shape,
         workers,
-        _coupling_of(request, workers) if calibrate else None,
+        Confirmation(_coupling_of(request, workers), request.H) if calibrate else None,
     )
 
 

@@ -85,7 +85,7 @@ class EP(KernelDetector):
         That saves iterations when only the channel estimate or the prior has changed a little.
         """
         request = Request(y, H, noise_var, constellation, layout, prior_llr)
-        if start is not None:
-            earlier = solution_of("start", start)
+        earlier = None if start is None else solution_of("start", start)
+        if earlier is not None:
             request.resume_from(earlier.estimates, earlier.cell_precisions())
-        return detect_with(self._solve, request, threads, self.calibrate, need_entries=False)
+        return detect_with(self._solve, request, threads, self.calibrate, False, earlier)

@@ -1,6 +1,5 @@
 """What a detector returns."""
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,7 +8,8 @@ import numpy as np
 from .._checks import Array, Shape
 from ..constellation import Constellation, decide, labels_to_bits, soft_bits
 from ..grid import FrameLayout
-from .calibration import calibrated, sharpened
+from .calibration import sharpened
+from .confirmation import Confirmation
 
 
 class Detection:
@@ -57,7 +57,16 @@ class Solution(NamedTuple):
 
     def of(self, frames: Array) -> "Solution":
         """The estimates and precisions of some frames."""
-        return Solution(self.estimates[frames], self.precisions[frames])
+        first = None if self.first_precisions is None else self.first_precisions[frames]
+        return Solution(self.estimates[frames], self.precisions[frames], first_precisions=first)
+
+    def after(self, earlier: "Solution") -> "Solution":
+        """As the continuation of an earlier run, whose first iteration was the first of all."""
+        if earlier.first_precisions is None:
+            return self
+        if earlier.precisions.shape != self.precisions.shape:
+            return self.with_cell_precisions().after(earlier.with_cell_precisions())
+        return self._replace(first_precisions=earlier.first_precisions)
 
     def with_frames(self, frames: Array, part: "Solution") -> "Solution":
         """Those of some frames replaced, in place where the shapes allow."""
@@ -65,7 +74,7 @@ class Solution(NamedTuple):
         if self.precisions.shape[1] != part.precisions.shape[1]:
             whole, part = self.with_cell_precisions(), part.with_cell_precisions()
         whole.estimates[frames], whole.precisions[frames] = part.estimates, part.precisions
-        return Solution(whole.estimates, whole.precisions)
+        return whole
 
 
 class SoftDetection(Detection):
@@ -80,9 +89,9 @@ class SoftDetection(Detection):
         batch: Shape,
         frame_shape: Shape,
         threads: int,
-        coupling: Callable[[], Array] | None,
+        confirmation: Confirmation | None,
     ) -> None:
-        self._coupling = coupling
+        self._confirmation = confirmation
         self._solution, self._constellation, self._layout = solution, constellation, layout
         self._prior, self._batch, self._threads = prior, batch, threads
         self.estimates = solution.estimates.reshape(batch + frame_shape)
@@ -137,9 +146,10 @@ class SoftDetection(Detection):
             groups = map(self._of_groups, (solution.precisions, solution.bounded_shares))
             llr = sharpened(llr, constellation, *groups)
         first = solution.first_precisions
-        if self._coupling is not None and first is not None:
-            shares = np.maximum(1 - first / np.maximum(solution.precisions, 1e-30), 0)
-            llr = calibrated(llr, self._coupling(), self._of_groups(shares))
+        if self._confirmation is not None and first is not None:
+            llr = self._confirmation.shrunk(
+                llr, constellation, solution.precisions, first, self._of_groups
+            )
         return self._in_batch(llr)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import reference as ref
+from llrs import by_band
 from scipy import stats
 
 import otfs_fast as of
@@ -116,3 +117,21 @@ def test_antennas_that_cannot_be_told_apart_give_honest_llrs(settings, detector)
     sizes = abs(np.concatenate([one.llr for one in found]))
     wrong = sum(np.sum(one.bits != f.bits) for one, f in zip(found, frames, strict=True))
     assert wrong == pytest.approx(np.sum(np.exp(-np.logaddexp(0, sizes))), rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("settings", "snr_db"),
+    [
+        ({"tx_antennas": 4}, 12),
+        ({"correlation": "high"}, 18),
+        ({"tx_antennas": 4, "waveform": "ofdm"}, 15),
+    ],
+    ids=str,
+)
+def test_eps_llrs_allow_for_antennas_that_confirm_each_others_errors(settings, snr_db):
+    """Uncorrected, large LLRs are wrong 30 to 150 times too often."""
+    common = {"M": 64, "N": 16, "tx_antennas": 2, "rx_antennas": 2, "detector": "ep"}
+    wrong, predicted = by_band(of.preset("eva-realistic", **common | settings), snr_db, 32)
+    # Errors come in bursts, so a band that predicts only a few may hold some dozens.
+    assert (wrong < 3.5 * predicted + 30).all()
+    assert predicted.sum() / 3 < wrong.sum() > 1000

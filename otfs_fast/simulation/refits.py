@@ -24,7 +24,7 @@ ITERATIONS = 2
 # A frame has settled when a refit moves its channel, or the data's uncertainty disturbs its fit,
 # by less than these shares of the noise.
 LEAST_PROGRESS, LEAST_DOUBT = 0.02, 0.3
-# OFDM's decisions barely improve with the channel, so a second refit seldom pays.
+# OFDM's decisions barely improve with the channel, so up to 16-QAM a second refit seldom pays.
 LEAST_OFDM_PROGRESS = 0.5
 
 
@@ -101,7 +101,8 @@ class RefittingReceiver(Receiver):
         found = self.detect(fit, brief(ITERATIONS) if brief else None, **_going_on_from(start))
         self.refit(fit, found)
         solution = solution_if_any(found) if brief else None
-        for frames in self.groups(np.flatnonzero(_is_unsettled(fit) & (refits > 1))):
+        bits = self.trial.link.constellation.bits_per_symbol
+        for frames in self.groups(np.flatnonzero(_is_unsettled(fit, bits) & (refits > 1))):
             if len(frames) == len(fit.y):
                 return self.settle(fit, refits - 1, solution)
             with self.part(fit, frames) as part:
@@ -141,12 +142,12 @@ def _going_on_from(start: Solution | None) -> dict[str, Any]:
     return {} if start is None else {"start": start}
 
 
-def _is_unsettled(fit: Fit) -> Array:
+def _is_unsettled(fit: Fit, bits: int) -> Array:
     noise = np.maximum(fit.noise_var, 1e-6 * fit.power)
     progress, doubt = fit.state.progress.mean(axis=1), fit.state.doubt.mean(axis=1)
-    least = (
-        LEAST_OFDM_PROGRESS * (noise + doubt) if fit.setup.is_spectral else LEAST_PROGRESS * noise
-    )
+    least = LEAST_PROGRESS * noise
+    if fit.setup.is_spectral:
+        least = LEAST_OFDM_PROGRESS / 4.0 ** max(bits - 4, 0) * (noise + doubt)
     return (progress > least) & (doubt > LEAST_DOUBT * noise)
 
 

@@ -30,7 +30,7 @@ CHANNELS = {
 
 def by_band(link, snr_db, frames):
     """The wrong bits, and those that the LLRs predict."""
-    trial, totals = checked_trial(link, snr_db, 1, False), np.zeros((2, 4))
+    trial, totals = checked_trial(link, snr_db, 3, False), np.zeros((2, 4))
     for first in range(0, frames, 16):
         batch = run_batch(trial, first, 16)
         found, sent = batch.verdict.found, batch.labels
@@ -56,6 +56,6 @@ if __name__ == "__main__":
     for row in itertools.product(detectors, waveforms, PROFILES, SNRS_DB, CHANNELS):
         if set(sys.argv[1:]) <= set(row):
             snr_db = SNRS_DB[row[3]] - 4 * (row[2] == "TDL-D")
-            wrong, predicted = by_band(link_of(*row), snr_db, 128)
+            wrong, predicted = by_band(link_of(*row), snr_db, 256)
             ratios = (f"{ratio:.2f}" for ratio in wrong / np.maximum(predicted, 1e-9))
             print(*row, *ratios, f"{predicted[-1]:.0f}", flush=True)

@@ -263,6 +263,13 @@ template <class T> class Beliefs {
         return total;
     }
 
+    // For a single iteration's output, if the plane's columns are the frame's rows.
+    void mark_weak_rows() {
+        denoise();
+        for (Index s = 0; weak_rows.any() && s < mean.strips; s++)
+            precision[s] *= weak_rows.trust(s, 0);
+    }
+
     // The first step's precisions owe nothing to feedback, so no correction goes below them.
     void trust_precisions() const {
         memcpy(least_precision, precision, mean.strips * depth * sizeof(V));

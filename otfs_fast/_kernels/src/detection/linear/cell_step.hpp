@@ -21,7 +21,8 @@ template <class T> class CellStep {
     Index block_width() const {
         if (step.job.is_exact) return M;
         const double leakage = step.leakage();
-        return (leakage < 5 ? 8 : leakage < 50 ? 12 : 20) * (step.is_precise ? 3 : 1);
+        if (step.is_precise) return leakage < 2 ? 24 : leakage < 8 ? 48 : 160;
+        return leakage < 5 ? 8 : leakage < 50 ? 12 : 20;
     }
 
     // Returns the noise variance that they stand for.

@@ -42,7 +42,7 @@ void iterate(const EpJob &job, Worker &worker, const Symbols<T> &symbols, const 
             error += own[a].error();
         }
         const double least_error = progress.least_error;
-        const bool is_stuck = progress.is_stuck_after(moved, error) && shape.may_stall;
+        const bool is_stuck = progress.is_stuck_after(moved, error) && shape.is_averaged;
         const bool goes_on = !is_last && !(moved < job.tolerance) && !(is_stuck && job.tolerance);
         for (Index a = 0; goes_on && a < antennas; a++) own[a].feed_back(job.damping);
         const bool swaps = goes_on ? error < least_error : error > DRIFT * least_error;
@@ -77,6 +77,7 @@ void iterate(const EpJob &job, Worker &worker, const Symbols<T> &symbols, const 
                     own[a].trust_precisions();
                 const bool is_last = iteration == job.iterations;
                 if (job.iterations > 1 && update(own, progress[member], is_last)) continue;
+                if (job.iterations == 1 && shape.is_averaged && groups > 1) own->mark_weak_rows();
                 Cx<T> *estimates = (Cx<T> *)problem.estimates + (frame + member) * problem.cells;
                 for (Index a = 0; a < antennas; a++)
                     shape.layout.write(own[a].estimate, estimates + a * cells);

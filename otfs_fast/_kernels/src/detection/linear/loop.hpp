@@ -22,7 +22,7 @@ struct StepShape {
     Index members;                     // frames that it solves side by side
     Index antennas;                    // beliefs that a frame has
     const Index *apart = &NO_COLUMNS;  // see Beliefs; it may change from frame to frame
-    bool may_stall = false;            // its shared variances can keep a frame from settling
+    bool is_averaged = false;          // its variances are means over cells that differ
 };
 
 struct AnyStep {

@@ -1,4 +1,4 @@
-"""Accuracy tables: python bench/accuracy.py [detectors|llrs|embedded|estimation]"""
+"""Accuracy tables: python bench/accuracy.py [STUDY ...]; see STUDIES"""
 
 import sys
 import warnings
@@ -12,9 +12,8 @@ import otfs_fast as of
 
 
 def bound_snr(link, ber):
-    return brentq(
-        lambda s: of.matched_filter_bound(s, link.fading, link.constellation) - ber, -10, 60
-    )
+    given, antennas = (link.fading, link.constellation), {"rx_antennas": link.rx_antennas}
+    return brentq(lambda s: of.matched_filter_bound(s, *given, **antennas) - ber, -10, 60)
 
 
 def snr_at(link, ber, frames):
@@ -108,8 +107,55 @@ def estimation():
         )
 
 
+def solvers():
+    """Iterative EP's errors over exact EP's, on the same frames, near a BER of 1e-3."""
+    for prefix, slots, frames in (("cp", 32, 192), ("zp", 32, 192), ("rcp", 8, 96)):
+        for name, snr_db in (("qpsk", 13), ("16qam", 20), ("64qam", 26.5)):
+            settings = {"prefix": prefix, "N": slots, "constellation": name}
+            solved = of.sweep(
+                "eva-realistic",
+                **settings,
+                solver=["exact", "iterative"],
+                snr_db=snr_db,
+                frames=frames,
+            )
+            exact, iterative = solved.points
+            print(prefix, name, f"BER {exact.ber:.1e}, {iterative.ber / exact.ber:.3f}", flush=True)
+
+
+def floors():
+    """Whether the curve keeps falling, down to 1e-6."""
+    for name, snrs_db in (("qpsk", "14:3:32"), ("64qam", "29:3:47")):
+        for speed_kmh in (0, 500, 1000):
+            settings = {"constellation": name, "speed_kmh": speed_kmh, "importance": True}
+            curve = of.sweep(
+                "eva-realistic", **settings, snr_db=snrs_db, frames=1000, ber_floor=1e-6
+            )
+            print(
+                name,
+                speed_kmh,
+                *(f"{p.snr_db:g} dB: {p.ber:.1e}" for p in curve.points),
+                flush=True,
+            )
+
+
+def antennas():
+    five_paths = {"detector": "ep", "constellation": "qpsk", "tx_antennas": 2, "rx_antennas": 2}
+    for settings in ({}, {"prefix": "cp"}):
+        link = of.preset("paper-detection", **five_paths, **settings)
+        curve = of.simulate(link, [9.5, 10.5], frames=6000)
+        gap = curve.snr_at(1e-4).snr_db - bound_snr(link, 1e-4)
+        print("2 x 2", settings, f"{gap:.2f} dB from the bound at 1e-4", flush=True)
+    four = {"constellation": "16qam", "tx_antennas": 4, "rx_antennas": 4, "frames": 200}
+    for detector, snrs_db in (("ep", "11:1:15"), ("lmmse", "17:2:29")):
+        curve = of.sweep("eva-realistic", **four, detector=detector, snr_db=snrs_db)
+        print("4 x 4", detector, f"reaches 1e-3 at {curve.snr_at(1e-3).snr_db:.1f} dB", flush=True)
+
+
+STUDIES = detectors, llrs, embedded, estimation, solvers, floors, antennas
+
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", ".*effective sample size")
-    for study in (detectors, llrs, embedded, estimation):
+    for study in STUDIES:
         if study.__name__ in sys.argv or len(sys.argv) == 1:
             study()

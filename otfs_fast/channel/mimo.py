@@ -1,5 +1,6 @@
 """The channel between several antennas."""
 
+import math
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import Any
@@ -130,8 +131,8 @@ def _shared(pairs: PathArrays, antennas: Shape) -> PathArrays:
         delays, dopplers = delays[:, 0].copy(), dopplers[:, 0].copy()
     else:  # each pair's own paths then have no gain for the others
         gains = np.einsum("fip,ij->fijp", gains, np.eye(count))
-        delays, dopplers = (array.reshape(len(array), -1) for array in (delays, dopplers))
-    return PathArrays(gains.reshape(len(gains), *antennas, delays.shape[1]), delays, dopplers)
+    flat = [array.reshape(len(array), math.prod(array.shape[1:])) for array in (delays, dopplers)]
+    return PathArrays(gains.reshape(len(gains), *antennas, flat[0].shape[1]), *flat)
 
 
 def paths_between(paths: Paths, grid: Grid, batch: Shape) -> PathArrays:

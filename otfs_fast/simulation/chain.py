@@ -98,11 +98,6 @@ def _count_errors(link: Link, labels: Array, found: Any) -> Array:
     return np.count_nonzero(bits != sent, axis=1)
 
 
-def batch_limit(link: Link) -> int:
-    """The most frames that may go through the link at once."""
-    return MAX_BATCH
-
-
 def is_frame_by_frame(link: Link) -> bool:
     """Whether some block takes one frame at a time, so that even a small batch may take long."""
     drawn = link.fading if hasattr(link.fading, "draw") else None

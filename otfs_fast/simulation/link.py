@@ -51,7 +51,7 @@ class Link:
         detector: Or its name. By default `EP()`, or the waveform's own: `OneTap()` for OFDM.
         waveform: `OTFS`, `OFDM` or any other on the same grid; None is the paper's ideal pulses.
         doppler_span: For ideal pulses; see `IdealChannel`.
-        estimator: `PNPilot` or `EmbeddedPilot`; None gives the receiver the true channel.
+        estimator: `DataAided`, `EmbeddedPilot` or `PNPilot`; None gives the true channel.
         pilot_snr_db: Per sample of a PN pilot; by default the data's SNR.
         precision: `"single"` or `"double"`.
         impairments: `CarrierOffset`, `PhaseNoise`, `Amplifier` or your own functions of the

@@ -12,7 +12,7 @@ from itertools import chain, islice
 from queue import Empty, SimpleQueue
 
 from .. import _checks as check
-from .chain import Trial, batch_limit, is_frame_by_frame
+from .chain import MAX_BATCH, Trial, is_frame_by_frame
 from .statistics import Stop, Tally
 from .task import Done
 from .workers import Workers
@@ -28,7 +28,7 @@ class Pace:
 
     def __init__(self, trial: Trial, batch_size: int | None) -> None:
         fitting = max(1, CELLS_PER_BATCH // trial.link.grid.size)
-        self.batch = min(batch_size or fitting, batch_limit(trial.link))
+        self.batch = min(batch_size or fitting, MAX_BATCH)
         # A user's block may take seconds a frame.
         self.least = self.size = 1 if is_frame_by_frame(trial.link) else min(self.batch, LANES)
         self.is_timed = False

@@ -64,10 +64,9 @@ def test_optional_columns_and_a_windows_code_page(tmp_path):
         ("delay_ns,power_db\n0,nan", "line 2, power: expected a number, got 'nan'"),
         ("delay_ns,power_db\n-5,0", "line 2, delay: expected a value that is not negative"),
         (
-            'delay_ns,power_db\n"1,090",-1.5',
+            'delay_ns,power_db\n"1,090",-1',
             "line 2, delay: write it without a thousands separator",
         ),
-        ("delay_ns;power_db\n1.090;-1,5", "thousands separator"),
         ("delay_ns;power_db\n1.090;-1", "thousands separator"),
         ("delay_ns,delay_us,power_db\n0,0,0", "expected one delay column"),
         ("delay_ns,power_db\n", "the number of taps must be from 1 to 1024, got 0"),

@@ -16,6 +16,8 @@ PRINTED_AS = {
     "two rows": "Tap;Relative;Average\n;delay (ns);power (dB)\n1;0;0\n2;310;-1,5\n3;1090;-10",
     "units in a row": "Tap\tDelay\tPower\n\t[ns]\t[dB]\n1\t0\t0\n2\t310\t-1.5\n3\t1090\t-10",
     "units in the cells": "Delay,Power\n0,0 dB\n310 ns,-1.5dB\n1.09 \u00b5s,-10 dB",
+    "thousands beside decimal commas": "Delay (ns);Power (dB)\n0;0\n310;-1,5\n1.090;-10",
+    "thousands beside decimal points": 'Delay (ns),Power (dB)\n0,0\n310,-1.5\n"1,090",-10',
     "thousands": "Delay (ns);Power (dB)\n0,0;0\n310,0;-1,5\n1.090,0;-10",
     "tabs to line up": "Delay (ns)\tPower (dB)\n0\t\t0\n310\t\t-1.5\n1090\t\t-10",
     "notes": (

@@ -65,10 +65,15 @@ def could_be_grouped(digits: str) -> bool:
 
 
 def ungrouped(rows: list[Row]) -> list[Row]:
-    """Without the thousands separator, if a number such as 2,510.5 shows which mark that is."""
+    """Without the thousands separator, if numbers such as 2,510.5 or -1.5 show which mark it is."""
+    texts = [cell for row in rows for cell in row.cells]
+    numbers = [[cell for cell in row.cells if re.fullmatch(NUMBER, cell)] for row in rows]
+    # A lone number is more likely a caption's than a tap's.
+    telling = [n for some in numbers if len(some) > 1 for n in some if not could_be_grouped(n)]
+    decimal = {mark for mark in ",." if any(mark in number for number in telling)}
     for group, point in (",.", ".,"):
         whole = rf"[+-]?[1-9]\d{{0,2}}(\{group}\d{{3}})+"
-        if any(re.fullmatch(rf"{whole}\{point}\d+", cell) for row in rows for cell in row.cells):
+        if decimal == {point} or any(re.fullmatch(rf"{whole}\{point}\d+", t) for t in texts):
             grouped = re.compile(rf"{whole}(\{point}\d+)?")
             return [
                 Row(place, [c.replace(group, "") if grouped.fullmatch(c) else c for c in cells])

@@ -16,7 +16,7 @@ def _what_ran(settings: Mapping[str, Any]) -> str:
     blocks = [f"{role} {settings[role]}" for role in ROLES if settings[role] != "none"]
     if settings.get("prefix"):
         blocks[0] += f" ({settings['prefix']})"
-    frame = f"{settings['M']} x {settings['N']}", settings["constellation"]
+    frame = f"{settings['M']} x {settings['N']}", str(settings["constellation"])
     return ", ".join([*blocks, *frame, f"channel {settings['profile']}"])
 
 

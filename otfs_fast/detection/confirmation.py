@@ -98,7 +98,7 @@ class Confirmation(NamedTuple):
         waveform, groups = getattr(self.H, "waveform", None), first.shape[1]
         precoder = None if waveform is None else precoder_of(waveform)
         receivers, senders = _antennas(self.H)
-        keeps_rows = precoder is not None and precoder.keeps_rows and senders == 1
+        keeps_rows = senders == 1 and (precoder is None or precoder.keeps_rows)
         run = _Run(
             np.maximum(1 - first / np.maximum(precisions, 1e-30), 0),
             squared_spacing(constellation) * precisions,

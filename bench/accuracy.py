@@ -109,7 +109,7 @@ def estimation():
 
 def solvers():
     """Iterative EP's errors over exact EP's, on the same frames, near a BER of 1e-3."""
-    for prefix, slots, frames in (("cp", 32, 192), ("zp", 32, 192), ("rcp", 8, 96)):
+    for prefix, slots, frames in (("cp", 32, 192), ("zp", 32, 192), ("rcp", 32, 96)):
         for name, snr_db in (("qpsk", 13), ("16qam", 20), ("64qam", 26.5)):
             settings = {"prefix": prefix, "N": slots, "constellation": name}
             solved = of.sweep(
@@ -143,7 +143,7 @@ def antennas():
     five_paths = {"detector": "ep", "constellation": "qpsk", "tx_antennas": 2, "rx_antennas": 2}
     for settings in ({}, {"prefix": "cp"}):
         link = of.preset("paper-detection", **five_paths, **settings)
-        curve = of.simulate(link, [9.5, 10.5], frames=6000)
+        curve = of.simulate(link, [10, 11.2], frames=6000)
         gap = curve.snr_at(1e-4).snr_db - bound_snr(link, 1e-4)
         print("2 x 2", settings, f"{gap:.2f} dB from the bound at 1e-4", flush=True)
     four = {"constellation": "16qam", "tx_antennas": 4, "rx_antennas": 4, "frames": 200}

@@ -90,12 +90,22 @@ def single_precision_agrees_with_double(settings):
     assert_no_worse(double, single, 1.02)
 
 
+def both_linear_steps_agree(settings):
+    """On a frame that is small enough for the exact one to be quick."""
+    if settings["tx_antennas"] * settings["rx_antennas"] == 1:
+        small = {"M": 20 + settings["M"] % 30, "N": min(settings["N"], 8)}
+        exact, iterative = (errors(settings, **small, solver=s)[0] for s in ("exact", "iterative"))
+        assert_no_worse(exact, iterative, 1.05)
+        assert_no_worse(iterative, exact, 1.3)
+
+
 CHECKS = (
     no_errors_without_noise,
     few_errors_with_little_noise,
     never_better_than_the_bound,
     ep_is_no_worse_than_lmmse,
     single_precision_agrees_with_double,
+    both_linear_steps_agree,
 )
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ from cases import Case, point_ber
 import otfs_fast as of
 
 FRAMES = {"paper-detection": 8192, "paper-estimation": 8192, "eva-500kmh": 4096}
+FRAMES |= {"eva-realistic": 4096, "nr-slot": 256}
 
 
 def run(link, frames, threads=1):

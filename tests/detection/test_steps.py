@@ -80,6 +80,16 @@ def test_few_rows_get_the_exact_step(prefix):
     assert errors_of(of.preset("eva-realistic", **settings), 18, 8) == errors_of(exact, 18, 8) > 0
 
 
+@pytest.mark.parametrize("waveform", ["afdm", "ocdm"])
+def test_exact_ep_iterates_with_fewer_slots_than_lanes(simd, waveform):
+    settings = {"M": 60, "N": 3, "waveform": waveform, "constellation": "16qam"}
+    exact, iterative = (
+        errors_of(of.preset("eva-realistic", solver=solver, **settings), 16, 32)
+        for solver in ("exact", "iterative")
+    )
+    assert 100 < exact < 1.1 * iterative
+
+
 @pytest.mark.parametrize("M", [36, 45, 75])
 def test_rows_that_fill_no_whole_vector_leave_nothing_for_later_frames(simd, M):
     link = of.preset("eva-realistic", M=M, N=16, constellation="16qam", prefix="zp")

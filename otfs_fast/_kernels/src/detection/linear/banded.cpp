@@ -57,8 +57,9 @@ template <class T, class L> class BandedStep {
     static INLINE Cx<L> narrow(C value) { return {load<L>(&value.re), load<L>(&value.im)}; }
 
     void pose(const Levels<T> &levels, const Beliefs<T> &belief, int member, bool is_blind) {
+        const V shared = splat<V>(belief.variance[0][0]);  // lanes past the last slot are stale
         for (Index b = 0; b < slots.bands(); b++)
-            row_ridges[b] = levels.ridge(belief.variance[map.keeps_rows ? b : 0]);
+            row_ridges[b] = levels.ridge(map.keeps_rows ? belief.variance[b] : shared);
         if (is_blind)
             memset(slots.data, 0, slots.strips * slots.height * sizeof(C));
         else

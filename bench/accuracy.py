@@ -109,7 +109,7 @@ def estimation():
 
 def solvers():
     """Iterative EP's errors over exact EP's, on the same frames, near a BER of 1e-3."""
-    for prefix, slots, frames in (("cp", 32, 192), ("zp", 32, 192), ("rcp", 32, 96)):
+    for prefix, slots, frames in (("cp", 32, 192), ("zp", 32, 192), ("rcp", 8, 96)):
         for name, snr_db in (("qpsk", 13), ("16qam", 20), ("64qam", 26.5)):
             settings = {"prefix": prefix, "N": slots, "constellation": name}
             solved = of.sweep(

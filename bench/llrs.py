@@ -1,7 +1,7 @@
 """How often bits are wrong, over how often their LLRs say: python bench/llrs.py [WORD ...]
 
 Each row has the bands 0-2, 2-4, 4-6 and 6-8 of |LLR|, then the errors that the last one predicts.
-Only the rows that hold every WORD are run.
+Only the rows that hold every WORD are run. A WORD such as -8 moves the SNRs by that many decibels.
 """
 
 import itertools
@@ -53,9 +53,10 @@ def link_of(detector, waveform, profile, constellation, channel):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", of.OtfsWarning)
     detectors, waveforms = ("lmmse", "ep", "one-tap"), ("otfs", "ofdm")
+    shifts = {word for word in sys.argv if word[0] in "+-"}
     for row in itertools.product(detectors, waveforms, PROFILES, SNRS_DB, CHANNELS):
-        if set(sys.argv[1:]) <= set(row):
-            snr_db = SNRS_DB[row[3]] - 4 * (row[2] == "TDL-D")
+        if set(sys.argv[1:]) - shifts <= set(row):
+            snr_db = SNRS_DB[row[3]] - 4 * (row[2] == "TDL-D") + sum(map(float, shifts))
             wrong, predicted = by_band(link_of(*row), snr_db, 256)
             ratios = (f"{ratio:.2f}" for ratio in wrong / np.maximum(predicted, 1e-9))
             print(*row, *ratios, f"{predicted[-1]:.0f}", flush=True)

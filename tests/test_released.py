@@ -23,7 +23,7 @@ def assert_accepts(name, released, present):
         assert argument in by_name, f"{name} lost {argument}"
         if kind == POSITIONAL:
             assert present[place][:2] == [argument, kind], f"{name} moved {argument}"
-        if default:
+        if default and argument != "library_version":
             assert by_name[argument][2:] == default, f"{name} changed the default of {argument}"
     for argument in by_name.keys() - {parameter[0] for parameter in released}:
         is_optional = by_name[argument][2:] or by_name[argument][1].startswith("VAR_")

@@ -17,7 +17,7 @@ from ..constellation import Constellation
 from ..modulation.precoded import precoder_of
 from .calibration import by_group, squared_spacing
 
-MAX_COUPLING, KNEE = 0.7, 6.35
+MAX_COUPLING, KNEE, KNEE_OF_CELLS = 0.7, 5.15, 6.4
 MAX_SHRINK = 0.8  # below 8/9, the order of the LLRs is kept
 
 
@@ -60,9 +60,10 @@ class _Run(NamedTuple):
 
 def _shrink(run: _Run, coupled: Array) -> Array:
     coupled, spacing = np.minimum(coupled, MAX_COUPLING), np.clip(run.spacing, 1, 1e6)
-    odds = 320 * run.density**0.9 * coupled**7.5 * spacing ** (coupled - 0.77)
-    odds[run.shares_rows] *= run.density**0.8
-    odds *= np.sqrt(run.feedback) / (run.feedback + 0.02)
+    odds = 81 * run.density**0.9 * coupled**5.6 * spacing ** (1.39 * coupled - 0.91)
+    odds[run.shares_rows] *= run.density**0.65
+    odds *= run.feedback**0.6 / (run.feedback + 0.02)
+    odds /= 1 + (8.2 / spacing) ** 2  # in deep noise, no symbol is sure enough to confirm another
     return MAX_SHRINK * odds / (1 + odds)
 
 
@@ -108,9 +109,9 @@ class Confirmation(NamedTuple):
         if precoder is not None and precoder.is_spectral:
             if senders > 1:
                 return _bent(llr, as_runs(_bend(run, None)))
-            return _scaled(llr, as_runs(_shrink_of_cells(run)))
+            return _scaled(llr, as_runs(_shrink_of_cells(run)), KNEE_OF_CELLS)
         coupled = self.coupling().astype(precisions.dtype)[:, None]
-        out = _scaled(llr, as_runs(_shrink(run, coupled)))
+        out = _scaled(llr, as_runs(_shrink(run, coupled)), KNEE)
         is_tangled = (coupled[:, 0] > MAX_COUPLING) | (senders > receivers)
         if senders > 1 and is_tangled.any():
             out[is_tangled] = _bent(llr[is_tangled], as_runs(_bend(run, coupled)[is_tangled]))
@@ -122,9 +123,9 @@ def _antennas(H: Any) -> tuple[int, int]:
     return (H.received_shape[0], H.sent_shape[0]) if has_antennas else (1, 1)
 
 
-def _scaled(llr: Array, shrinks: Array) -> Array:
+def _scaled(llr: Array, shrinks: Array, knee: float) -> Array:
     grouped, shrink = by_group(llr, shrinks)
-    return (grouped * (1 - shrink + shrink * KNEE**2 / (grouped**2 + KNEE**2))).reshape(llr.shape)
+    return (grouped * (1 - shrink + shrink * knee**2 / (grouped**2 + knee**2))).reshape(llr.shape)
 
 
 def _bent(llr: Array, bends: Array) -> Array:

@@ -17,6 +17,7 @@ from llrs import by_band, link_of
         (("ep", "ofdm", "EVA", "16qam", "estimated"), 19),
         (("ep", "otfs", "EPA", "qpsk", "estimated"), 9),
         (("ep", "otfs", "EPA", "qpsk", "whole"), 9),
+        (("ep", "otfs", "EVA", "64qam", "fractional"), 16),
         (("ep", "otfs", "EVA", "16qam", "fractional"), 17),
     ],
     ids=str,

@@ -28,6 +28,7 @@ from .tap_table import open_tap_table
 
 MAX_CURVES = 256
 DEFAULT_SNRS = "0:2:14"
+PRESET_SNRS = {"eva-realistic": "0:2:18", "eva-coded": "0:1:8", "nr-slot": "8:2:22"}
 CURVE_SETTINGS: dict[str, tuple[type, str]] = {
     "preset": (str, f"start from {', '.join(PRESETS)}"),
     "tap_table": (str, "a table of delays and powers (CSV, text, .xlsx), instead of a profile"),
@@ -37,7 +38,7 @@ CURVE_SETTINGS: dict[str, tuple[type, str]] = {
 }
 RUN_SETTINGS: dict[str, tuple[type, str]] = {
     "label": (str, "the name of the curve"),
-    "snr_db": (list, "Es/N0: a list, or first:step:last"),
+    "snr_db": (list, "Es/N0: a list, or first:step:last; by default it suits the preset"),
     "ebn0_db": (list, "Eb/N0, instead of snr_db"),
     "seed": (int, "by default 0"),
     "frames": (int, "run exactly this many frames a point"),
@@ -177,7 +178,8 @@ def simulation_arguments(
             raise ValueError(f"give {min(first)} or {min(second & settings.keys())}, got both")
     axis = "ebn0_db" if "ebn0_db" in settings else "snr_db"
     run = {k: _single(k, v) for k, v in settings.items() if k in RUN_SETTINGS and k != axis}
-    levels = values_of(axis, settings.get(axis, DEFAULT_SNRS))
+    usual = PRESET_SNRS.get(str(settings.get("preset")).strip().lower(), DEFAULT_SNRS)
+    levels = values_of(axis, settings.get(axis, usual))
     rules = {field: run[key] for key, field in _STOP_FIELDS.items() if key in run}
     if "frames" in run:
         rules = {"frames": run["frames"]}

@@ -106,3 +106,8 @@ def test_a_curve_without_the_swept_setting_is_a_level():
     drawn = [np.array(line.get_ydata()).tolist() for line in ax.lines]
     assert [result.ber[0]] * 2 in drawn
     assert result.ber[1:].tolist() in drawn
+
+
+@pytest.mark.parametrize(("preset", "last"), [("eva-realistic", 18), ("eva-500kmh", 14)])
+def test_a_preset_brings_snrs_that_suit_it(preset, last):
+    assert of.sweep(preset, grid="8x4", frames=1).points[-1].snr_db == last

@@ -28,7 +28,7 @@ from .tap_table import open_tap_table
 
 MAX_CURVES = 256
 DEFAULT_SNRS = "0:2:14"
-PRESET_SNRS = {"eva-realistic": "0:2:18", "eva-coded": "0:1:8", "nr-slot": "8:2:22"}
+PRESET_SNRS = {"eva-realistic": "1:3:19", "eva-coded": "0:1:8", "nr-slot": "8:2:22"}
 CURVE_SETTINGS: dict[str, tuple[type, str]] = {
     "preset": (str, f"start from {', '.join(PRESETS)}"),
     "tap_table": (str, "a table of delays and powers (CSV, text, .xlsx), instead of a profile"),

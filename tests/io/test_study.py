@@ -108,6 +108,6 @@ def test_a_curve_without_the_swept_setting_is_a_level():
     assert result.ber[1:].tolist() in drawn
 
 
-@pytest.mark.parametrize(("preset", "last"), [("eva-realistic", 18), ("eva-500kmh", 14)])
+@pytest.mark.parametrize(("preset", "last"), [("eva-realistic", 19), ("eva-500kmh", 14)])
 def test_a_preset_brings_snrs_that_suit_it(preset, last):
     assert of.sweep(preset, grid="8x4", frames=1).points[-1].snr_db == last

@@ -153,8 +153,9 @@ def times():
     cases += [("Scattered, QPSK, one tap", aided(**OFDM), 12), ("nr-slot", aided("nr-slot"), 20)]
     for label, link, snr_db in cases:
         frames, best = max(int(256 * SCALE), 1), [np.inf, np.inf]
+        pair = link, informed(link)  # made once, so that their set-up is in the first round only
         for _ in range(3):
-            for i, one in enumerate((link, informed(link))):
+            for i, one in enumerate(pair):
                 start = time.process_time()
                 of.simulate(one, snr_db, frames=frames, threads=1)
                 best[i] = min(best[i], (time.process_time() - start) / frames * 1e6)

@@ -10,6 +10,7 @@ nav:
   - detectors.md
   - estimation.md
   - codes.md
+  - antennas.md
   - hardware.md
   - campaigns.md
   - your-simulator.md

@@ -31,7 +31,7 @@ for ax, (preset, snr_db, names) in zip(figure.subplots(1, 2), PANELS, strict=Tru
         print(f"{preset} {name}: {micros:.0f} us, BER {point.ber:.1e}", flush=True)
     bound = of.matched_filter_bound(snr_db, case.link.fading, case.link.constellation)
     ax.axhline(bound, color="k", linestyle="--", linewidth=1, label="Matched-filter bound")
-    ax.set(xscale="log", yscale="log", xlim=(30, 5e5), title=f"{preset}, {snr_db} dB")
+    ax.set(xscale="log", yscale="log", xlim=(15, 1e6), title=f"{preset}, {snr_db} dB")
     ax.set(xlabel="Time per frame, one thread (µs)", ylabel="Bit error rate")
     ax.legend(loc="lower right", fontsize="small")
     ax.grid(alpha=0.4)

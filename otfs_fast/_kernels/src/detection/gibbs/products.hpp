@@ -23,6 +23,16 @@ template <class V> INLINE V fused(V a, V b, V c) {
         if constexpr (sizeof(V) == 32) return _mm256_fmadd_pd(a, b, c);
         if constexpr (sizeof(V) == 64) return _mm512_fmadd_pd(a, b, c);
     }
+#elif defined(__ARM_FEATURE_FMA)
+    if constexpr (sizeof(V) == 4) {
+        return __builtin_fmaf(a, b, c);
+    } else if constexpr (sizeof(V) == 8) {
+        return __builtin_fma(a, b, c);
+    } else {
+        UNROLLED for (int i = 0; i < int(sizeof(V) / sizeof(a[0])); i++)
+            c[i] = fused(a[i], b[i], c[i]);
+        return c;
+    }
 #else
     return a * b + c;
 #endif

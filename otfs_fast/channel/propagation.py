@@ -52,8 +52,9 @@ def propagate(
     framing = None if waveform is None else slot_framing("waveform", waveform)
     given = check.signal("samples", samples, (None,))
     length = None if framing is None else framing.n_samples
+    check.instance("paths", paths, Paths)
     # With a channel for each row, a column is a batch of single samples.
-    is_batch = length == 1 or check.instance("paths", paths, Paths).batch_shape == given.shape[:1]
+    is_batch = length == 1 or paths.batch_shape == given.shape[:1]
     is_column = check.is_column(given) and not is_batch
     streams = check.signal("samples", given[:, 0], (length,)) if is_column else given
     if length not in (None, streams.shape[-1]):

@@ -101,3 +101,8 @@ def test_bad_input_is_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_paths_are_checked_for_a_waveform_of_one_sample():
+    with pytest.raises(TypeError, match="paths"):
+        of.propagate([1.0], "EVA", 15e3, waveform=of.OTFS(of.Grid(1, 1)))

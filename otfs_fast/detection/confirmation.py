@@ -2,8 +2,8 @@
 
 Strongly coupled symbols can be wrong together and confirm each other. Such an error is consistent
 with all that the frame shows, so no variance can describe it. The laws here are fits to the links
-of bench/llrs.py. They vanish on a flat channel and when iterating gained nothing, and change no
-decision.
+of bench/llrs.py and, for antennas, to eva-realistic with up to 4 x 4. They vanish on a flat channel
+and when iterating gained nothing, and change no decision.
 """
 
 from collections.abc import Callable
@@ -58,19 +58,18 @@ class _Run(NamedTuple):
     shares_rows: Array  # by frame: whether rows that may differ had one variance
 
 
-def _shrink(run: _Run, coupled: Array) -> Array:
+def _odds(run: _Run, coupled: Array) -> Array:
     coupled, spacing = np.minimum(coupled, MAX_COUPLING), np.clip(run.spacing, 1, 1e6)
     odds = 81 * run.density**0.9 * coupled**5.6 * spacing ** (1.39 * coupled - 0.91)
     odds[run.shares_rows] *= run.density**0.65
     odds *= run.feedback**0.6 / (run.feedback + 0.02)
     odds /= 1 + (8.2 / spacing) ** 2  # in deep noise, no symbol is sure enough to confirm another
-    return MAX_SHRINK * odds / (1 + odds)
+    return odds
 
 
-def _shrink_of_cells(run: _Run) -> Array:
+def _odds_of_cells(run: _Run) -> Array:
     """For OFDM, where each cell's own feedback shows how coupled it is."""
-    odds = 0.5 * run.density**2.65 * np.clip(run.spacing, 1, 1e6) ** 1.28 * run.feedback**2.23
-    return MAX_SHRINK * odds / (1 + odds)
+    return 0.5 * run.density**2.65 * np.clip(run.spacing, 1, 1e6) ** 1.28 * run.feedback**2.23
 
 
 def _bend(run: _Run, coupled: Array | None) -> Array:
@@ -109,9 +108,9 @@ class Confirmation(NamedTuple):
         if precoder is not None and precoder.is_spectral:
             if senders > 1:
                 return _bent(llr, as_runs(_bend(run, None)))
-            return _scaled(llr, as_runs(_shrink_of_cells(run)), KNEE_OF_CELLS)
+            return _scaled(llr, as_runs(_odds_of_cells(run)), KNEE_OF_CELLS)
         coupled = self.coupling().astype(precisions.dtype)[:, None]
-        out = _scaled(llr, as_runs(_shrink(run, coupled)), KNEE)
+        out = _scaled(llr, as_runs(_odds(run, coupled)), KNEE)
         is_tangled = (coupled[:, 0] > MAX_COUPLING) | (senders > receivers)
         if senders > 1 and is_tangled.any():
             out[is_tangled] = _bent(llr[is_tangled], as_runs(_bend(run, coupled)[is_tangled]))
@@ -123,8 +122,9 @@ def _antennas(H: Any) -> tuple[int, int]:
     return (H.received_shape[0], H.sent_shape[0]) if has_antennas else (1, 1)
 
 
-def _scaled(llr: Array, shrinks: Array, knee: float) -> Array:
-    grouped, shrink = by_group(llr, shrinks)
+def _scaled(llr: Array, odds: Array, knee: float) -> Array:
+    """`odds` run from 0, for no shrinking, to infinity for the most."""
+    grouped, shrink = by_group(llr, MAX_SHRINK * odds / (1 + odds))
     return (grouped * (1 - shrink + shrink * knee**2 / (grouped**2 + knee**2))).reshape(llr.shape)
 
 

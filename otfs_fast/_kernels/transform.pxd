@@ -10,7 +10,7 @@ cdef extern from "modulation/transform.h":
         SLOTS_AS_THEY_ARE, SLOTS_BY_FOURIER, SLOTS_BY_WALSH
 
     ctypedef struct Transform:
-        int along_samples, along_slots
+        int along_samples, along_slots, call_keeps_rows
         const double *before
         const double *between
         const double *after
@@ -22,6 +22,7 @@ cdef inline Transform as_transform(precoder, int64_t cells) except *:
     kinds = {None: SLOTS_AS_THEY_ARE, "fourier": SLOTS_BY_FOURIER, "walsh": SLOTS_BY_WALSH}
     return Transform(
         along_samples=precoder.along_samples, along_slots=kinds[precoder.along_slots],
+        call_keeps_rows=precoder.call_keeps_rows,
         before=<double *>address(precoder.before, cells, 16),
         between=<double *>address(precoder.between, cells, 16),
         after=<double *>address(precoder.after, cells, 16), call=NULL, context=NULL,

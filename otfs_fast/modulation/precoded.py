@@ -1,6 +1,7 @@
 """What a waveform is: a unitary precoder onto slots of time samples, then a framing."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, ClassVar, TypeGuard
 
 import numpy as np
@@ -157,15 +158,24 @@ def precoder_of(wave: object) -> Precoder | None:
     if not has_slots(wave) or any(window is not None for window in wave._windows()):
         return None
     precoder = wave._precoder()
-    if precoder.call is not None:
-        _check_unitary(wave)
-    return precoder
-
-
-def _check_unitary(wave: Precoded) -> None:
-    """The fast detectors rely on it, and would give wrong numbers without a word."""
-    probe = np.exp(1j * np.sqrt(2) * np.arange(wave.grid.size) ** 2).reshape(1, *wave.grid.shape)
+    if precoder.call is None:
+        return precoder
+    probe, turns = _probe(*wave.grid.shape)
     samples = wave._call(probe, False)
+    _check_unitary(wave, probe, samples)
+    gap = abs(wave._call(probe * turns, False) - samples * turns).max()
+    return precoder._replace(call_keeps_rows=bool(gap < 1e-3))
+
+
+@lru_cache(maxsize=4)
+def _probe(M: int, N: int) -> tuple[Array, Array]:
+    """A frame like noise, and a phase for each row, which a precoder keeps if it keeps rows."""
+    phases = np.exp(1j * np.sqrt(2) * np.arange(M * N) ** 2)
+    return phases.reshape(1, M, N), phases[:M, None]
+
+
+def _check_unitary(wave: Precoded, probe: Array, samples: Array) -> None:
+    """The fast detectors rely on it, and would give wrong numbers without a word."""
     gain = np.mean(abs(samples) ** 2)
     if abs(gain - 1) > 1e-4:
         raise ValueError(

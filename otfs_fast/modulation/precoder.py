@@ -15,6 +15,7 @@ class Precoder(NamedTuple):
     between: Array | None = None
     after: Array | None = None
     call: Callable[[Array, bool], Array] | None = None
+    call_keeps_rows: bool = False
 
     @property
     def _is_plain(self) -> bool:
@@ -23,7 +24,7 @@ class Precoder(NamedTuple):
     @property
     def keeps_rows(self) -> bool:
         """Whether row `l` of the symbols becomes sample `l` of each slot."""
-        return self._is_plain and not self.along_samples
+        return self.call_keeps_rows or (self._is_plain and not self.along_samples)
 
     @property
     def is_zak(self) -> bool:

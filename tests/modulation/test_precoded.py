@@ -80,7 +80,8 @@ def test_from_settings_c1_keeps_the_paths_apart():
 
 @pytest.mark.parametrize("prefix", ["cp", "zp", "rcp"])
 @pytest.mark.parametrize(
-    "detector", [of.EP(solver="iterative"), of.LMMSE(solver="iterative"), of.OneTap()], ids=repr
+    "detector",
+    [of.EP(), of.EP(solver="iterative"), of.LMMSE(), of.LMMSE(solver="iterative"), of.OneTap()],
 )
 def test_a_users_zak_transform_gives_otfs_decisions(rng, prefix, detector):
     grid, found = of.Grid(24, 12), []

@@ -15,6 +15,7 @@ typedef struct {
     const double *before, *between, *after;
     int (*call)(void *context, void *frame, int backward);
     void *context;
+    int call_keeps_rows; /* it mixes only slots */
 } Transform;
 
 #endif

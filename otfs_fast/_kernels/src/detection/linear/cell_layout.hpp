@@ -38,9 +38,9 @@ template <class T> class SymbolMap {
     }
 
     void call(const Plane<T> &in, const Plane<T> &out, bool backward, T factor) {
-        in.write(frame, N);
+        backward ? in.write(frame, N) : layout.write(in, frame);
         has_failed = has_failed || transform.call(transform.context, frame, backward);
-        out.read(frame, N);
+        backward ? layout.read(out, frame) : out.read(frame, N);
         scale(out.data, out.data, out.strips * out.height, factor);
     }
 
@@ -58,7 +58,7 @@ template <class T> class SymbolMap {
           spare(worker, precoder.has_first_half ? M : 0, N),
           band(spare.new_band(worker)),
           frame(allocate<Cx<T>>(worker, transform.call ? M * N : 0)),
-          keeps_rows(!precoder.has_first_half && !transform.call),
+          keeps_rows(transform.call ? transform.call_keeps_rows : !precoder.has_first_half),
           layout(keeps_rows ? CellLayout::transposed(M, N) : CellLayout::natural(M, N)) {}
 
     // Both are unitary but for `factor`.

@@ -98,26 +98,28 @@ def on_slots(
     kernel: Callable[..., None], problem: Problem, schedule: Schedule, by_row: bool = False
 ) -> LinearJob:
     model, precoder, streams = problem.on_slots()
-    groups = model.framing.M if by_row else antennas_of(model.paths)[1]
+    groups = antennas_of(model.paths)[1] * (model.framing.M if by_row else 1)
     job = linear_job(problem, schedule, problem.cells if precoder.is_spectral else groups, streams)
     kernel(job, model, precoder)
     return job
 
 
-def _has_seam(problem: Problem) -> bool:
-    """Whether the rows at a slot's ends may need variances of their own; see seam.hpp."""
+def _has_rows_apart(problem: Problem) -> bool:
+    """Whether rows at a slot's ends may need their own variances; see seam.hpp, split_row.hpp."""
     model = problem.model
+    if not isinstance(model, WaveModel) or not model.precoder.keeps_rows:
+        return False
+    if model.framing.period == model.framing.M:
+        return model.is_continuous
     return (
-        isinstance(model, WaveModel)
-        and model.framing.prefix == "cp"
-        and model.precoder.keeps_rows
+        model.framing.prefix == "cp"
         and antennas_of(model.paths) == (1, 1)
         and problem.constellation.bits_per_symbol > 2
     )
 
 
 def iterative(problem: Problem, schedule: Schedule) -> Solution:
-    return on_slots(kernels.iterative, problem, schedule, _has_seam(problem)).solution()
+    return on_slots(kernels.iterative, problem, schedule, _has_rows_apart(problem)).solution()
 
 
 def dense(problem: Problem, schedule: Schedule) -> Solution:

@@ -58,6 +58,7 @@ def errors_of(link, snr_db, frames):
     [
         ({}, 11),
         ({"prefix": "zp", "constellation": "16qam"}, 18),
+        ({"prefix": "rcp", "constellation": "16qam", "M": 16, "N": 64}, 20),
         ({"prefix": "rcp", "constellation": "16qam", "M": 44, "N": 8}, 19),
         ({"waveform": "ofdm", "detector": "ep", "constellation": "16qam", "N": 8}, 28),
     ],
@@ -74,7 +75,6 @@ def test_iterative_ep_errs_as_little_as_exact_ep(settings, snr_db):
 
 @pytest.mark.parametrize("prefix", ["cp", "zp", "rcp"])
 def test_few_rows_get_the_exact_step(prefix):
-    """On 16 x 64 with rcp, one variance for all rows makes 40% more errors."""
     settings = {"M": 16, "N": 64, "prefix": prefix, "constellation": "16qam"}
     exact = of.preset("eva-realistic", solver="exact", **settings)
     assert errors_of(of.preset("eva-realistic", **settings), 18, 8) == errors_of(exact, 18, 8) > 0
@@ -110,10 +110,23 @@ def test_ep_corrects_a_slots_ends_as_well_as_the_noise_demands(simd, snr_db):
     assert np.median(gaps) < 0.04  # twice the solver's tolerance
 
 
-def test_the_seam_of_a_slot_adds_no_floor():
-    """With one variance for the frame, about 130 bits in a million are wrong here."""
-    link = of.preset("eva-realistic", constellation="64qam", speed_kmh=1000)
-    assert errors_of(link, 34, 24) < 5
+@pytest.mark.parametrize("N", [1, 2, 3, 4, 5, 7, 9, 11])
+@pytest.mark.parametrize(("prefix", "antennas"), [("rcp", 1), ("none", 1), ("rzp", 2)])
+def test_the_row_that_a_slots_start_cuts_is_solved_with_the_others(simd, N, prefix, antennas):
+    shape = {"M": 36, "N": N, "tx_antennas": antennas, "rx_antennas": antennas}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", of.OtfsWarning)  # "none" covers no delay
+        link = of.preset("eva-realistic", prefix=prefix, subcarrier_spacing=60e3, **shape)
+    frame = of.replay(link, 15, seed=1, frame=1)
+    H = link.channel(frame.paths)
+    biased, gain = ref.lmmse(H.to_sparse().toarray(), frame.y, frame.noise_var)
+    weak = of.EP(2, damping=1e-9, solver="iterative")  # LMMSE, by EP's way
+    dense = of.Constellation.named("256qam")  # for which the solver's tolerance is 0.00125
+    found = weak.detect(frame.y, H, frame.noise_var, dense).estimates.reshape(antennas, 36, N)
+    for rows in (slice(1), slice(1, None)):  # each has its own scale
+        for ours, wanted in zip(found[:, rows], biased.reshape(found.shape)[:, rows], strict=True):
+            scale = np.vdot(ours, wanted).real / np.vdot(ours, ours).real
+            assert np.mean(abs(ours * scale - wanted) ** 2) < 0.01 * np.mean(gain * (1 - gain))
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,9 @@ template <class T> struct Levels {
     using V = Vec<T>;
     T noise_var, power;
 
-    Levels(const Problem &problem, Index frame)
-        : noise_var(T(problem.noise_var[frame])), power(T(larger(problem.power[frame], 1e-12))) {}
+    Levels(const Problem &problem, Index frame, double least_noise = 0)
+        : noise_var(T(larger(problem.noise_var[frame], problem.power[frame] * least_noise))),
+          power(T(larger(problem.power[frame], 1e-12))) {}
 
     // Noise over prior variance, kept where the normal equations hold their precision.
     V ridge(V variance) const {
@@ -164,13 +165,15 @@ template <class T, class L> class BandedStep {
     }
 
     bool equalize(Index frame, const Beliefs<T> *beliefs, unsigned active, bool is_blind) {
+        const double least_noise = job.iterations > 1 || job.earlier_estimates ? LEAST_NOISE : 0;
+        auto levels = [&](int member) {
+            return Levels<T>(job.problem, frame + member, least_noise);
+        };
         for (int member = 0; active >> member; member++)
-            if (active >> member & 1)
-                pose(Levels<T>(job.problem, frame + member), beliefs[member], member, is_blind);
+            if (active >> member & 1) pose(levels(member), beliefs[member], member, is_blind);
         by_slot ? solve_slots() : solve(0, unknowns);
         for (int member = 0; active >> member; member++)
-            if (active >> member & 1)
-                conclude(Levels<T>(job.problem, frame + member), beliefs[member], member);
+            if (active >> member & 1) conclude(levels(member), beliefs[member], member);
         return !map.has_failed;
     }
 };

@@ -12,12 +12,21 @@ namespace {
 // Beyond chance, estimates may be this much worse than they claim before they are corrected.
 constexpr double TRUSTED_MISFIT = 1.05;
 
+// A few rows that still move would be lost in the frame's mean, so their own counts this much.
+constexpr double WEIGHT_OF_ENDS = 0.2;
+
 // Which cells share a variance, in each direction.
 enum class Pooling {
     WHOLE_FRAME,
     DATA_CELLS,  // the frame's data cells; known cells keep their values as priors
     PER_COLUMN,  // of the plane
     PER_CELL,
+};
+
+// The columns at each end of a pooled frame that keep their own variance.
+struct Ends {
+    Index head, tail;
+    explicit operator bool() const { return head || tail; }
 };
 
 // Known cells: the value, and in the real part of `is_data` a one for every other cell.
@@ -56,9 +65,14 @@ template <class T> class Beliefs {
     WeakRows<T> weak_rows;
     T *mean_trust;  // of the rows, weighted by their posterior variances
 
+    V between_ends(Index s) const {
+        return first_lanes<T>(layout.columns - apart->tail - s * W) -
+               first_lanes<T>(apart->head - s * W);
+    }
+
     void pool_between_ends() const {
         T *own = (T *)spread;
-        const Index first = *apart, last = layout.columns - first;
+        const Index first = apart->head, last = layout.columns - apart->tail;
         const double known_columns = double(layout.cells() - known->data_count) / layout.rows;
         double total = 1e-30, trusted = 1e-30;
         for (Index column = first; column < last; column++) {
@@ -71,14 +85,6 @@ template <class T> class Beliefs {
         for (Index column = first; column < last; column++) own[column] = pooled;
     }
 
-    // Errors at the ends spill into the columns between, so no prior may be surer than the mean.
-    void floor_variances() const {
-        double total = 0;
-        for (Index column = 0; column < layout.columns; column++) total += ((T *)variance)[column];
-        for (Index s = 0; s < mean.strips; s++)
-            variance[s] = larger(variance[s], splat<V>(total / layout.columns));
-    }
-
     // Returns how far the posterior means moved, as a mean square.
     template <bool Observed> double denoise_with(const V *precisions, bool are_per_cell) const {
         const Symbols<T> alphabet = *symbols;
@@ -88,7 +94,7 @@ template <class T> class Beliefs {
             Observed ? Posterior<T>{} : alphabet.posterior(C{}, V{}, nullptr);
         const bool is_uneven = Observed && weak_rows.any();
         V *by_row = Observed ? weak_rows.cleared_sums() : nullptr;
-        double moved = 0, pooled = 0, trusted = 0;
+        double moved = 0, moved_at_ends = 0, pooled = 0, trusted = 0;
         for (Index s = 0; s < posterior.strips; s++) {
             C *means = posterior.strip(s);
             const C *estimates = estimate.strip(s);
@@ -119,6 +125,7 @@ template <class T> class Beliefs {
             if (!per_cell) spread[s] = total;
             misfit[s] = inside > 0 ? errors * dimensions : V{};
             moved += sum_lanes(inside > 0 ? step : V{}), pooled += sum_lanes(total);
+            if (*apart) moved_at_ends += sum_lanes(inside - between_ends(s) > 0 ? step : V{});
             trusted += sum_lanes(inside > 0 ? doubt : V{}) * (dimensions / rows);
         }
         *mean_trust = is_uneven && pooled > 0 ? T(trusted / pooled) : 1;
@@ -130,7 +137,8 @@ template <class T> class Beliefs {
             if (is_pooled() && !*apart) spread[i] = splat<V>(pooled);
             spread[i] = larger(spread[i], splat<V>(1e-9));
         }
-        return moved / layout.cells();
+        const Index ends = larger<Index>(apart->head + apart->tail, 1);
+        return larger(moved / layout.cells(), WEIGHT_OF_ENDS * moved_at_ends / (ends * rows));
     }
 
     // EP takes each variance from the last on trust. Once one is too small, the denoiser is sure of
@@ -192,13 +200,13 @@ template <class T> class Beliefs {
 
   public:
     CellLayout layout;
-    const Index *apart;       // columns at each end that keep their own variance, in a pooled frame
+    const Ends *apart;
     Index depth;              // variances in each strip: one, or one a row
     Plane<T> mean, estimate;  // to and from the linear step
     V *variance, *precision;  // of those two
 
     Beliefs(Worker &worker, const EpJob &job, const Symbols<T> &symbols, const KnownCells<T> &known,
-            const CellLayout &layout, Pooling pooling, bool is_real, const Index *apart)
+            const CellLayout &layout, Pooling pooling, bool is_real, const Ends *apart)
         : job(&job),
           symbols(&symbols),
           known(&known),
@@ -270,7 +278,7 @@ template <class T> class Beliefs {
             precision[s] *= weak_rows.trust(s, 0);
     }
 
-    // The first step's precisions owe nothing to feedback, so no correction goes below them.
+    // An exact first step's precisions owe nothing to feedback, so no correction goes below them.
     void trust_precisions() const {
         memcpy(least_precision, precision, mean.strips * depth * sizeof(V));
     }
@@ -292,11 +300,8 @@ template <class T> class Beliefs {
             const C *posteriors = posterior.strip(s), *estimates = estimate.strip(s);
             const V inside = first_lanes<T>(layout.columns - s * W);
             V trust = splat<V>(*mean_trust);
-            if (*apart && weak_rows.any()) {
-                const V between = first_lanes<T>(layout.columns - *apart - s * W) -
-                                  first_lanes<T>(*apart - s * W);
-                trust = between > 0 ? trust : weak_rows.trust(s, 0);
-            }
+            if (*apart && weak_rows.any())
+                trust = between_ends(s) > 0 ? trust : weak_rows.trust(s, 0);
             for (Index i = s * depth, row = 0; i < (s + 1) * depth; i++) {
                 // The share of the posterior that the estimate itself explains is taken back out.
                 const V share = spread[i] * precision[i] * trust;
@@ -313,7 +318,6 @@ template <class T> class Beliefs {
                 means[row] =
                     means[row] * known->is_data.strip(s)[row].re + known->values.strip(s)[row];
         }
-        if (*apart) floor_variances();
     }
 
     // One for the frame, for each column or for each cell, as they are pooled.

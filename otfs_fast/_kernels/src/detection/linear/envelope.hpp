@@ -117,6 +117,8 @@ template <class L> class Envelope {
         period = entries > 64 * size ? 1 : 256;
     }
 
+    Index place(Index i, Index j) const { return origins[i] + j; }
+
     // Adds one row of A to A^H A and to A^H y. Negative columns are skipped; columns may repeat.
     INLINE void accumulate(C *gram, C *matched, const int32_t *columns, const C *values,
                            Index count, C y) const {

@@ -73,8 +73,8 @@ void iterate(const EpJob &job, Worker &worker, const Symbols<T> &symbols, const 
                 Beliefs<T> *own = beliefs + member * antennas;
                 if (iteration == 1) write_precisions(job.first_precisions, frame + member, own);
                 if (iteration == 1) progress[member] = {};
-                for (Index a = 0; iteration == 1 && !job.earlier_estimates && a < antennas; a++)
-                    own[a].trust_precisions();
+                const bool is_sure = iteration == 1 && !job.earlier_estimates && !shape.is_averaged;
+                for (Index a = 0; is_sure && a < antennas; a++) own[a].trust_precisions();
                 const bool is_last = iteration == job.iterations;
                 if (job.iterations > 1 && update(own, progress[member], is_last)) continue;
                 if (job.iterations == 1 && shape.is_averaged && groups > 1) own->mark_weak_rows();

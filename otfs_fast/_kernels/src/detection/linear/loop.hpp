@@ -13,16 +13,19 @@ extern "C" void EP_LOOP(const EpJob *job, Worker *worker, const void *symbols, c
 
 namespace {
 
-constexpr Index NO_COLUMNS = 0;
+constexpr Ends NO_COLUMNS = {};
+// EP on spread symbols takes the noise as at least this share of the channel's power. With less,
+// each step is zero forcing, which leaves the errors that the channel nearly erases where they are.
+constexpr double LEAST_NOISE = 4e-6;
 
 struct StepShape {
     CellLayout layout;
     Pooling pooling;
-    bool is_real;                      // the step solves for real symbols
-    Index members;                     // frames that it solves side by side
-    Index antennas;                    // beliefs that a frame has
-    const Index *apart = &NO_COLUMNS;  // see Beliefs; it may change from frame to frame
-    bool is_averaged = false;          // its variances are means over cells that differ
+    bool is_real;                     // the step solves for real symbols
+    Index members;                    // frames that it solves side by side
+    Index antennas;                   // beliefs that a frame has
+    const Ends *apart = &NO_COLUMNS;  // see Beliefs; it may change from frame to frame
+    bool is_averaged = false;         // its variances are means over cells that differ
 };
 
 struct AnyStep {

@@ -4,6 +4,7 @@
 
 #include "detection/linear/seam.hpp"
 #include "detection/linear/slot_step.hpp"
+#include "detection/linear/split_row.hpp"
 
 namespace {
 
@@ -13,7 +14,11 @@ template <class T> class PooledStep {
     SlotStep<T> step;
     SlotSystem<T> &system;
     SymbolMap<T> map;
+    const bool has_rows;  // whether each has a precision
     Seam<T> seam;
+    SplitRow<T> split_row;
+    Ends apart = {};
+    double least_noise;
     const Index M, N, senders;
     const T unitary;
 
@@ -21,10 +26,10 @@ template <class T> class PooledStep {
     double set_ridges(const Beliefs<T> *beliefs) const {
         T variances[MAX_ANTENNAS], largest = 0;
         for (Index t = 0; t < senders; t++) {
-            variances[t] = ((const T *)beliefs[t].variance)[seam.reach ? M / 2 : 0];
+            variances[t] = ((const T *)beliefs[t].variance)[apart ? M / 2 : 0];
             largest = larger(largest, variances[t]);
         }
-        const double noise = step.workable(step.noise_var, largest);
+        const double noise = step.workable(larger(step.noise_var, least_noise), largest);
         for (Index t = 0; t < senders; t++) {
             const V ridge = step.ridge_for(noise, splat<V>(variances[t]));
             const V scale = T(1) / square_root(ridge);
@@ -48,7 +53,8 @@ template <class T> class PooledStep {
     double missed_share(double noise, double unexplained) const {
         const C *left = system.unheard->data;
         const double energy =
-            sum_over<T>(system.heard_size, [=](Index i) { return norm(left[i]); });
+            sum_over<T>(system.heard_size, [=](Index i) { return norm(left[i]); }) -
+            (split_row.is_apart ? split_row.explained_energy : 0);
         const double unknowns = double(senders) * M * N;
         const double surplus = double(step.model.receivers) * step.model.rows * N - unknowns;
         const double chance = 2 * sqrt(larger(surplus, 0.0));
@@ -56,14 +62,21 @@ template <class T> class PooledStep {
         return larger(seen / unknowns - unexplained, 0.0);
     }
 
+    void prepare_seam(const Beliefs<T> &belief, double noise) {
+        T least_ridge = INFINITY;
+        seam.for_rows(true, [&](Index i, Index row) {
+            const T ridge = step.ridge_for(noise, ((const T *)belief.variance)[row]);
+            seam.ridges[i] = larger(ridge, T(step.workable(0, 1)));
+            least_ridge = smaller(least_ridge, seam.ridges[i]);
+        });
+        seam.prepare();
+        if (least_ridge < T(0.5) * system.ridges[0][0]) seam.solve_first(step.gradients);
+    }
+
     // Gives the seam's rows their own solution, scaled so that the frame's gain suits it too.
     void mend_seam(const Beliefs<T> &belief, double noise, double gain) {
         const Plane<T> &change = *step.solution;
         T *precisions = (T *)belief.precision;
-        seam.for_rows(true, [&](Index i, Index row) {
-            const T ridge = step.ridge_for(noise, ((const T *)belief.variance)[row]);
-            seam.ridges[i] = larger(ridge, T(step.workable(0, 1)));
-        });
         seam.solve(change, system.ridges[0][0]);
         seam.for_rows(false, [&](Index i, Index row) {
             const double own = seam.explained[i] * seam.ridges[i] / (noise * seam.unexplained[i]);
@@ -80,6 +93,7 @@ template <class T> class PooledStep {
             belief.precision[s] = splat<V>(gain * ridge / (noise * shares.unexplained));
         step.solution[t].template transform_strips<INVERSE>(system.channel.fft);
         if (seam.reach) mend_seam(belief, noise, gain);
+        if (split_row.is_apart) split_row.conclude(belief, t, gain);
         map.to_symbols(step.solution[t], belief.estimate, gain > 1e-25 ? unitary / gain : 0);
         C *__restrict estimates = belief.estimate.data;
         const C *means = belief.mean.data;
@@ -94,20 +108,26 @@ template <class T> class PooledStep {
         : step(job, worker),
           system(step.system),
           map(worker, job.transform, step.M, step.N),
+          has_rows(job.groups > step.senders),
           seam(worker, job.slots, system),
+          split_row(worker, step, has_rows),
           M(step.M),
           N(step.N),
           senders(step.senders),
           unitary(T(1 / sqrt(double(M)))),
-          shape{map.layout, Pooling::DATA_CELLS, false, 1, senders, &seam.reach, true} {}
+          shape{map.layout, Pooling::DATA_CELLS, false, 1, senders, &apart, true} {}
 
     void observe(Index frame, int) {
-        const bool has_rows = step.job.groups > senders;
-        step.select(frame, has_rows ? MAX_NODES : 8);
+        const bool may_jump = has_rows && step.model.period > M;
+        step.select(frame, may_jump ? MAX_NODES : 8);
         // Nothing gets stuck there unless the channel's jump is well above the noise.
         const bool is_cyclic = step.edge_power <= MODEL_ERROR * step.noise_var;
-        seam.select(has_rows && is_cyclic && system.channel.nodes.count < MAX_NODES &&
+        seam.select(may_jump && is_cyclic && system.channel.nodes.count < MAX_NODES &&
                     step.leakage() > 1.5);
+        const double gain = system.gain();
+        least_noise = step.is_precise ? 0 : LEAST_NOISE * gain / senders;
+        split_row.select(gain);
+        apart = {seam.reach + split_row.is_apart, seam.reach};
     }
 
     bool equalize(Index frame, const Beliefs<T> *beliefs, unsigned, bool is_blind) {
@@ -118,6 +138,7 @@ template <class T> class PooledStep {
             step.priors[t].template transform_strips<FORWARD>(system.channel.fft);
         }
         step.set_right_side(is_blind);
+        if (seam.reach) prepare_seam(*beliefs, noise);
         Shares shares[MAX_ANTENNAS];
         system.average(shares);
         double information = 0, unexplained = 0;
@@ -128,7 +149,9 @@ template <class T> class PooledStep {
         const bool skips = needs_no_step(*shares);
         system.tracks_residual = unexplained < 0.1 && !skips && !seam.reach;
         const double enough = skips ? INFINITY : step.tolerance * noise * information;
-        step.job.is_unsolved[frame] = !step.gradients.solve(system, enough, 0, step.worker);
+        step.job.is_unsolved[frame] =
+            !(split_row.is_apart ? split_row.solve(beliefs, noise, shares, enough)
+                                 : step.gradients.solve(system, enough, 0, step.worker));
         const bool has_residual = system.tracks_residual && step.gradients.steps;
         const double missed = has_residual ? missed_share(noise, unexplained) : 0;
         for (Index t = 0; t < senders; t++) {

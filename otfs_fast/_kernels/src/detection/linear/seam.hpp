@@ -1,8 +1,8 @@
 // The rows around the seam of a cyclic slot. There the channel jumps from its last state back to
 // its first, and at high SNR that leaves a few directions nearly unheard. If only slots mix, these
 // fall on the same few rows of symbols in every slot, and one variance for the frame would get them
-// stuck. So those rows keep variances of their own, and are solved again exactly, with the others
-// held at the frame's solution.
+// stuck. So those rows keep variances of their own, and are solved exactly with the others held:
+// before the frame's solve, so that their errors do not spill into it, and again after it.
 #pragma once
 
 #include "detection/linear/slot_system.hpp"
@@ -18,8 +18,10 @@ template <class T> class Seam {
     const SlotSystem<T> &system;
     const Index M, N;
     Index size = 0;  // of the block, which has a margin beyond the rows that are kept
-    SmallMatrix<T> small;
-    Buffer<C> grams, pulses, columns;
+    SmallMatrix<T> *blocks = nullptr;
+    Buffer<C> grams, pulses, columns, first;
+    T scales[MAX_SIZE];
+    bool has_first;  // whether the block was solved before the frame
 
     Index row(Index i) const { return i < size / 2 ? M - size / 2 + i : i - size / 2; }
 
@@ -59,7 +61,7 @@ template <class T> class Seam {
     T ridges[MAX_SIZE];
 
     Seam(Worker &worker, const SlotModel &model, const SlotSystem<T> &system)
-        : worker(worker), system(system), M(model.M), N(model.N), small(worker, 0) {}
+        : worker(worker), system(system), M(model.M), N(model.N) {}
 
     // For a new channel. The directions in question spread over a few times its delay spread.
     void select(bool is_needed) {
@@ -72,7 +74,12 @@ template <class T> class Seam {
         const double spread = sqrt(larger(square / power - pow(mean / power, 2), 0.0));
         reach = is_needed ? Index(clamp(4.5 + 3 * spread, 6.0, MAX_SIZE / 2.0 - MARGIN)) : 0;
         if (!reach) return;
-        if (!size) small = SmallMatrix<T>(worker, MAX_SIZE);
+        if (!blocks) {
+            blocks = allocate<SmallMatrix<T>>(worker, ceil_div(N, W));
+            for (Index s = 0; s * W < N; s++)
+                blocks[s] = SmallMatrix<T>(worker, smaller(MAX_SIZE, M));
+            first.reserve(worker, ceil_div(N, W) * MAX_SIZE);
+        }
         size = smaller(2 * (reach + MARGIN), M);
         grams.reserve(worker, ceil_div(N, W) * size * size);
         pulses.reserve(worker, system.channel.nodes.count * M);
@@ -85,35 +92,63 @@ template <class T> class Seam {
             if (all || row(i) < reach || row(i) >= M - reach) visit(i, row(i));
     }
 
-    // `change` is the solution in the time domain, for one ridge; `ridges` are the block's own.
-    void solve(const Plane<T> &change, T ridge) {
+    // For new ridges.
+    void prepare() {
         const Index n = size;
-        T scales[MAX_SIZE];
+        has_first = false;
         for (Index i = 0; i < n; i++)
             scales[i] = T(1 / sqrt(ridges[i])), unexplained[i] = explained[i] = 0;
         for (Index s = 0; s * W < N; s++) {
             const C *gram = grams.data + s * n * n;
-            C *u = change.strip(s), sides[MAX_SIZE];
+            for (Index i = 0; i < n; i++)
+                for (Index j = 0; j <= i; j++)
+                    blocks[s].matrix[i * n + j] = gram[i * n + j] * (scales[i] * scales[j]);
+            blocks[s].factorize(n);
+            const V inside = first_lanes<T>(N - s * W) / T(N);
             for (Index i = 0; i < n; i++) {
-                const C own = u[row(i)];
-                C sum = own * (gram[i * n + i].re + ridge);
+                const auto own = blocks[s].shares(n, i);
+                unexplained[i] += sum_lanes(own.unexplained * inside);
+                explained[i] += sum_lanes(own.explained * inside);
+            }
+        }
+    }
+
+    // Takes the block's own solution out of the gradients' right side.
+    void solve_first(const Gradients<T> &gradients) {
+        const Index height = round_up(M, W);
+        has_first = true;
+        for (Index s = 0; s * W < N; s++) {
+            C *own = first.data + s * size, *values = gradients.solution + s * height;
+            system.channel.fft.template run<INVERSE>(values, gradients.residual + s * height);
+            for (Index i = 0; i < size; i++) own[i] = values[row(i)] * scales[i];
+            blocks[s].solve(size, own);
+            memset(values, 0, M * sizeof(C));
+            for (Index i = 0; i < size; i++)
+                values[row(i)] = (own[i] = own[i] * scales[i]) * (T(1) / M);
+            system.channel.fft.template run<FORWARD>(values);
+        }
+        system.forward(gradients.solution), system.adjoint(system.heard, gradients.product);
+        for (Index i = 0; i < system.size; i++) gradients.residual[i] -= gradients.product[i];
+    }
+
+    // `change` is the solution in the time domain, for one ridge; `ridges` are the block's own.
+    void solve(const Plane<T> &change, T ridge) const {
+        const Index n = size;
+        for (Index s = 0; s * W < N; s++) {
+            const C *gram = grams.data + s * n * n;
+            C *u = change.strip(s), sides[MAX_SIZE], whole[MAX_SIZE];
+            for (Index i = 0; i < n; i++) {
+                const C own = whole[i] = has_first ? u[row(i)] + first[s * n + i] : u[row(i)];
+                C sum = own * gram[i * n + i].re + u[row(i)] * ridge;
                 for (Index j = 0; j < i; j++) {
-                    add_product(sum, gram[i * n + j], u[row(j)]);
+                    add_product(sum, gram[i * n + j], whole[j]);
                     add_product(sides[j], conj(gram[i * n + j]), own);
                 }
                 sides[i] = sum;
-                for (Index j = 0; j <= i; j++)
-                    small.matrix[i * n + j] = gram[i * n + j] * (scales[i] * scales[j]);
             }
             for (Index i = 0; i < n; i++) sides[i] = sides[i] * scales[i];
-            small.factorize(n), small.solve(n, sides);
-            const V inside = first_lanes<T>(N - s * W) / T(N);
-            for_rows(true, [&](Index i, Index l) {
-                const auto own = small.shares(n, i);
-                unexplained[i] += sum_lanes(own.unexplained * inside);
-                explained[i] += sum_lanes(own.explained * inside);
-                u[l] = sides[i] * scales[i];
-            });
+            blocks[s].solve(n, sides);
+            for (Index i = 0; i < n; i++) u[row(i)] = sides[i] * scales[i];
         }
     }
 };

@@ -181,6 +181,16 @@ template <class T> class SlotSystem {
             }
     }
 
+    // The power that arrives of a symbol from each sender, all together.
+    double gain() const {
+        V sum = {};
+        for (Index i = 0; senders == 1 && i < plane; i++) sum += mean_powers[i];
+        for (Index cell = 0; senders > 1 && cell < strips * M; cell++)
+            for (Index t = 0; t < senders; t++)
+                sum += mean_grams[cell * triangle + t * (t + 3) / 2].re;
+        return sum_lanes(sum) / (M * model.N);
+    }
+
     // Means over the frame for each sender, when each has one ridge.
     void average(Shares *shares) const {
         for (Index t = 0; t < senders; t++) shares[t] = Shares{0, 0, senders > 1 ? 1.0 : 0.0};

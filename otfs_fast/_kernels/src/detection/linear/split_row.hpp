@@ -1,0 +1,258 @@
+// The first row of slots that follow one another with no prefix. The slot's start cuts that row's
+// pulse in two, so a path between samples brings it a whole slot later than a path on a sample.
+// The row thus has a channel of its own, with its own fades, and one variance for the frame would
+// get it stuck. It keeps its own variance, and is eliminated from the system that the gradients
+// solve: with K = G_00 + its ridge and Q = G_r0, the other rows see G_rr - Q K^-1 Q^H.
+#pragma once
+
+#include "detection/linear/envelope.hpp"
+#include "detection/linear/slot_step.hpp"
+
+namespace {
+
+template <class T> class SplitRow {
+    using V = Vec<T>;
+    using C = CVec<T>;
+    using Number = Cx<double>;
+    static constexpr int W = LANES<T>;
+    SlotStep<T> &step;
+    SlotSystem<T> &system;
+    const Index M, N, senders, strips, height;
+    const Index count, sides;  // of unknowns, by slot and then sender; of the slots that each meets
+    const T unitary;
+    const Envelope<double> envelope;
+    C *couplings;  // Q, by the unknown's sender and side, and then as the system's unknowns
+    Number *gram, *factor, *ridges, *inverse;
+    // The row's matched filter: for the frame less its priors, for what the gradients leave of
+    // that, and for their direction.
+    Number *matched, *remaining, *overlaps;
+    Number *solution;
+    double whole_gain, gains[MAX_ANTENNAS], precisions[MAX_ANTENNAS];
+
+    // The slot whose row reaches slot n from this side: itself, the one before, the one after.
+    Index source(Index side, Index n) const { return wrap(n + (side == 2) - (side == 1), N); }
+    C *coupling(Index sender, Index side) const {
+        return couplings + (sender * sides + side) * system.size;
+    }
+
+    // Slots of one colour are three or more apart, so one product finds all their columns.
+    Index colour(Index n) const {
+        const Index in_threes = N - 4 * (N % 3);
+        return N <= 5 ? n : n < in_threes ? n % 3 : (n - in_threes) % 4;
+    }
+    Index colours() const { return N <= 5 ? N : N % 3 ? 4 : 3; }
+
+    template <class Value> C in_lanes(Index s, Value of_slot) const {
+        C values = {};
+        for (Index n = s * W; n < smaller(N, (s + 1) * W); n++)
+            set_lane(values, n % W, cast<T>(of_slot(n)));
+        return values;
+    }
+
+    static const int32_t *first_columns(Worker &worker, Index N, Index senders) {
+        int32_t *first = allocate<int32_t>(worker, N * senders);
+        for (Index i = senders; i < (N - 1) * senders; i++) first[i] = (i / senders - 1) * senders;
+        return first;
+    }
+
+    // Removes the row from spectra. If `taken` is not null, it gets the row.
+    void take_out(C *spectra, Number *taken) const {
+        for (Index t = 0; t < senders; t++)
+            for (Index s = 0; s < strips; s++) {
+                C *values = spectra + t * system.plane + s * height, sum = {};
+                for (Index m = 0; m < M; m++) sum += values[m];
+                const C mean = sum * (T(1) / M);
+                for (Index m = 0; m < M; m++) values[m] -= mean;
+                for (Index n = s * W; taken && n < smaller(N, (s + 1) * W); n++)
+                    taken[n * senders + t] = cast<double>(get_lane(sum, n % W) * unitary);
+            }
+    }
+
+    void probe(Index sender, Index shade) const {
+        C *in = step.gradients.direction, *out = step.gradients.product;
+        memset(in, 0, system.size * sizeof(C));
+        for (Index s = 0; s < strips; s++) {
+            const C pulse =
+                in_lanes(s, [&](Index n) { return Number{1.0 * (colour(n) == shade)}; });
+            for (Index m = 0; m < M; m++)
+                in[sender * system.plane + s * height + m] = pulse * unitary;
+        }
+        system.forward(in), system.adjoint(system.heard, out);
+        take_out(out, overlaps);
+        for (Index side = 0; side < sides; side++) {
+            auto is_probed = [&](Index n) { return colour(source(side, n)) == shade; };
+            for (Index i = 0; i < count; i++)
+                if (const Index j = source(side, i / senders) * senders + sender;
+                    j <= i && is_probed(i / senders))
+                    gram[envelope.place(i, j)] = overlaps[i];
+            for (Index s = 0; s < strips; s++) {
+                const V mask = in_lanes(s, [&](Index n) { return Number{1.0 * is_probed(n)}; }).re;
+                for (Index t = 0; t < senders; t++) {
+                    const Index first = t * system.plane + s * height;
+                    C *own = coupling(sender, side) + first;
+                    for (Index m = 0; m < M; m++)
+                        own[m] = out[first + m] * mask + (shade ? own[m] : C{});
+                }
+            }
+        }
+    }
+
+    // overlaps = Q^H spectra
+    void overlap(const C *spectra) const {
+        memset(overlaps, 0, count * sizeof *overlaps);
+        for (Index sender = 0; sender < senders; sender++)
+            for (Index side = 0; side < sides; side++)
+                for (Index s = 0; s < strips; s++) {
+                    C straight = {}, crossed = {};
+                    for (Index t = 0, i = s * height; t < senders; t++, i += system.plane) {
+                        const C *own = coupling(sender, side) + i, *values = spectra + i;
+                        for (Index m = 0; m < M; m++)
+                            straight += values[m] * own[m].re, crossed += values[m] * own[m].im;
+                    }
+                    const C sum = {straight.re + crossed.im, straight.im - crossed.re};
+                    for (Index n = s * W; n < smaller(N, (s + 1) * W); n++)
+                        overlaps[source(side, n) * senders + sender] +=
+                            cast<double>(get_lane(sum, n % W));
+                }
+    }
+
+    // Leaves K^-1 `side` in `solution`, and returns its product with `side`.
+    double divide(const Number *side) const {
+        memcpy(solution, side, count * sizeof *solution);
+        envelope.solve(factor, solution);
+        double product = 0;
+        for (Index i = 0; i < count; i++) product += dot(solution[i], side[i]);
+        return product;
+    }
+
+    // spectra -= Q solution
+    void cancel(C *spectra) const {
+        for (Index sender = 0; sender < senders; sender++)
+            for (Index side = 0; side < sides; side++)
+                for (Index s = 0; s < strips; s++) {
+                    const C weight = in_lanes(
+                        s, [&](Index n) { return solution[source(side, n) * senders + sender]; });
+                    for (Index t = 0, i = s * height; t < senders; t++, i += system.plane) {
+                        const C *__restrict own = coupling(sender, side) + i;
+                        for (Index m = 0; m < M; m++)
+                            subtract_product(spectra[i + m], own[m], weight);
+                    }
+                }
+    }
+
+    // Longer delays would reach past the next slot.
+    bool is_cut_by_delays() const {
+        const SlotPaths<T> &paths = system.channel.paths;
+        bool is_cut = false;
+        for (Index d = 0; d < paths.delay_count; d++) {
+            if (paths.delays[d] < 0 || paths.delays[d] > M) return false;
+            is_cut |= paths.delays[d] != floor(paths.delays[d]);
+        }
+        return is_cut;
+    }
+
+    // The other rows' errors are taken to leave this one the same share of its channel's power as
+    // they leave each other.
+    void judge(const Beliefs<T> *beliefs, double noise, const Shares *others) {
+        double kept = 0;
+        for (Index t = 0; t < senders; t++)
+            kept +=
+                system.ridges[t * system.plane][0] * others[t].explained / others[t].unexplained;
+        kept = clamp(kept / larger(whole_gain, 1e-300), 1e-9, 1.0);
+        for (Index i = 0; i < count; i++) ridges[i].re /= kept;
+        envelope.factorize(gram, ridges, factor), envelope.invert(factor, inverse);
+        for (Index t = 0; t < senders; t++) {
+            double unexplained = 0;
+            for (Index i = t; i < count; i += senders)
+                unexplained += inverse[i].re * ridges[i].re / N;
+            const double variance =
+                larger<double>(beliefs[t].variance[0][0], noise / (ridges[t].re * kept));
+            gains[t] = larger(1 - unexplained, 1e-15);
+            precisions[t] = gains[t] / (unexplained * variance);
+        }
+    }
+
+  public:
+    bool is_apart = false;    // in this frame
+    double explained_energy;  // what the row takes from the residual's, while that is tracked
+
+    // One iteration needs none of this: all rows then have the same prior.
+    SplitRow(Worker &worker, SlotStep<T> &step, bool has_rows)
+        : step(step),
+          system(step.system),
+          M(step.M),
+          N(step.N),
+          senders(step.senders),
+          strips(ceil_div(N, W)),
+          height(round_up(M, W)),
+          count(has_rows && step.model.period == M && M > 2 && !step.is_precise ? N * senders : 0),
+          sides(smaller<Index>(N, 3)),
+          unitary(T(1 / sqrt(double(M)))),
+          envelope(worker, count, first_columns(worker, N, senders)),
+          couplings(allocate<C>(worker, count ? senders * sides * system.size : 0)),
+          gram(allocate<Number>(worker, envelope.entries)),
+          factor(allocate<Number>(worker, envelope.entries)),
+          ridges(allocate<Number>(worker, count)),
+          inverse(allocate<Number>(worker, count)),
+          matched(allocate<Number>(worker, count)),
+          remaining(allocate<Number>(worker, count)),
+          overlaps(allocate<Number>(worker, count)),
+          solution(allocate<Number>(worker, count)) {}
+
+    // For a new channel.
+    void select(double gain) {
+        if (!(is_apart = count && is_cut_by_delays())) return;
+        whole_gain = gain;
+        for (Index t = 0; t < senders; t++)
+            for (Index shade = 0; shade < colours(); shade++) probe(t, shade);
+    }
+
+    // In place of `Gradients::solve`, whose solution is then zero in this row.
+    bool solve(const Beliefs<T> *beliefs, double noise, const Shares *others, double enough) {
+        Gradients<T> &gradients = step.gradients;
+        // Subtracting Q K^-1 Q^H needs more room for rounding than the other rows do.
+        const double least = 10 * step.workable(0, 1);
+        for (Index i = 0; i < count; i++) {
+            const T variance = beliefs[i % senders].variance[0][0];
+            ridges[i].re = larger<double>(step.ridge_for(noise, variance), least);
+        }
+        envelope.factorize(gram, ridges, factor);
+        take_out(gradients.residual, matched);
+        divide(matched), cancel(gradients.residual);
+        memcpy(remaining, matched, count * sizeof *matched);
+        const bool is_solved = gradients.solve(*this, enough, 0, step.worker);
+        explained_energy = divide(remaining);
+        for (Index i = 0; i < count; i++) explained_energy += ridges[i].re * norm(solution[i]);
+        overlap(gradients.solution);
+        for (Index i = 0; i < count; i++) matched[i] -= overlaps[i];
+        divide(matched), judge(beliefs, noise, others);
+        return is_solved;
+    }
+
+    // Puts the row into the solution in the time domain, scaled so that the frame's gain suits it.
+    void conclude(const Beliefs<T> &belief, Index sender, double gain) const {
+        belief.precision[0][0] = T(precisions[sender]);
+        const double scale = gain / (gains[sender] * unitary);
+        for (Index n = 0; n < N; n++)
+            step.solution[sender].set(0, n, cast<T>(solution[n * senders + sender] * scale));
+    }
+
+    // The system that the gradients see.
+    double multiply(const C *p, C *out) const {
+        const double curvature = system.multiply(p, out);
+        take_out(out, nullptr), overlap(p);
+        const double taken = divide(overlaps);
+        cancel(out);
+        return curvature - taken;
+    }
+    double precondition(const C *r, C *out) const {
+        const double product = system.precondition(r, out);
+        return take_out(out, nullptr), product;
+    }
+    void advance(T length) const {
+        system.advance(length);
+        for (Index i = 0; i < count; i++) remaining[i] -= overlaps[i] * double(length);
+    }
+};
+
+}  // namespace

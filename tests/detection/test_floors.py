@@ -12,6 +12,7 @@ CASES = {
     "the row that a slot's start cuts": (QAM64 | {"prefix": "rcp"}, 36, 240, 1e-6),
     "that row in OTSM": (QAM64 | {"prefix": "rzp", "waveform": "otsm"}, 38, 160, 1e-6),
     "that row with antennas": (STILL_PAIR | {"prefix": "rcp"}, 25, 160, 3e-6),
+    "weak rows that still move": (QAM256 | {"waveform": "afdm"}, 46, 48, 5e-5),
     "no noise": (QAM256, 90, 48, 1e-5),
     "no noise, exact step": (QAM256 | {"solver": "exact", "speed_kmh": 1000}, 90, 48, 1e-5),
 }

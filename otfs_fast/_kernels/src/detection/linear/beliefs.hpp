@@ -271,6 +271,11 @@ template <class T> class Beliefs {
         return total;
     }
 
+    // Whether a few weak cells may go on improving while the rest of the frame stands still.
+    bool has_stragglers() const {
+        return weak_rows.any() || (pooling == Pooling::PER_CELL && symbols->bits > 4);
+    }
+
     // For a single iteration's output, if the plane's columns are the frame's rows.
     void mark_weak_rows() {
         denoise();

@@ -6,6 +6,9 @@ namespace {
 // Estimates whose squared error is this many times the least seen give way to those.
 constexpr double DRIFT = 1.05;
 
+// While a few weak cells give way, they alone move: about this share of the frame.
+constexpr double STRAGGLERS_SHARE = 0.03;
+
 struct Progress {
     double least_error = INFINITY, least_move = INFINITY;
     int stalls = 0;
@@ -37,13 +40,15 @@ void iterate(const EpJob &job, Worker &worker, const Symbols<T> &symbols, const 
     // estimates, or the best ones if it has drifted away from those.
     auto update = [&](Beliefs<T> *own, Progress &progress, bool is_last) {
         double moved = 0, error = 0;
+        bool has_stragglers = false;
         for (Index a = 0; a < antennas; a++) {
             moved += own[a].denoise() / antennas;
-            error += own[a].error();
+            error += own[a].error(), has_stragglers |= own[a].has_stragglers();
         }
         const double least_error = progress.least_error;
+        const double tolerance = job.tolerance * (has_stragglers ? STRAGGLERS_SHARE : 1);
         const bool is_stuck = progress.is_stuck_after(moved, error) && shape.is_averaged;
-        const bool goes_on = !is_last && !(moved < job.tolerance) && !(is_stuck && job.tolerance);
+        const bool goes_on = !is_last && !(moved < tolerance) && !(is_stuck && job.tolerance);
         for (Index a = 0; goes_on && a < antennas; a++) own[a].feed_back(job.damping);
         const bool swaps = goes_on ? error < least_error : error > DRIFT * least_error;
         for (Index a = 0; swaps && a < antennas; a++) own[a].swap_estimates();

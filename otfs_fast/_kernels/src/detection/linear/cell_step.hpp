@@ -15,14 +15,14 @@ template <class T> class CellStep {
     SlotSystem<T> &system;
     CellShares<T> shares;
     const Index M, strips, height;
+    double leakage;
     bool probes;
 
     // Blocks must reach as far as leakage stands out of the noise.
     Index block_width() const {
         if (step.job.is_exact) return M;
-        const double leakage = step.leakage();
         if (step.is_precise) return leakage < 2 ? 24 : leakage < 8 ? 48 : 160;
-        return leakage < 5 ? 8 : leakage < 50 ? 12 : 20;
+        return leakage < 5 ? 8 : leakage < 50 ? 12 : leakage < 500 ? 20 : 32;
     }
 
     // Returns the noise variance that they stand for.
@@ -63,6 +63,7 @@ template <class T> class CellStep {
 
     void observe(Index frame, int) {
         step.select(frame, MAX_NODES);
+        leakage = larger(step.leakage(), 0.0);
         // Between slots that run into each other, EP cancels what it knows and counts the rest as
         // noise.
         system.with_edges = step.is_precise;
@@ -84,8 +85,10 @@ template <class T> class CellStep {
         const V *explained = shares.explained, least = splat<V>(1e-20);
         const double information = sum_over<T>(system.size, [=](Index i) { return explained[i]; });
         // The error gathers in the few weakest cells, so it must be smaller than a pooled step's.
-        is_solved &=
-            step.gradients.solve(system, step.tolerance / 4 * noise * information, 0, step.worker);
+        // There the preconditioner understates it, the more so the more they leak.
+        const double strictness = 4 * (step.is_precise ? 1 : 1 + leakage * sqrt(leakage));
+        const double enough = step.tolerance / strictness * noise * information;
+        is_solved &= step.gradients.solve(system, enough, 0, step.worker);
         for (Index t = 0; t < step.senders; t++)
             for (Index s = 0; s < strips; s++)
                 for (Index m = 0, i = t * system.plane + s * height; m < M; m++, i++) {

@@ -176,11 +176,10 @@ class BuildKernels(build_ext):
                     each.result() for source in kernels[extension.name] for each in objects[source]
                 ]
                 extension.depends.append(stamp_of(extension))
-                has_loops = "cython.parallel" in module_text(extension.name.rpartition(".")[2])
-                if has_loops:
+                if "cython.parallel" in module_text(extension.name.rpartition(".")[2]):
                     extension.extra_compile_args, extension.extra_link_args = map(list, openmp)
                 if self.compiler.compiler_type != "msvc":
-                    extension.extra_compile_args += ["-g0", "-w", "-O1" if has_loops else "-O0"]
+                    extension.extra_compile_args += ["-g0", "-O1", "-Wno-unused-function"]
                     extension.libraries = ["m"]
         self.parallel = True
         super().build_extensions()

@@ -88,6 +88,8 @@ def flag(name: str, value: Any) -> bool:
 
 def integer(name: str, value: Any, low: int = 0, high: int = 2**31 - 1) -> int:
     """A whole number from `low` to `high`. 64.0 is one; a float that has lost digits is not."""
+    if type(value) is int and low <= value <= high:  # the usual, and quick
+        return value
     value = scalar(value)
     is_whole = isinstance(value, float) and value.is_integer() and abs(value) <= 2**53
     try:
@@ -154,7 +156,10 @@ def numeric(name: str, value: ArrayLike, kinds: str = "biufc") -> Array:
 
 def check_finite(name: str, array: Array, limit: float) -> float:
     """Return the largest part of any value in a floating-point array."""
-    peak = signals.peak(contiguous(array, array.dtype), array.real.itemsize)
+    return _within(name, signals.peak(contiguous(array, array.dtype), array.real.itemsize), limit)
+
+
+def _within(name: str, peak: float, limit: float) -> float:
     if not math.isfinite(peak):
         raise ValueError(f"{name} must be finite, got {'NaN' if peak != peak else 'infinity'}")
     if peak > limit:
@@ -199,7 +204,8 @@ def signal_and_peak(
         raise ValueError(f"{name} must have shape (..., {axes}), got {array.shape}{hint}")
     is_single = array.dtype.char in "fF"
     array = contiguous(array, np.complex64 if is_single else np.complex128)
-    return array, check_finite(name, array, LARGEST_SINGLE if is_single else LARGEST_DOUBLE)
+    peak = signals.peak(array, array.itemsize // 2)
+    return array, _within(name, peak, LARGEST_SINGLE if is_single else LARGEST_DOUBLE)
 
 
 def frozen_copy(array: Array) -> Array:

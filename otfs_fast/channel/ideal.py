@@ -62,7 +62,7 @@ class IdealChannel(Channel):
     @cached_property
     def _model(self) -> "IdealModel":
         """Worked out once, for `apply` and the `detect` that follows it."""
-        return _unflattened(self.grid, self.paths, self.doppler_span)
+        return model_on(self.grid, self.paths, self.doppler_span, self.paths.batch_shape)
 
     def _map(self, frames: Array, batch: Shape, adjoint: bool, threads: int) -> Array:
         model, out = ideal_model(self, batch), np.empty_like(frames)
@@ -139,5 +139,8 @@ def model_on(grid: Grid, paths: Paths, span: int | None, batch: Shape) -> IdealM
 
 
 def ideal_model(channel: IdealChannel, batch: Shape) -> IdealModel:
-    M, N, span, paths = channel._model
-    return IdealModel(M, N, span, paths.flattened(batch))
+    model, own = channel._model, channel.paths.batch_shape
+    if batch == own:
+        return model
+    paths = PathArrays._make(array.reshape(*own, array.shape[1]) for array in model.paths)
+    return model._replace(paths=paths.flattened(batch))

@@ -7,7 +7,7 @@ import numpy as np
 from .._checks import Array
 from ..modulation.framing import Framing, from_stream, to_stream
 from ..modulation.precoder import Precoder
-from .banded import BandPattern, Reach, band_pattern, block_form, frame_pattern, reach_of
+from .banded import BandPattern, Reach, block_form, reach_of
 from .blocks import BlockForm
 from .continuous import SlotModel, slot_model
 from .paths import PathArrays
@@ -38,8 +38,7 @@ class WaveModel(NamedTuple):
     def has_block_form(self) -> bool:
         return self.paths.gains.ndim == 2 and (self.precoder.is_zak or self.precoder.is_spectral)
 
-    def banded(self, *, whole_frame: bool = False) -> BandedModel:
-        pattern = (frame_pattern if whole_frame else band_pattern)(self.framing, self.reach)
+    def banded(self, pattern: BandPattern) -> BandedModel:
         return BandedModel(self.framing.M, self.framing.N, pattern, self.paths)
 
     def slots(self) -> SlotModel:

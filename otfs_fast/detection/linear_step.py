@@ -60,7 +60,7 @@ def _between_antennas(problem: Problem, schedule: Schedule) -> Solution:
 def _split(
     problem: Problem, schedule: Schedule, is_exact: Array | bool, exact: steps.Step
 ) -> Solution:
-    chosen = np.broadcast_to(is_exact, len(problem.y))
+    chosen = np.full(len(problem.y), is_exact)
     return steps.in_groups(
         problem, chosen, lambda part, key: (exact if key else steps.iterative)(part, schedule)
     )

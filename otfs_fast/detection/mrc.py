@@ -6,6 +6,7 @@ from typing import Any
 from .. import _checks as check
 from .._blocks import built_in
 from .._kernels import detection as kernels
+from ..channel.banded import frame_pattern
 from ..channel.wave_model import WaveModel
 from .base import ITERATION_SETTINGS, KernelDetector
 from .one_tap import equalize_cells
@@ -52,7 +53,7 @@ class MRC(KernelDetector):
         out = problem.outputs(model.framing.M)
         kernels.mrc(
             problem.fields(problem.streams(model.framing, model.precoder)),
-            model.banded(whole_frame=True),
+            model.banded(frame_pattern(model.framing, model.reach)),
             replace(self, damping=damping),
             equalize_cells(problem, model).estimates,
             *out,

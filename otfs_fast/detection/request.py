@@ -29,6 +29,7 @@ MAX_PRIOR = 60.0
 MAX_EXCESS = 1e9
 # With more cells than this, a channel that must be probed is slow enough to say so.
 QUIET_CELLS = 64
+SHARED_MODELS = MatrixModel, DenseModel
 _said_to_be_slow: deque[object] = deque(maxlen=16)
 
 
@@ -52,7 +53,7 @@ def _normalized(
     y: Array, peak: float, model: Model, noise_var: Array
 ) -> tuple[Array, Model, Array, Array, Array]:
     """Bring a channel of extreme gain near 1, by a power of two so that no digit changes."""
-    if isinstance(model, MatrixModel | DenseModel):
+    if isinstance(model, SHARED_MODELS):
         values = model.matrix.data if isinstance(model, MatrixModel) else model.matrix
         power = np.array([_matrix_energy(values) / model.matrix.shape[1]]).repeat(len(y))
     else:
@@ -66,14 +67,14 @@ def _normalized(
     )
     if is_ordinary and peak <= MAX_EXCESS:
         return y, model, noise_var, power, scale
-    is_shared = isinstance(model, MatrixModel | DenseModel)
+    is_shared = isinstance(model, SHARED_MODELS)
     level = np.maximum(power, 1e-6 * (most if is_shared else noise_var))
     is_extreme = (level > 1e6) | ((level < 1e-6) & (level > 1e-300))
     if is_extreme.any():
         scale[is_extreme] = 2.0 ** -np.rint(np.log2(level[is_extreme]) / 2)
         with np.errstate(over="ignore"):
             y = (y * scale[:, None]).astype(y.dtype)
-        if isinstance(model, MatrixModel | DenseModel):
+        if isinstance(model, SHARED_MODELS):
             model = model._replace(matrix=model.matrix.astype(np.complex128) * scale[0])
         else:
             gains = np.ascontiguousarray((model.paths.gains.T * scale).T)
@@ -165,7 +166,9 @@ class Request:
                 isinstance(H, Channel) or math.prod(shape) != self.cells
             ):
                 raise ValueError(f"layout must have shape {self.frame_shape}, got {shape}")
-        self.y = check.flatten(frames, self.batch, len(received)).reshape(-1, math.prod(received))
+        if self.batch != frames.shape[: -len(received)]:
+            frames = check.flatten(frames, self.batch, len(received))
+        self.y = frames.reshape(-1, math.prod(received))
         self.noise_var = check.variance_per_frame(noise_var, self.batch)
         self.prior = None
         self.earlier: tuple[Array, Array] | None = None

@@ -53,7 +53,7 @@ class LinearJob(NamedTuple):
     is_unsolved: Array
 
     def solution(self) -> Solution:
-        if self.is_unsolved.any():
+        if np.count_nonzero(self.is_unsolved):
             check.warn(
                 "the iterative linear step did not converge on some frames, so their errors may "
                 'be too many; solver="exact" always does'
@@ -87,7 +87,7 @@ def diagonal(problem: Problem, schedule: Schedule) -> Solution:
 
 def in_groups(problem: Problem, keys: Array, solve: Callable[[Problem, Any], Solution]) -> Solution:
     """Solve the frames that share a key together, and put them back in order."""
-    if (keys == keys[0]).all():
+    if len(keys) == 1 or (keys == keys[0]).all():
         return solve(problem, keys[0])
     whole = joined(solve(problem.take(keys == key), key) for key in np.unique(keys))
     order = np.argsort(np.argsort(keys, kind="stable"))
@@ -153,7 +153,7 @@ def _check_size(envelope: Array, advice: str) -> None:
 
 
 @lru_cache(maxsize=8)
-def _band_envelope(framing: Framing, reach: Reach) -> Array:
+def _band_envelope(framing: Framing, reach: Reach) -> tuple[Array, int]:
     if not reach.has_pulses:  # the same for all frames with these ends, whatever lies between
         reach = reach._replace(delays=tuple(range(reach.delays[0], reach.delays[-1] + 1)))
     pattern = band_pattern(framing, reach)
@@ -161,10 +161,12 @@ def _band_envelope(framing: Framing, reach: Reach) -> Array:
     size = framing.M if pattern.slot_period else framing.M * framing.N
     envelope = _envelope(np.nonzero(is_entry)[0], pattern.columns[is_entry], size)
     _check_size(envelope, 'solver="iterative"')
-    return envelope
+    return envelope, _entries(envelope)
 
 
 def banded(problem: Problem, schedule: Schedule) -> Solution:
+    if len(problem.y) == 1:
+        return _in_one_band(problem, schedule)
     # The band sets the rounding, so each frame gets its own, and not its batch's.
     paths = problem.wave_model.paths
     first, last = delay_range(paths)
@@ -174,18 +176,20 @@ def banded(problem: Problem, schedule: Schedule) -> Solution:
 
 def delay_range(paths: PathArrays) -> tuple[Array, Array]:
     """Of each frame's paths that have a gain."""
-    last = np.max(paths.delays, axis=1, where=paths.gains != 0, initial=0)
-    first = np.min(paths.delays, axis=1, where=paths.gains != 0, initial=np.inf)
+    is_heard = paths.gains != 0
+    last = paths.delays.max(axis=1, where=is_heard, initial=0)
+    first = paths.delays.min(axis=1, where=is_heard, initial=np.inf)
     return np.minimum(first, last), last
 
 
 def _in_one_band(problem: Problem, schedule: Schedule) -> Solution:
     model = problem.wave_model
-    envelope = _band_envelope(model.framing, model.reach)
+    reach = model.reach
+    envelope, entries = _band_envelope(model.framing, reach)
     groups = model.framing.M if model.precoder.keeps_rows else 1
     job = linear_job(problem, schedule, groups, problem.streams(model.framing, model.precoder))
-    across_frames = _entries(envelope) <= MAX_ENTRIES_ACROSS_FRAMES
-    kernels.banded(job, model.banded(), model.precoder, envelope, across_frames)
+    band = model.banded(band_pattern(model.framing, reach))
+    kernels.banded(job, band, model.precoder, envelope, entries <= MAX_ENTRIES_ACROSS_FRAMES)
     return job.solution()
 
 

@@ -106,8 +106,10 @@ def to_stream(
         grids = check.contiguous(np.hstack([samples, grids[:, framing.M :]]), grids.dtype)
     kernels.precode(precoder, framing, grids, streams, True, threads)
     zeros, repeats, _ = _repeats(framing, sending)
-    streams[:, zeros] = 0
-    streams[:, repeats] = _prefix_copies(framing, streams, sending)
+    if zeros.size:
+        streams[:, zeros] = 0
+    if repeats.size:
+        streams[:, repeats] = _prefix_copies(framing, streams, sending)
     return streams
 
 

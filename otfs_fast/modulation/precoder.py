@@ -19,7 +19,7 @@ class Precoder(NamedTuple):
 
     @property
     def _is_plain(self) -> bool:
-        return all(step is None for step in (self.before, self.between, self.after, self.call))
+        return self.before is self.between is self.after is self.call is None
 
     @property
     def keeps_rows(self) -> bool:

@@ -22,7 +22,17 @@ from . import small_pilots
 from .base import ChannelEstimate, grid_of
 from .pilot import Pilot
 from .subspace import Reach, basis_of
-from .subspace_fit import ONE_STEP, THOROUGH, USUAL, Design, Fit, Setup, design_of
+from .subspace_fit import (
+    DENSE_BITS,
+    ONE_STEP,
+    PATIENT,
+    THOROUGH,
+    USUAL,
+    Design,
+    Fit,
+    Setup,
+    design_of,
+)
 
 PILOTS = ("embedded", "superimposed", "scattered")
 MAX_MODES = 2**14
@@ -168,7 +178,7 @@ class DataAided:
         """What the library's receiver starts from, for symbols as hard to tell as `bits` bits."""
         setup = _setup(self, carrier, spread, tx_antennas)._replace(threads=threads)
         y, batch = _flattened(received, setup)
-        effort = USUAL
+        effort = PATIENT if setup.is_spectral and bits > DENSE_BITS else USUAL
         if self.pilot == "superimposed":
             _check_convergence(self, _plan(self, carrier, spread, tx_antennas)[1], bits)
             effort = THOROUGH if bits * len(setup.known) > 2 else ONE_STEP

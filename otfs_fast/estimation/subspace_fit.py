@@ -32,6 +32,8 @@ class Effort(NamedTuple):
 # magnitudes that unknown data show improve on that.
 ONE_STEP, THOROUGH = Effort(1, 0), Effort(9, 0)
 USUAL, CAREFUL = Effort(8, 4.0), Effort(5, 0.3)
+# Beyond 16-QAM, OFDM needs the weak modes too, which shape a frame's ends and converge last.
+DENSE_BITS, PATIENT = 4, Effort(30, 0.01)
 
 
 class Design(NamedTuple):

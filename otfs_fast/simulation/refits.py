@@ -14,9 +14,10 @@ from ..channel.base import Channel
 from ..constellation import alphabet
 from ..detection.result import Solution, solution_if_any
 from ..estimation.pilot import Arrival
-from ..estimation.subspace_fit import CAREFUL, USUAL, Fit, SoftSymbols
+from ..estimation.subspace_fit import CAREFUL, DENSE_BITS, PATIENT, SILENCE, USUAL, Fit, SoftSymbols
 from ..grid import FrameLayout
 from .receiver import Receiver, Verdict
+from .slot_doubt import doubt_slots
 from .trial import Trial
 
 # Of a detector that can go on where it stopped, between two fits.
@@ -111,6 +112,17 @@ class RefittingReceiver(Receiver):
                 solution = solution.with_frames(frames, later)
         return solution
 
+    def is_dense_ofdm(self, fit: Fit) -> bool:
+        return fit.setup.is_spectral and self.trial.link.constellation.bits_per_symbol > DENSE_BITS
+
+    def detect(self, estimate: Fit, detector: Any = None, **options: Any) -> Any:
+        found = super().detect(estimate, detector, **options)
+        if self.is_dense_ofdm(estimate) and (solution := solution_if_any(found)):
+            error, is_data = estimate.error_var, estimate.setup.design.is_data
+            shares = error / (error + self.noise_var + SILENCE)
+            doubt_slots(solution, self.trial.link.constellation, is_data, shares)
+        return found
+
     def refit(self, fit: Fit, found: Any, prior: Array | None = None) -> None:
         """From a detection, and a decoder's extrinsic LLRs."""
         link, solution = self.trial.link, solution_if_any(found)
@@ -120,9 +132,8 @@ class RefittingReceiver(Receiver):
             prior = self.llr_of(found) + (0 if prior is None else prior)
         # Where a code works, most symbols are in doubt, and one step falls short.
         is_hard = link.code is not None and not fit.setup.is_spectral
-        fit.refit(
-            soft_symbols(fit, link.constellation, solution, prior), CAREFUL if is_hard else USUAL
-        )
+        effort = PATIENT if self.is_dense_ofdm(fit) else CAREFUL if is_hard else USUAL
+        fit.refit(soft_symbols(fit, link.constellation, solution, prior), effort)
 
     def learn(self, estimate: Fit, found: Any, decoded_llr: Array, detected_llr: Array) -> None:
         if self.estimator.refits:
@@ -145,10 +156,11 @@ def _going_on_from(start: Solution | None) -> dict[str, Any]:
 def _is_unsettled(fit: Fit, bits: int) -> Array:
     noise = np.maximum(fit.noise_var, 1e-6 * fit.power)
     progress, doubt = fit.state.progress.mean(axis=1), fit.state.doubt.mean(axis=1)
-    least = LEAST_PROGRESS * noise
+    least, least_doubt = LEAST_PROGRESS * noise, LEAST_DOUBT * noise
     if fit.setup.is_spectral:
         least = LEAST_OFDM_PROGRESS / 4.0 ** max(bits - 4, 0) * (noise + doubt)
-    return (progress > least) & (doubt > LEAST_DOUBT * noise)
+        least_doubt /= 6 if bits > DENSE_BITS else 1
+    return (progress > least) & (doubt > least_doubt)
 
 
 def receiver_for(

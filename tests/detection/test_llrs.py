@@ -15,6 +15,7 @@ from llrs import by_band, link_of
         (("lmmse", "otfs", "TDL-C", "64qam", "fractional"), 25),
         (("lmmse", "ofdm", "EVA", "256qam", "whole"), 31),
         (("ep", "ofdm", "EVA", "16qam", "estimated"), 19),
+        (("ep", "ofdm", "TDL-C", "256qam", "estimated"), 31),
         (("ep", "otfs", "EPA", "qpsk", "estimated"), 9),
         (("ep", "otfs", "EPA", "qpsk", "whole"), 9),
         (("ep", "otfs", "EVA", "64qam", "fractional"), 16),

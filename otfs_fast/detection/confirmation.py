@@ -60,8 +60,8 @@ class _Run(NamedTuple):
 
 def _odds(run: _Run, coupled: Array) -> Array:
     coupled, spacing = np.minimum(coupled, MAX_COUPLING), np.clip(run.spacing, 1, 1e6)
-    odds = 81 * run.density**0.9 * coupled**5.6 * spacing ** (1.39 * coupled - 0.91)
-    odds[run.shares_rows] *= run.density**0.65
+    odds = 77 * run.density**0.92 * coupled**5.6 * spacing ** (1.39 * coupled - 0.91)
+    odds[run.shares_rows] *= run.density**0.75
     odds *= run.feedback**0.6 / (run.feedback + 0.02)
     odds /= 1 + (8.2 / spacing) ** 2  # in deep noise, no symbol is sure enough to confirm another
     return odds

@@ -18,6 +18,7 @@ from llrs import by_band, link_of
         (("ep", "ofdm", "TDL-C", "256qam", "estimated"), 31),
         (("ep", "otfs", "EPA", "qpsk", "estimated"), 9),
         (("ep", "otfs", "EPA", "qpsk", "whole"), 9),
+        (("ep", "otfs", "TDL-C", "256qam", "fractional"), 31),
         (("ep", "otfs", "EVA", "64qam", "fractional"), 16),
         (("ep", "otfs", "EVA", "16qam", "fractional"), 17),
     ],

@@ -276,8 +276,9 @@ template <class T> class Beliefs {
         return weak_rows.any() || (pooling == Pooling::PER_CELL && symbols->bits > 4);
     }
 
-    // For a single iteration's output, if the plane's columns are the frame's rows.
+    // For the output, if the plane's columns are the frame's rows.
     void mark_weak_rows() {
+        weak_rows.end_frame();
         denoise();
         for (Index s = 0; weak_rows.any() && s < mean.strips; s++)
             precision[s] *= weak_rows.trust(s, 0);

@@ -82,7 +82,8 @@ void iterate(const EpJob &job, Worker &worker, const Symbols<T> &symbols, const 
                 for (Index a = 0; is_sure && a < antennas; a++) own[a].trust_precisions();
                 const bool is_last = iteration == job.iterations;
                 if (job.iterations > 1 && update(own, progress[member], is_last)) continue;
-                if (job.iterations == 1 && shape.is_averaged && groups > 1) own->mark_weak_rows();
+                for (Index a = 0; shape.is_averaged && groups > 1 && a < antennas; a++)
+                    own[a].mark_weak_rows();
                 Cx<T> *estimates = (Cx<T> *)problem.estimates + (frame + member) * problem.cells;
                 for (Index a = 0; a < antennas; a++)
                     shape.layout.write(own[a].estimate, estimates + a * cells);

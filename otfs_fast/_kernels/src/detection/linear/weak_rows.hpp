@@ -13,9 +13,11 @@ template <class T> class WeakRows {
     static constexpr int W = LANES<T>;
     static constexpr Index REACH_CELLS = 24;  // a row is judged with about these on each side
     // In standard deviations: what a healthy frame hardly ever shows, and what counts from then on.
-    static constexpr double FIRST_SIGN = 4.5, LATER_SIGN = 2;
+    // Where nothing is fed back, a false alarm costs little, and less is enough.
+    static constexpr double FIRST_SIGN = 4.5, LATER_SIGN = 2, FINAL_SIGN = 3;
     struct State {
         bool is_suspect, is_found;
+        double sign;
     };
     bool lie_in_lanes;  // the frame's rows are the plane's columns
     Index count, length;
@@ -31,7 +33,8 @@ template <class T> class WeakRows {
           trusts(allocate<V>(worker, count / W + 1)),
           state(allocate<State>(worker, 1)) {}
 
-    void begin_frame() const { *state = {false, false}; }
+    void begin_frame() const { *state = {false, false, FIRST_SIGN}; }
+    void end_frame() const { state->sign = FINAL_SIGN; }
     void forget() const { state->is_found = false; }
     bool any() const { return state->is_found; }
 
@@ -62,7 +65,7 @@ template <class T> class WeakRows {
             window += double(misfits[next < count ? next : next - count]) -
                       misfits[last < 0 ? last + count : last];
         }
-        state->is_suspect |= peak * scale > 1 + FIRST_SIGN * deviation;
+        state->is_suspect |= peak * scale > 1 + state->sign * deviation;
         if (!state->is_suspect) return false;
         for (Index row = 0; row < round_up(count, W); row++) {
             // An error past a decision boundary is measured from the wrong point, and looks less.

@@ -10,24 +10,20 @@ namespace {
 
 // a b + c. Left to itself, a compiler may fuse it in one loop and not in another.
 template <class V> INLINE V fused(V a, V b, V c) {
-#if defined(__FMA__)
+#if defined(__FMA__) || defined(__ARM_FEATURE_FMA)
     if constexpr (sizeof(V) == 4) {
         return __builtin_fmaf(a, b, c);
     } else if constexpr (sizeof(V) == 8) {
         return __builtin_fma(a, b, c);
+#if defined(__FMA__)
     } else if constexpr (sizeof(a[0]) == 4) {
         if constexpr (sizeof(V) == 16) return _mm_fmadd_ps(a, b, c);
         if constexpr (sizeof(V) == 32) return _mm256_fmadd_ps(a, b, c);
         if constexpr (sizeof(V) == 64) return _mm512_fmadd_ps(a, b, c);
-    } else {
+    } else if constexpr (sizeof(V) >= 32) {
         if constexpr (sizeof(V) == 32) return _mm256_fmadd_pd(a, b, c);
         if constexpr (sizeof(V) == 64) return _mm512_fmadd_pd(a, b, c);
-    }
-#elif defined(__ARM_FEATURE_FMA)
-    if constexpr (sizeof(V) == 4) {
-        return __builtin_fmaf(a, b, c);
-    } else if constexpr (sizeof(V) == 8) {
-        return __builtin_fma(a, b, c);
+#endif
     } else {
         UNROLLED for (int i = 0; i < int(sizeof(V) / sizeof(a[0])); i++)
             c[i] = fused(a[i], b[i], c[i]);

@@ -105,6 +105,8 @@ template <class T> class SlotEdges {
     }
 
   public:
+    double power = 0;  // of the corrections for unit symbols, as a mean over all that is heard
+
     SlotEdges(Worker &worker, const SlotModel &model, const SlotPaths<T> &paths, const Fft<T> &fft)
         : worker(worker),
           model(model),
@@ -119,13 +121,6 @@ template <class T> class SlotEdges {
           runs(allocate<Run>(worker, model.paths.count)),
           scratch(allocate<C>(worker, M)),
           summed(worker, M, pitch) {}
-
-    // Of the corrections for unit symbols, as a mean over all that is heard.
-    double power() const {
-        double total = 0;
-        for (Index i = 0; i < paths.pairs * entry_count; i++) total += norm(gains[i]);
-        return total / (double(model.receivers) * model.rows * model.N);
-    }
 
     // For new delays.
     void locate() {
@@ -151,6 +146,7 @@ template <class T> class SlotEdges {
 
     // For new gains and Dopplers. The corrections' error may have the power `allowed_error`.
     void weigh(double allowed_error) {
+        power = 0;
         if (!entry_count) return;
         memset(gains.data, 0, paths.pairs * entry_count * sizeof(Cx<T>));
         for (Index d = 0, first = 0; d < paths.delay_count; first = entry_ends[d++]) {
@@ -168,7 +164,9 @@ template <class T> class SlotEdges {
                 }
             }
         }
-        summed.allow(allowed_error > 0 ? allowed_error / power() : 0);
+        for (Index i = 0; i < paths.pairs * entry_count; i++) power += norm(gains[i]);
+        power /= double(model.receivers) * model.rows * model.N;
+        summed.allow(allowed_error > 0 ? allowed_error / power : 0);
     }
 
     void add_forward(const Plane<T> *spectra, const Plane<T> *heard) const {

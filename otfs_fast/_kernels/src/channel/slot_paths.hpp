@@ -33,6 +33,30 @@ INLINE void apply_ramp(CVec<T> *out, const CVec<T> *in, const Cx<T> *ramp, Index
         out[M - h] = in[M - h] * (Sign > 0 ? conj(ramp[h]) : ramp[h]);
 }
 
+// The spectrum that is the sum of each value times the conjugate of its ramp, or with `Adds`, that
+// added to `out`. Subcarriers h and -h share their products, since their ramps are conjugates.
+template <bool Adds, class T>
+void sum_ramps(const CVec<T> *values, Index count, const Cx<T> *ramps, Index pitch, Index M,
+               CVec<T> *out) {
+    using C = CVec<T>;
+    constexpr int BLOCK = 2;
+    auto put = [out](Index m, C sum) { out[m] = Adds ? out[m] + sum : sum; };
+    for (Index h = 0; h <= M / 2; h += BLOCK) {
+        C cosines[BLOCK] = {}, sines[BLOCK] = {};
+        const Cx<T> *turn = ramps + h;
+        for (Index k = 0; k < count; k++, turn += pitch) {
+            const C value = values[k];
+            UNROLLED for (int i = 0; i < BLOCK; i++)
+                cosines[i] += value * turn[i].re, sines[i] += value * turn[i].im;
+        }
+        UNROLLED for (int i = 0; i < BLOCK; i++) {
+            const C turned = {-sines[i].im, sines[i].re};
+            if (2 * (h + i) < M) put(h + i, cosines[i] - turned);
+            if (h + i && h + i <= M / 2) put(M - h - i, cosines[i] + turned);
+        }
+    }
+}
+
 template <class T> class SlotPaths {
     using C = CVec<T>;
     static constexpr int W = LANES<T>;
@@ -51,27 +75,6 @@ template <class T> class SlotPaths {
     static int compare(const void *first, const void *second) {
         const Key &a = *(const Key *)first, &b = *(const Key *)second;
         return a.delay != b.delay ? (a.delay < b.delay ? -1 : 1) : a.path < b.path ? -1 : 1;
-    }
-
-    // Subcarriers h and -h share their products, since their ramps are conjugates.
-    void sum_delays(const C *by_delay, C *out) const {
-        constexpr int BLOCK = 2;
-        const Index M = model.M, count = delay_count, pitch = ramp_size;
-        for (Index h = 0; h <= M / 2; h += BLOCK) {
-            C cosines[BLOCK] = {}, sines[BLOCK] = {};
-            const Cx<T> *turn = ramps.data + h;
-            for (Index d = 0; d < count; d++, turn += pitch) {
-                const C value = by_delay[d];
-                UNROLLED for (int i = 0; i < BLOCK; i++)
-                    cosines[i] += value * turn[i].re, sines[i] += value * turn[i].im;
-            }
-            UNROLLED for (int i = 0; i < BLOCK; i++) {
-                const C turned = {-sines[i].im, sines[i].re};
-                if (h + i > M / 2) break;
-                out[h + i] = cosines[i] - turned;
-                if (h + i) out[M - h - i] = cosines[i] + turned;
-            }
-        }
     }
 
   public:
@@ -162,7 +165,7 @@ template <class T> class SlotPaths {
                 }
             for (Index i = 0; i < pairs * terms; i++, out += model.M) {
                 checkpoint_every(8, s * pairs * terms + i, worker);
-                sum_delays(by_delay + i * D, out);
+                sum_ramps<false>(by_delay + i * D, D, ramps.data, ramp_size, model.M, out);
             }
         }
     }

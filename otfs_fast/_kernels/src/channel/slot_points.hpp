@@ -44,24 +44,6 @@ template <class T> class SlotPoints {
         }
     }
 
-    void expand(const Cx<T> *table, Index rows, C *spectrum) const {
-        constexpr int STEP = 2;
-        for (Index h = 0; h <= M / 2; h += STEP) {
-            C cosines[STEP] = {}, sines[STEP] = {};
-            const Cx<T> *turn = table + h;
-            for (Index row = 0; row < rows; row++, turn += pitch) {
-                const C value = sums[row];
-                UNROLLED for (int i = 0; i < STEP; i++)
-                    cosines[i] += value * turn[i].re, sines[i] += value * turn[i].im;
-            }
-            UNROLLED for (int i = 0; i < STEP; i++) {
-                const C turned = {-sines[i].im, sines[i].re};
-                if (2 * (h + i) < M) spectrum[h + i] += cosines[i] - turned;
-                if (h + i && h + i <= M / 2) spectrum[M - h - i] += cosines[i] + turned;
-            }
-        }
-    }
-
     // Gram-Schmidt with pivoting. Real weights keep the symmetry that `project` relies on.
     void extend_basis() {
         const Index size = 2 * pitch / LANES<T>;
@@ -140,7 +122,8 @@ template <class T> class SlotPoints {
                 value += in[places[p]] * mixing[p * MAX_RANK + k];
             sums[k] = value;
         }
-        expand(rank ? basis.data : ramps.data, rank ? rank : count, spectrum);
+        sum_ramps<true>(sums.data, rank ? rank : count, rank ? basis.data : ramps.data, pitch, M,
+                        spectrum);
     }
 };
 

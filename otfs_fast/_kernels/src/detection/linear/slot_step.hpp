@@ -47,7 +47,7 @@ template <class T> struct SlotStep {
         for (Index r = 0; r < model.receivers; r++)
             read_columns(received[r], streams + r * model.length + model.start, model.period);
         system.select(frame, is_precise ? 0 : MODEL_ERROR * noise_var, most_nodes);
-        edge_power = system.channel.edges.power();
+        edge_power = system.channel.edges.power;
     }
 
     // The power that leaks between subcarriers, over the noise.

@@ -3,6 +3,7 @@
 import sys
 import warnings
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 from cases import Case
@@ -109,7 +110,7 @@ def estimation():
 
 def solvers():
     """Iterative EP's errors over exact EP's, on the same frames, near a BER of 1e-3."""
-    for prefix, slots, frames in (("cp", 32, 192), ("zp", 32, 192), ("rcp", 8, 96)):
+    for prefix, slots, frames in (("cp", 32, 192), ("zp", 32, 192), ("rcp", 32, 48), ("cp", 8, 96)):
         for name, snr_db in (("qpsk", 13), ("16qam", 20), ("64qam", 26.5)):
             settings = {"prefix": prefix, "N": slots, "constellation": name}
             solved = of.sweep(
@@ -120,23 +121,18 @@ def solvers():
                 frames=frames,
             )
             exact, iterative = solved.points
-            print(prefix, name, f"BER {exact.ber:.1e}, {iterative.ber / exact.ber:.3f}", flush=True)
+            ratio = iterative.ber / exact.ber
+            print(prefix, slots, name, f"BER {exact.ber:.1e}, {ratio:.3f}", flush=True)
 
 
 def floors():
-    """Whether the curve keeps falling, down to 1e-6."""
-    for name, snrs_db in (("qpsk", "14:3:32"), ("64qam", "29:3:47")):
-        for speed_kmh in (0, 500, 1000):
-            settings = {"constellation": name, "speed_kmh": speed_kmh, "importance": True}
-            curve = of.sweep(
-                "eva-realistic", **settings, snr_db=snrs_db, frames=1000, ber_floor=1e-6
-            )
-            print(
-                name,
-                speed_kmh,
-                *(f"{p.snr_db:g} dB: {p.ber:.1e}" for p in curve.points),
-                flush=True,
-            )
+    """Whether the curve falls to 1e-6, and then stays there up to no noise at all."""
+    levels = ("qpsk", [20, 26, 32, 40, 90]), ("64qam", [35, 41, 47, 53, 90])
+    for (name, snrs_db), prefix, speed_kmh in product(levels, ("cp", "zp", "rcp"), (0, 500, 1000)):
+        link = of.preset("eva-realistic", constellation=name, prefix=prefix, speed_kmh=speed_kmh)
+        curve = of.simulate(link, snrs_db, frames=600 if speed_kmh else 4000)
+        rates = (f"{point.snr_db:g} dB: {point.ber:.1e}" for point in curve.points)
+        print(name, prefix, speed_kmh, *rates, flush=True)
 
 
 def antennas():

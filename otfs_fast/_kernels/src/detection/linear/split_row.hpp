@@ -240,12 +240,13 @@ template <class T> class SplitRow {
     // The system that the gradients see.
     double multiply(const C *p, C *out) const {
         const double curvature = system.multiply(p, out);
-        take_out(out, nullptr), overlap(p);
+        overlap(p);
         const double taken = divide(overlaps);
         cancel(out);
         return curvature - taken;
     }
-    double precondition(const C *r, C *out) const {
+    double precondition(C *r, C *out) const {
+        take_out(r, nullptr);  // no step would reduce what rounding has left there
         const double product = system.precondition(r, out);
         return take_out(out, nullptr), product;
     }

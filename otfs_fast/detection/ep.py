@@ -28,8 +28,9 @@ class EP(KernelDetector):
     Args:
         iterations: The most LMMSE steps.
         damping: The weight of each new message against the old one.
-        tolerance: A frame stops once its soft symbols move less than this, as a mean square. Under
-            the iterative solver it also stops once it goes in circles, unless this is 0.
+        tolerance: A frame stops once its soft symbols move less than this, as a mean square; it
+            takes less while a few weak rows still move. Under the iterative solver it also stops
+            once it goes in circles, unless this is 0.
         calibrate: Shrink large LLRs, which plain EP overstates on sparse channels. It
             changes no decision.
         solver: For the LMMSE step: `"exact"` factors a matrix, `"iterative"` builds none, and

@@ -1,5 +1,7 @@
 """OTSM, AFDM, OCDM and a user's precoder."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import reference as ref
@@ -139,3 +141,11 @@ def test_a_broken_precoder_is_named(kind, error, message):
 def test_otsm_needs_a_power_of_two():
     with pytest.raises(ValueError, match="power of two for OTSM, got 14"):
         of.OTSM(of.Grid(8, 14))
+
+
+def test_a_users_precoder_that_keeps_rows_takes_the_embedded_pilot():
+    ours = of.preset("eva-realistic", M=64, N=16, estimator="data-aided")
+    theirs = replace(ours, waveform=Zak(ours.grid, "cp", ours.waveform.prefix_length))
+    first, second = (of.simulate(link, 10, frames=16).points[0] for link in (ours, theirs))
+    assert second.bit_errors == pytest.approx(first.bit_errors, rel=0.02)
+    assert second.nmse == pytest.approx(first.nmse, rel=0.02)

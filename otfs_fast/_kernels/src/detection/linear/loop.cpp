@@ -14,10 +14,12 @@ struct Progress {
     int stalls = 0;
 
     // Three iterations that neither settle nor improve are a cycle, and more would gain nothing.
-    bool is_stuck_after(double moved, double error) {
+    // A dense constellation hides its progress for longer, since its errors look less than they
+    // are.
+    bool is_stuck_after(double moved, double error, int bits) {
         stalls = moved > 0.7 * least_move && error > 0.99 * least_error ? stalls + 1 : 0;
         least_error = smaller(least_error, error), least_move = smaller(least_move, moved);
-        return stalls >= 3;
+        return stalls >= larger(2 * bits - 1, 3);
     }
 };
 
@@ -47,7 +49,8 @@ void iterate(const EpJob &job, Worker &worker, const Symbols<T> &symbols, const 
         }
         const double least_error = progress.least_error;
         const double tolerance = job.tolerance * (has_stragglers ? STRAGGLERS_SHARE : 1);
-        const bool is_stuck = progress.is_stuck_after(moved, error) && shape.is_averaged;
+        const bool is_stuck =
+            progress.is_stuck_after(moved, error, symbols.bits) && shape.is_averaged;
         const bool goes_on = !is_last && !(moved < tolerance) && !(is_stuck && job.tolerance);
         for (Index a = 0; goes_on && a < antennas; a++) own[a].feed_back(job.damping);
         const bool swaps = goes_on ? error < least_error : error > DRIFT * least_error;

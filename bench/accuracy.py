@@ -117,7 +117,7 @@ def solvers():
                 "eva-realistic",
                 **settings,
                 solver=["exact", "iterative"],
-                snr_db=snr_db,
+                snr_db=snr_db - 2 * (frames < 96),  # the first few frames are lucky ones
                 frames=frames,
             )
             exact, iterative = solved.points

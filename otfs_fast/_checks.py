@@ -156,10 +156,7 @@ def numeric(name: str, value: ArrayLike, kinds: str = "biufc") -> Array:
 
 def check_finite(name: str, array: Array, limit: float) -> float:
     """Return the largest part of any value in a floating-point array."""
-    return _within(name, signals.peak(contiguous(array, array.dtype), array.real.itemsize), limit)
-
-
-def _within(name: str, peak: float, limit: float) -> float:
+    peak = signals.peak(contiguous(array, array.dtype), array.real.itemsize)
     if not math.isfinite(peak):
         raise ValueError(f"{name} must be finite, got {'NaN' if peak != peak else 'infinity'}")
     if peak > limit:
@@ -204,8 +201,7 @@ def signal_and_peak(
         raise ValueError(f"{name} must have shape (..., {axes}), got {array.shape}{hint}")
     is_single = array.dtype.char in "fF"
     array = contiguous(array, np.complex64 if is_single else np.complex128)
-    peak = signals.peak(array, array.itemsize // 2)
-    return array, _within(name, peak, LARGEST_SINGLE if is_single else LARGEST_DOUBLE)
+    return array, check_finite(name, array, LARGEST_SINGLE if is_single else LARGEST_DOUBLE)
 
 
 def frozen_copy(array: Array) -> Array:

@@ -166,9 +166,7 @@ class Request:
                 isinstance(H, Channel) or math.prod(shape) != self.cells
             ):
                 raise ValueError(f"layout must have shape {self.frame_shape}, got {shape}")
-        if self.batch != frames.shape[: -len(received)]:
-            frames = check.flatten(frames, self.batch, len(received))
-        self.y = frames.reshape(-1, math.prod(received))
+        self.y = check.flatten(frames, self.batch, len(received)).reshape(-1, math.prod(received))
         self.noise_var = check.variance_per_frame(noise_var, self.batch)
         self.prior = None
         self.earlier: tuple[Array, Array] | None = None

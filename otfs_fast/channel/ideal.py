@@ -125,17 +125,12 @@ class IdealModel(NamedTuple):
         return BlockForm(rows, columns, np.zeros_like(rows), coefficients, (self.M, self.M))
 
 
-def _unflattened(grid: Grid, paths: Paths, span: int | None) -> IdealModel:
+def model_on(grid: Grid, paths: Paths, span: int | None, batch: Shape) -> IdealModel:
     delays = in_bins("delays", paths.delays, grid.sample_rate)
     dopplers = in_bins("dopplers", paths.dopplers, grid.frame_duration)
     gains = paths.gains * np.exp(-2j * np.pi * (paths.dopplers * paths.delays))
     kept = -1 if span is None or 2 * span + 1 >= grid.N else span
-    return IdealModel(grid.M, grid.N, kept, PathArrays(gains, delays, dopplers))
-
-
-def model_on(grid: Grid, paths: Paths, span: int | None, batch: Shape) -> IdealModel:
-    model = _unflattened(grid, paths, span)
-    return model._replace(paths=model.paths.flattened(batch))
+    return IdealModel(grid.M, grid.N, kept, PathArrays(gains, delays, dopplers).flattened(batch))
 
 
 def ideal_model(channel: IdealChannel, batch: Shape) -> IdealModel:

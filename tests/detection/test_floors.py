@@ -14,7 +14,7 @@ CASES = {
     "that row with antennas": (STILL_PAIR | {"prefix": "rcp"}, 25, 160, 3e-6),
     "weak rows that still move": (QAM256 | {"waveform": "afdm"}, 46, 48, 5e-5),
     "no noise": (QAM256, 90, 48, 1e-5),
-    "no noise, exact step": (QAM256 | {"solver": "exact", "speed_kmh": 1000}, 90, 48, 1e-5),
+    "no noise, exact step": (QAM256 | {"solver": "exact", "speed_kmh": 1000}, 90, 48, 2e-6),
     "OFDM's leaking cells": ({"waveform": "ofdm", "detector": "ep"}, 40, 160, 1e-5),
 }
 

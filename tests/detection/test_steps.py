@@ -114,9 +114,7 @@ def test_ep_corrects_a_slots_ends_as_well_as_the_noise_demands(simd, snr_db):
 @pytest.mark.parametrize(("prefix", "antennas"), [("rcp", 1), ("none", 1), ("rzp", 2)])
 def test_the_row_that_a_slots_start_cuts_is_solved_with_the_others(simd, N, prefix, antennas):
     shape = {"M": 36, "N": N, "tx_antennas": antennas, "rx_antennas": antennas}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", of.OtfsWarning)  # "none" covers no delay
-        link = of.preset("eva-realistic", prefix=prefix, subcarrier_spacing=60e3, **shape)
+    link = of.preset("eva-realistic", prefix=prefix, subcarrier_spacing=60e3, **shape)
     frame = of.replay(link, 15, seed=1, frame=1)
     H = link.channel(frame.paths)
     biased, gain = ref.lmmse(H.to_sparse().toarray(), frame.y, frame.noise_var)

@@ -110,14 +110,16 @@ def estimation():
 
 def solvers():
     """Iterative EP's errors over exact EP's, on the same frames, near a BER of 1e-3."""
-    for prefix, slots, frames in (("cp", 32, 192), ("zp", 32, 192), ("rcp", 32, 48), ("cp", 8, 96)):
+    # The exact step is slow with rcp, and its few frames are lucky ones that need less SNR.
+    rows = ("cp", 32, 192, 0), ("zp", 32, 192, 0), ("rcp", 32, 48, -2), ("cp", 8, 96, 0)
+    for prefix, slots, frames, shift_db in rows:
         for name, snr_db in (("qpsk", 13), ("16qam", 20), ("64qam", 26.5)):
             settings = {"prefix": prefix, "N": slots, "constellation": name}
             solved = of.sweep(
                 "eva-realistic",
                 **settings,
                 solver=["exact", "iterative"],
-                snr_db=snr_db - 2 * (frames < 96),  # the first few frames are lucky ones
+                snr_db=snr_db + shift_db,
                 frames=frames,
             )
             exact, iterative = solved.points

@@ -60,7 +60,8 @@ template <class T> class TapRows {
         for (Index run = 0, p = 0; run < runs; p = run_ends[run++]) {
             const V integer_delay = ceil_delays[run];
             const V is_active_path =
-                (integer_delay >= T(reach[0])) & (integer_delay <= T(reach[1])) ? splat<V>(1) : V{};
+                ((integer_delay >= T(reach[0])) & (integer_delay <= T(reach[1]))) ? splat<V>(1)
+                                                                                  : V{};
             if (!lanes_above(is_active_path, V{})) continue;
             C gain = {};
             for (; p < run_ends[run]; p++) add_product(gain, slow[p], fast[p]);

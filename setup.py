@@ -42,8 +42,16 @@ KERNEL_FLAGS = shlex.split(
     "-std=c++17 -O3 -fno-math-errno -fno-trapping-math -ffp-contract=fast "
     "-fno-exceptions -fno-rtti -Wno-psabi"
 )
+# These passes of GCC's take a quarter of its time, and gain nothing on code written in vectors.
+# -O2 would also leave out the unrolling, and the kernels would be slower.
+SKIPPED_PASSES = shlex.split(
+    "-fno-unswitch-loops -fno-split-loops -fno-split-paths -fno-thread-jumps -fno-ipa-cp-clone "
+    "-fno-tree-pre -fno-gcse -fno-gcse-after-reload -fno-schedule-insns2 "
+    "--param=ggc-min-heapsize=400000"  # in kB: below it, no garbage is collected
+)
 # One wheel serves every Python from 3.11 on, but for those without the GIL.
 IS_ABI3 = not sysconfig.get_config_var("Py_GIL_DISABLED")
+WORKERS = min(os.cpu_count() or 1, 8)
 OPENMP_PROBE = "#include <omp.h>\nint main(void) { return omp_get_max_threads() < 1; }\n"
 
 
@@ -69,15 +77,17 @@ def kernels_of(module: str) -> list[Path]:
     return sorted(own | shared)
 
 
-def copy_flags(command: list[str], variant: int) -> list[str]:
-    """Flags to copy structures in whole vectors, if the compiler has them.
+def if_accepted(command: list[str], flags: list[str]) -> list[str]:
+    probe = [*command, *flags, "-E", "-x", "c++", "-"]
+    return [] if subprocess.run(probe, input=b"", capture_output=True).returncode else flags
+
+
+def copy_flags(variant: int) -> list[str]:
+    """Flags to copy structures in whole vectors.
 
     GCC 12 otherwise writes a pair of vectors 16 bytes at a time, and the load that follows stalls.
     """
-    flags = [f"-mmove-max={128 << variant}", f"-mstore-max={128 << variant}"]
-    probe = [*command, *flags, "-E", "-x", "c++", "-"]
-    accepted = variant and not subprocess.run(probe, input=b"", capture_output=True).returncode
-    return flags if accepted else []
+    return [f"-mmove-max={128 << variant}", f"-mstore-max={128 << variant}"] if variant else []
 
 
 def precompiled_flags(command: list[str], folder: Path) -> list[str]:
@@ -155,13 +165,14 @@ class BuildKernels(build_ext):
             command = [*shlex.split(compiler), "-fPIC", "-fvisibility=hidden"]
         command += [*KERNEL_FLAGS, *VARIANTS[variant], f"-DOTFS_VARIANT={variant}", f"-I{SOURCES}"]
         command += shlex.split(f"{os.environ.get('ARCHFLAGS', '')} {os.environ.get('CFLAGS', '')}")
-        return command + copy_flags(command, variant)
+        command += if_accepted(command, SKIPPED_PASSES)
+        return command + if_accepted(command, copy_flags(variant))
 
     def build_extensions(self) -> None:
-        openmp, workers = self.openmp_flags(), min(os.cpu_count() or 1, 8)
+        openmp = self.openmp_flags()
         kernels = {e.name: kernels_of(e.name.rpartition(".")[2]) for e in self.extensions}
         commands = [self.kernel_command(variant) for variant in range(len(VARIANTS))]
-        with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor(workers) as pool:
+        with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor(WORKERS) as pool:
             folders = (Path(scratch, str(variant)) for variant in range(len(VARIANTS)))
             headers = list(pool.map(precompiled_flags, commands, folders))
             # The largest first, so that no core is left waiting at the end.
@@ -211,8 +222,11 @@ extensions = [
     )
     for module in sorted(PACKAGE.glob("*.pyx"))
 ]
-setup(
-    ext_modules=cythonize(extensions, build_dir="build/cython", language_level=3),
-    options={"bdist_wheel": {"py_limited_api": "cp311"}} if IS_ABI3 else {},
-    cmdclass={"build_ext": BuildKernels},
-)
+if __name__ == "__main__":  # Cython's worker processes may import this file
+    setup(
+        ext_modules=cythonize(
+            extensions, build_dir="build/cython", language_level=3, nthreads=WORKERS
+        ),
+        options={"bdist_wheel": {"py_limited_api": "cp311"}} if IS_ABI3 else {},
+        cmdclass={"build_ext": BuildKernels},
+    )

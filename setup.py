@@ -225,7 +225,10 @@ extensions = [
 if __name__ == "__main__":  # Cython's worker processes may import this file
     setup(
         ext_modules=cythonize(
-            extensions, build_dir="build/cython", language_level=3, nthreads=WORKERS
+            extensions,
+            build_dir="build/cython",
+            nthreads=WORKERS,
+            compiler_directives={"language_level": 3, "freethreading_compatible": True},
         ),
         options={"bdist_wheel": {"py_limited_api": "cp311"}} if IS_ABI3 else {},
         cmdclass={"build_ext": BuildKernels},

@@ -1,5 +1,6 @@
 """What a waveform is: a unitary precoder onto slots of time samples, then a framing."""
 
+import threading
 import weakref
 from dataclasses import dataclass
 from functools import lru_cache
@@ -27,6 +28,7 @@ LENGTH_SETTING = {
 PREFIX_SETTINGS = {"prefix": Setting(str, "cp, zp, rcp, rzp or none"), **LENGTH_SETTING}
 # By the id of a waveform that overrides `modulate` or `demodulate`.
 _KEEPS_SLOTS: dict[int, bool] = {}
+_PROBING = threading.RLock()
 
 
 def covering_length(context: Context, *, once_a_frame: bool = False) -> dict[str, Any]:
@@ -154,11 +156,12 @@ def has_slots(wave: object) -> TypeGuard[Precoded]:
         return True
     if not isinstance(wave, Precoded):
         return False
-    if id(wave) not in _KEEPS_SLOTS:
-        _KEEPS_SLOTS[id(wave)] = False  # in case its methods ask too
-        weakref.finalize(wave, _KEEPS_SLOTS.pop, id(wave), None)
-        _KEEPS_SLOTS[id(wave)] = _maps_as_its_base(wave)
-    return _KEEPS_SLOTS[id(wave)]
+    with _PROBING:
+        if id(wave) not in _KEEPS_SLOTS:
+            _KEEPS_SLOTS[id(wave)] = False  # in case its methods ask too
+            weakref.finalize(wave, _KEEPS_SLOTS.pop, id(wave), None)
+            _KEEPS_SLOTS[id(wave)] = _maps_as_its_base(wave)
+        return _KEEPS_SLOTS[id(wave)]
 
 
 def _maps_as_its_base(wave: Precoded) -> bool:

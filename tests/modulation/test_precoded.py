@@ -1,5 +1,7 @@
 """OTSM, AFDM, OCDM and a user's precoder."""
 
+import threading
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import otfs_fast as of
+from otfs_fast.modulation.precoded import has_slots
 
 QPSK = of.Constellation.named("qpsk")
 
@@ -164,6 +167,26 @@ def test_a_subclass_keeps_its_slots_unless_its_override_changes_the_samples():
     grid = of.Grid(8, 4)
     models = [of.Link(grid, waveform=kind(grid, "cp", 2)).delay_model for kind in (Scaled, Louder)]
     assert models == ["continuous", "sampled"]
+
+
+def test_a_thread_waits_while_another_examines_a_subclass():
+    is_probed, may_go_on = threading.Event(), threading.Event()
+
+    class Slow(of.OTFS):
+        def modulate(self, x, *, threads=None):
+            is_probed.set()
+            may_go_on.wait()
+            return super().modulate(x, threads=threads)
+
+    wave = Slow(of.Grid(8, 4), "cp", 2)
+    with ThreadPoolExecutor(2) as pool:
+        first = pool.submit(has_slots, wave)
+        is_probed.wait()
+        second = pool.submit(has_slots, wave)
+        wait([second], timeout=0.05)
+        may_go_on.set()
+    assert first.result()
+    assert second.result()
 
 
 @pytest.mark.parametrize(("size", "longest"), [(256, 2), (64, 9), (45, 1)])

@@ -19,9 +19,13 @@ TOLERANCE, MAX_ROUNDS = 1.05, 16
 MAX_WEIGHTS = 2**18
 
 
-def mean_power(frames: Array) -> Array:
+def energies(frames: Array) -> Array:
     parts = np.ascontiguousarray(frames).reshape(len(frames), -1).view(frames.real.dtype)
-    return np.einsum("fi,fi->f", parts, parts, dtype=float) / (parts.shape[1] / 2)
+    return np.einsum("fi,fi->f", parts, parts, dtype=float)
+
+
+def mean_power(frames: Array) -> Array:
+    return energies(frames) / frames[0].size
 
 
 def _posteriors(constellation: Constellation, estimates: Array, precisions: Array) -> list[Array]:

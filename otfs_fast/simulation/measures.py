@@ -11,6 +11,7 @@ from .._checks import Array
 from ..engine.experiment import Terms
 from ..link.link import MAX_SNR_DB, stages_of
 from ..receiver.csi import paths_of
+from ..receiver.noise import energies
 from ..receiver.reception import Reception, reception_of
 from .chain import Batch, Medium
 from .dataset import arrays_of
@@ -21,11 +22,6 @@ Measure: TypeAlias = Callable[[dict[str, Array], Reception], Any]
 FIRST_FRAMES, SHARE = 16, 0.25
 # It stands for the throughput, since unlike that it has a sound interval when no frame fails.
 LOST = "lost_transmissions"
-
-
-def _energies(frames: Array) -> Array:
-    parts = frames.reshape(len(frames), -1).view(frames.real.dtype)
-    return np.einsum("fi,fi->f", parts, parts)
 
 
 def nmse(trial: Trial, first: int, batch: Batch) -> Terms:
@@ -48,7 +44,7 @@ def nmse(trial: Trial, first: int, batch: Batch) -> Terms:
         else:
             true = blocks.pulses.channel(paths_of(frames.paths, chosen)).apply(data, threads=1)
         H = blocks.pulses.channel(paths_of(output.estimate.paths, chosen), is_estimate=True)
-        terms[:, chosen] = _energies(H.apply(data, threads=1) - true), _energies(true)
+        terms[:, chosen] = energies(H.apply(data, threads=1) - true), energies(true)
     return Terms(*terms if frames.weights is None else terms * frames.weights)
 
 

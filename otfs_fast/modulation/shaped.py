@@ -26,6 +26,7 @@ INTERPOLATED_BAND, SHARE_IN_BAND = 0.43, 1 - 1e-4
 # A window that never ends is cut at this share of its peak. Both ends apply it, so a frame changes
 # by about the square.
 WINDOW_CUT = 2e-3
+# The alphas keep about 99% of the energy within the nominal band and frame.
 DEFAULT_PARAMETERS = {"rrc": (0.1, 0.2), "gaussian": 1.584, "gaussian-sinc": 0.044}
 
 OVERSAMPLING = {

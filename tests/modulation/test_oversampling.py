@@ -59,3 +59,12 @@ def test_the_plot_puts_a_tone_at_its_frequency():
     assert megahertz[levels.argmax()] == pytest.approx(0.2, abs=1 / 256)
     with pytest.raises(ValueError, match="oversample more"):
         of.aclr_db(np.ones(8), 2.0, 1.0)
+
+
+@pytest.mark.parametrize("pulse", ["gaussian", "gaussian-sinc"])
+def test_the_default_alphas_keep_99_percent_of_the_energy_in_band(pulse):
+    wave, x = of.ZakOTFS(of.Grid(64, 32), pulse), np.zeros((64, 32))
+    x[32, 16] = 1
+    powers = abs(np.fft.fft(of.oversampled(wave, x, 4))) ** 2
+    in_band = powers[abs(np.fft.fftfreq(powers.size, 1 / 4)) <= 0.5].sum()
+    assert in_band / powers.sum() == pytest.approx(0.99, abs=0.005)

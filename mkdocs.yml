@@ -2,30 +2,35 @@ site_name: otfs-fast
 theme: readthedocs
 nav:
   - index.md
-  - tutorial.md
-  - recipes.md
-  - conventions.md
-  - methods.md
-  - channels.md
-  - pulses.md
-  - your-channel.md
-  - detectors.md
-  - estimation.md
-  - codes.md
-  - nr.md
-  - antennas.md
-  - hardware.md
-  - sensing.md
-  - radio.md
-  - campaigns.md
-  - stages.md
-  - your-simulator.md
-  - matlab.md
-  - paper.md
-  - performance.md
-  - install.md
-  - architecture.md
-  - reference.md
+  - Start:
+      - install.md
+      - tutorial.md
+      - recipes.md
+      - conventions.md
+  - The link:
+      - channels.md
+      - pulses.md
+      - detectors.md
+      - estimation.md
+      - codes.md
+      - nr.md
+      - antennas.md
+      - hardware.md
+  - Studies:
+      - campaigns.md
+      - sensing.md
+      - radio.md
+      - paper.md
+  - Your own work:
+      - your-channel.md
+      - your-simulator.md
+      - stages.md
+      - matlab.md
+  - Reference:
+      - methods.md
+      - performance.md
+      - reference.md
+      - architecture.md
 markdown_extensions:
   - pymdownx.arithmatex:
       generic: true
@@ -37,6 +42,8 @@ markdown_extensions:
           class: arithmatex
           format: !!python/object/apply:pymdownx.arithmatex.arithmatex_fenced_format
             kwds: {mode: generic, tag: div}
+extra_css:
+  - style.css
 extra_javascript:
   - https://cdn.jsdelivr.net/npm/mathjax@3/es5/tex-chtml.js
 plugins:

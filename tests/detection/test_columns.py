@@ -96,6 +96,16 @@ def test_the_structure_gives_what_the_matrix_gives(
         assert found.cost is None or found.cost == pytest.approx(plain.cost)
 
 
+@pytest.mark.filterwarnings("ignore::otfs_fast.OtfsWarning")
+def test_long_rows_give_what_the_matrix_gives(simd, rng):
+    H = channel_of(rng, "otfs", "zp", 2, 195, "whole")
+    y = of.awgn(H.apply(rng.choice(QPSK.points, (2, 195))), 0.3, rng=1)
+    for detector in of.Gibbs(), of.MessagePassing(2, prune=0):
+        found = detector.detect(y, H, 0.3, QPSK, rng=1)
+        plain = detector.detect(y.ravel(), matrix_of(H), 0.3, QPSK, rng=1)
+        ref.assert_close(found.llr, plain.llr, complex, 1e3)
+
+
 @pytest.mark.parametrize("settings", [{"prefix": "rcp"}, {"waveform": "ofdm"}], ids=str)
 def test_single_precision_draws_the_chain_of_double(simd, settings):
     link = of.preset("eva-realistic", M=40, N=19, subcarrier_spacing=60e3, **settings)
@@ -117,18 +127,21 @@ def test_columns_too_many_to_keep_are_made_again():
 
 
 @pytest.mark.filterwarnings("ignore::otfs_fast.OtfsWarning")
-@pytest.mark.parametrize("kind", ["otfs", "otsm", "mixed"])
-@pytest.mark.parametrize("prefix", PREFIXES)
-def test_an_mrc_pass_on_any_precoder_that_keeps_rows(simd, rng, kind, prefix):
-    H = channel_of(rng, kind, prefix, 7, 4, "continuous")
+@pytest.mark.parametrize(
+    ("kind", "prefix", "M", "N"),
+    [(kind, prefix, 7, 4) for kind in ("otfs", "otsm", "mixed") for prefix in PREFIXES]
+    + [("otfs", "cp", 2, 197), ("otfs", "rcp", 2, 200)],  # long rows are spread by an FFT
+)
+def test_an_mrc_pass_on_any_precoder_that_keeps_rows(simd, rng, kind, prefix, M, N):
+    H = channel_of(rng, kind, prefix, M, N, "continuous")
     matrix, wave = matrix_of(H), H.waveform
-    y = of.awgn(H.apply(rng.choice(QPSK.points, (7, 4))), 0.3, rng=1)
-    x, expected = of.OneTap().detect(y, H, 0.3, QPSK).symbols, np.empty((7, 4), complex)
-    spreading = wave.precode(np.repeat(np.eye(4)[:, None], 7, axis=1))
-    for row in range(7):
+    y = of.awgn(H.apply(rng.choice(QPSK.points, (M, N))), 0.3, rng=1)
+    x, expected = of.OneTap().detect(y, H, 0.3, QPSK).symbols, np.empty((M, N), complex)
+    spreading = wave.precode(np.repeat(np.eye(N)[:, None], M, axis=1))
+    for row in range(M):
         # Each time sample's branches are combined by themselves.
         back = spreading[:, row].conj()
-        columns = matrix[:, 4 * row : 4 * row + 4] @ back
+        columns = matrix[:, N * row : N * row + N] @ back
         combined = columns.conj().T @ (y.ravel() - matrix @ x.ravel())
         expected[row] = x[row] + back @ (combined / (abs(columns) ** 2).sum(axis=0))
         x[row] = 0.6 * QPSK.map(QPSK.demap(expected[row])) + 0.4 * expected[row]

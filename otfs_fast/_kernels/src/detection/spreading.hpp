@@ -3,7 +3,7 @@
 #pragma once
 
 #include "detection/forms.h"
-#include "shared/elementary.hpp"
+#include "shared/fft.hpp"
 
 namespace {
 
@@ -12,10 +12,21 @@ template <class T> class Spreading {
     using V = Vec<T>;
     using C = CVec<T>;
     static constexpr int W = LANES<T>;
+    // From this many slots on, an FFT that uses only one lane mostly beats the matrix.
+    static constexpr Index FFT_SLOTS = 16 * W;
     const Index pitch;
-    const bool is_identity;
+    const bool is_identity, has_fft;
+    const Fft<T> fft;
     C *matrix, *adjoint;  // by columns
+    C *points;
     T *twice;
+
+    template <int Sign> OUTLINED void transform(C *out, const C *in) const {
+        for (Index n = 0; n < N; n++) points[n] = splat<V>(get(in, n)) * T(1 / sqrt(double(N)));
+        fft.template run<Sign>(points);
+        out[strips - 1] = C{};
+        for (Index n = 0; n < N; n++) set(out, n, get_lane(points[n], 0));
+    }
 
     OUTLINED void multiply(const C *columns, C *__restrict out, const C *in) const {
         if (is_identity) return void(memcpy(out, in, strips * sizeof(C)));
@@ -45,10 +56,12 @@ template <class T> class Spreading {
     OUTLINED Spreading(Worker &worker, const SlotForm &form)
         : pitch(form.matrices > 1 ? form.slots.N * ceil_div(form.slots.N, W) : 0),
           is_identity(form.along_slots == SLOTS_AS_THEY_ARE),
+          has_fft(form.along_slots == SLOTS_BY_FOURIER && form.slots.N >= FFT_SLOTS),
+          fft(worker, has_fft ? form.slots.N : 1),
           N(form.slots.N),
           strips(ceil_div(N, W)) {
         matrix = new_rows(worker, form.matrices * N), adjoint = new_rows(worker, form.matrices * N);
-        twice = allocate<T>(worker, 4 * strips * W);
+        points = allocate<C>(worker, has_fft ? N : 0), twice = allocate<T>(worker, 4 * strips * W);
         const Cx<T> *given = (const Cx<T> *)form.spreading;
         for (Index first = 0; first < form.matrices * N; first += N)
             for (Index k = 0; k < N; k++)
@@ -72,10 +85,12 @@ template <class T> class Spreading {
 
     const C *column(Index row, Index k) const { return matrix + row * pitch + k * strips; }
     void spread(Index row, C *samples, const C *symbols) const {
-        multiply(matrix + row * pitch, samples, symbols);
+        has_fft ? transform<INVERSE>(samples, symbols)
+                : multiply(matrix + row * pitch, samples, symbols);
     }
     void despread(Index row, C *symbols, const C *samples) const {
-        multiply(adjoint + row * pitch, symbols, samples);
+        has_fft ? transform<FORWARD>(symbols, samples)
+                : multiply(adjoint + row * pitch, symbols, samples);
     }
 
     // out[n] = in[(n + shift) mod N]. The strips of `in` are `step` apart.

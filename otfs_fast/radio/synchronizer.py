@@ -1,4 +1,15 @@
-"""Both ends of a burst: from a frame's samples to a radio's, and from a recording back."""
+"""Both ends of a burst: from a frame's samples to a radio's, and from a recording back.
+
+1. A carrier offset only delays a chirp, so one correlation finds candidates at any offset.
+2. `matched_filter` tests each against the whole preamble, over delay and frequency. It asks what
+   share of the energy one path explains, so it needs no noise level.
+3. A least-squares fit to the preamble gives the noise, the DC and the delay profile. The range of
+   delays is placed where it most likely holds all paths.
+4. The frame's own pilot places the Doppler range in the same way. The link's receiver therefore
+   needs no wider range than with perfect synchronization.
+5. A Doppler range absorbs the error of the sample clock. A link without one measures that error on
+   the chips after the frame, and the frame is retimed.
+"""
 
 import math
 from collections.abc import Iterable, Iterator

@@ -27,4 +27,4 @@ ax = Figure((6.4, 4.4), dpi=110, layout="constrained").add_subplot(title="EP on 
 of.plot.ber(
     {"Importance sampling": curve, "Plain run": plain}, ax, bounds={"Matched-filter bound": bound}
 )
-ax.figure.savefig(sys.argv[1])
+of.plot.save(ax, sys.argv[1])

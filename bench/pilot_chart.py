@@ -6,16 +6,17 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import otfs_fast as of
+from otfs_fast.plot.legend import add_legend
 
 AIDED, OFDM = {"estimator": "data-aided"}, {"waveform": "ofdm"}
 CURVES = {
-    "Known channel, OTFS": ({}, "k--"),
-    "Known channel, OFDM": (OFDM, "k:"),
-    "DataAided, superimposed": (AIDED | {"method": "superimposed"}, "o-"),
-    "DataAided, embedded": (AIDED, "s-"),
-    "DataAided, scattered (OFDM)": (AIDED | OFDM, "^-"),
-    "EmbeddedPilot": ({"estimator": "embedded"}, "D-"),
-    "PNPilot, 8191 samples": ({"estimator": "pn", "pilot_length": 8191}, "v-"),
+    "OTFS, perfect CSI": ({}, "k--"),
+    "OFDM, perfect CSI": (OFDM, "k:"),
+    "OTFS, superimposed, data-aided": (AIDED | {"method": "superimposed"}, "o-"),
+    "OTFS, embedded, data-aided": (AIDED, "s-"),
+    "OFDM, scattered, data-aided": (AIDED | OFDM, "^-"),
+    "OTFS, embedded pilot alone": ({"estimator": "embedded"}, "D-"),
+    "OTFS, PN pilot of 8191": ({"estimator": "pn", "pilot_length": 8191}, "v-"),
 }
 
 figure = Figure((7, 4.4), dpi=110, layout="constrained")
@@ -31,6 +32,6 @@ for label, (settings, style) in CURVES.items():
     print(label, *(f"{point.throughput:.3f}" for point in points), flush=True)
 ax.set(xlabel="SNR, with the pilot's energy counted (dB)", ylabel="Throughput (bit/s/Hz)")
 ax.set(title="eva-coded: QPSK at rate 1/2, 500 km/h", ylim=(0, 1))
-ax.legend(loc=(0.6, 0.4), fontsize="small")
+add_legend(ax, list(ax.lines))
 ax.grid(alpha=0.4)
-figure.savefig(sys.argv[1])
+of.plot.save(figure, sys.argv[1])

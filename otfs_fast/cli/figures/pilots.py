@@ -17,6 +17,7 @@ from ...estimation.pn.taps import Taps
 from ...operators.error import channel_error
 from ...operators.ideal import IdealChannel
 from ...plot.axes import next_style
+from ...plot.legend import add_legend
 from ...study.preset import preset
 from .base import Budget, Claim, Numbers
 
@@ -107,11 +108,10 @@ def _lines(
     figure: Any, x: Sequence[float], lines: Mapping[str, Any], header: list[str], **labels: str
 ) -> Numbers:
     ax = figure.add_subplot()
-    for label, values in lines.items():
-        ax.plot(x, values, label=label, **next_style(ax))
+    handles = [ax.plot(x, y, label=label, **next_style(ax))[0] for label, y in lines.items()]
     ax.set(**labels)
     ax.grid(True, alpha=0.4)
-    ax.legend(fontsize="small")
+    add_legend(ax, handles)
     rows = [
         [label, *pair] for label, values in lines.items() for pair in zip(x, values, strict=True)
     ]
@@ -121,7 +121,7 @@ def _lines(
 def _error_falls(
     figure: Any, x: range, lines: Mapping[str, Any], *, column: str, axis: str, claim: str
 ) -> Numbers:
-    ylabel = "Mean of ||H - He|| (Frobenius norm)"
+    ylabel = r"Mean of $\|\mathbf{H} - \mathbf{H}_e\|_F$"
     numbers = _lines(figure, x, lines, [column, "error"], xlabel=axis, ylabel=ylabel, yscale="log")
     steps: Array = np.diff(list(lines.values()))
     evidence = f"in {np.sum(steps < 0)} of {steps.size} steps"
@@ -145,7 +145,7 @@ def error_length(figure: Any, budget: Budget) -> Numbers:
         f"{snr} dB": [_estimation_error(r, snr, "peaks", budget)[0] for r in degrees]
         for snr in (0, 5, 10)
     }
-    names = {"column": "degree", "axis": "Degree r (Np = 2^r - 1)", "claim": "pilot length"}
+    names = {"column": "degree", "axis": "Degree $r$ ($N_p = 2^r - 1$)", "claim": "pilot length"}
     return _error_falls(figure, degrees, lines, **names)
 
 

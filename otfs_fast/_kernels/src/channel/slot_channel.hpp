@@ -21,7 +21,7 @@ template <class T> class SlotChannel {
 
     void build_delay_gains() {
         const Index size = paths.delay_count * paths.pairs * cyclic;
-        memset(by_delay.reserve(worker, strips * size + 1), 0, strips * size * sizeof(C));
+        memset(by_delay.reserve(worker, strips * size), 0, strips * size * sizeof(C));
         const T unitary = T(1 / sqrt(double(M)));
         for (Index d = 0, p = 0; d < paths.delay_count; d++)
             for (; p < paths.ends[d]; p++) {

@@ -6,13 +6,15 @@
 
 namespace {
 
-// Scratch whose size depends on the frame. Growing does not keep the contents.
+// Scratch whose size depends on the frame. Growing does not keep the contents. Once reserved it is
+// never null, even if a frame has no paths.
 template <class Item> struct Buffer {
     Item *data = nullptr;
     Index capacity = 0;
 
     Item *reserve(Worker &worker, Index count) {
-        if (count > capacity) data = allocate<Item>(worker, capacity = larger(count, capacity * 2));
+        if (!data || count > capacity)
+            data = allocate<Item>(worker, capacity = larger(count, capacity * 2));
         return data;
     }
     Item &operator[](Index i) const { return data[i]; }
@@ -150,7 +152,7 @@ template <class T> class SlotPaths {
     // receive antenna, term q, transmit antenna and subcarrier.
     void respond(const Cx<T> *weights, Index terms, C *out) {
         const Index D = delay_count, n_tx = model.n_tx;
-        C *by_delay = sums.reserve(worker, pairs * terms * D + 1);
+        C *by_delay = sums.reserve(worker, pairs * terms * D);
         for (Index s = 0; s * W < model.N; s++) {
             memset(by_delay, 0, pairs * terms * D * sizeof(C));
             for (Index d = 0, p = 0; d < D; d++)

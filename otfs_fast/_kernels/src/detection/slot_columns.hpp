@@ -146,7 +146,7 @@ template <class T> class SlotColumns {
         is_located = true, is_dense = is_spectral;
         for (Index d = 0; d < paths.delay_count; d++) is_dense |= ceil_delay(d) != paths.delays[d];
         list_terms(), list_branches();
-        gains.reserve(worker, model.n_tx * strips * term_count + 1);
+        gains.reserve(worker, model.n_tx * strips * term_count);
         for (Index l = 0; l < M; l++) {
             const double turns = has_tilt() * double(l) / (2 * M) - ideal_turns(l);
             factors[l] = turns ? scalar_phasor<T>(turns) : Cx<T>{1, 0};
@@ -155,7 +155,7 @@ template <class T> class SlotColumns {
         pulse_starts.reserve(worker, term_count), fill_pulses();
         const Index size = BLOCK * strips * branch_count, all = model.n_tx * blocks;
         kept_blocks = all * size * Index(sizeof(C)) <= MOST_KEPT_BYTES ? all : 1;
-        kept.reserve(worker, kept_blocks * size + 1);
+        kept.reserve(worker, kept_blocks * size);
     }
 
     C *gains_of(Index tx_index, Index s) const {

@@ -47,7 +47,7 @@ def test_pages(page, tmp_path, monkeypatch):
         if kind == "python":
             script.append(text)
         elif kind == "sh":
-            for line in text.splitlines():
+            for line in text.replace("\\\n", " ").splitlines():
                 program, *words = shlex.split(line, comments=True)
                 assert program == "otfs-fast"
                 script.append(f"from otfs_fast.cli import main\nassert main({words!r}) == 0")

@@ -219,9 +219,16 @@ class WaveformPulses(Pulses):
 
     def _antenna_energy(self, is_data: Array) -> float:
         wave, precoder = self.carrier, precoder_of(self.carrier)
-        if has_slots(wave) and precoder and (precoder.keeps_rows or is_data.all()):
+        if has_slots(wave) and precoder:
             sources = framing_of(wave).sources()
-            return float(is_data.mean(axis=1)[sources[sources >= 0] % self.grid.M].sum())
+            slots, rows = np.divmod(sources[sources >= 0], self.grid.M)
+            if precoder.keeps_rows or is_data.all():
+                return float(is_data.mean(axis=1)[rows].sum())
+            if precoder.along_samples:  # a symbol's energy is even over its slot, or over the frame
+                by_slot = is_data.mean(axis=0)
+                return float(
+                    slots.size * by_slot.mean() if precoder.along_slots else by_slot[slots].sum()
+                )
         cells, energy = np.flatnonzero(is_data), 0.0
         for part in np.array_split(cells, -(-cells.size * is_data.size // 2**20)):
             impulses = part[:, None] == np.arange(is_data.size)

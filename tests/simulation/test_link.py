@@ -9,6 +9,7 @@ from reference import assert_near
 from scipy import optimize, stats
 
 import otfs_fast as of
+from otfs_fast.link.link import stages_of
 
 
 def test_closed_forms_equal_the_textbook_ones():
@@ -185,6 +186,14 @@ def test_a_users_detector_sees_the_same_frames(estimator):
         precision="double",
     )
     assert of.simulate(theirs, 5, frames=40).points == of.simulate(ours, 5, frames=40).points
+
+
+@pytest.mark.parametrize("kind", [of.OFDM, of.DFTsOFDM, of.AFDM, of.OCDM])
+def test_the_energy_of_some_cells_is_that_of_their_impulses(rng, kind):
+    wave, is_data = kind(of.Grid(6, 4), 3), rng.random((6, 4)) < 0.6
+    impulses = np.eye(24)[is_data.ravel()].reshape(-1, 6, 4)
+    pulses = stages_of(of.Link(wave.grid, waveform=wave)).blocks.pulses
+    assert pulses.data_energy(is_data) == pytest.approx(np.sum(abs(wave.modulate(impulses)) ** 2))
 
 
 def test_users_blocks_drop_into_a_link():

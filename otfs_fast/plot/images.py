@@ -115,8 +115,8 @@ def matched_filter(A: ArrayLike, ax: "Axes | None" = None, *, signed: bool = Tru
     if ax.name != "3d":
         return image(ax, heights, x, y, "Magnitude")
     mesh = np.meshgrid(x[0], y[0])
-    ax.plot_surface(
-        *mesh, heights, rstride=1, cstride=1, cmap="viridis", antialiased=False, linewidth=0
+    ax.plot_surface(  # thin peaks must be dark to show on white
+        *mesh, heights, rstride=1, cstride=1, cmap="YlGnBu", antialiased=False, linewidth=0
     )
     ax.set(xlabel=x[1], ylabel=y[1], zlabel="Magnitude")
     ax.locator_params(nbins=4)

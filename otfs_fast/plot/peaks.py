@@ -31,7 +31,7 @@ def papr(ratios_db: ArrayLike | Mapping[str, ArrayLike], ax: "Axes | None" = Non
         style = {**next_style(axes), "marker": None}
         handles += axes.plot(levels, shares, drawstyle="steps-pre", **style)
         handles[-1].set_label(str(name))
-    axes.set(yscale="log", xlabel="PAPR (dB)", ylabel="Share of frames at or above")
+    axes.set(yscale="log", xlabel="PAPR (dB)", ylabel="CCDF")
     axes.grid(True, which="major", alpha=0.4)
     add_legend(axes, handles)
     return axes

@@ -41,7 +41,7 @@ MEASURES = {
     "bler": _FAILURES._replace(title="Block error rate"),
     "nmse": Measure("NMSE of the channel estimate (dB)", _nmse, "linear", "an estimator"),
     "throughput": Measure("Throughput (bit/s/Hz)", _throughput, "linear", "a newer result file"),
-    "time": Measure("Time a frame (ms)", lambda p: (1e3 * p.seconds / p.frames,) * 3),
+    "time": Measure("Time per frame (ms)", lambda p: (1e3 * p.seconds / p.frames,) * 3),
 }
 
 

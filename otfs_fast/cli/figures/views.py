@@ -17,7 +17,7 @@ def channel_views(figure: Any, budget: Budget) -> Numbers:
     paths = fading.draw(1, rng=1)[0]
     figure.set_size_inches(10, 3.1)
     for ax, domain in zip(figure.subplots(1, 3), DOMAINS, strict=True):
-        plot.channel(grid, paths, domain, ax).set_title(domain.capitalize())
+        plot.channel(grid, paths, domain, ax, crop=False).set_title(domain.capitalize())
     powers = [abs(channel_response(grid, paths, domain)) ** 2 for domain in DOMAINS]
     shares = [np.mean(np.cumsum(np.sort(p, axis=None)[::-1]) < 0.9 * p.sum()) for p in powers]
     claim = Claim(

@@ -3,10 +3,8 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, TypeVar
-
-import numpy as np
 
 from .. import _checks as check
 
@@ -17,6 +15,12 @@ def takes_batches(block: object) -> bool:
     return bool(getattr(block, "takes_batches", False))
 
 
+def _is_compiled(function: Any) -> bool:
+    while isinstance(function := inspect.unwrap(function), partial):
+        function = function.func
+    return not (hasattr(function, "__code__") or hasattr(type(function).__call__, "__code__"))
+
+
 @lru_cache(maxsize=64)
 def _keywords(function: Callable[..., Any]) -> frozenset[str] | None:
     try:
@@ -24,12 +28,11 @@ def _keywords(function: Callable[..., Any]) -> frozenset[str] | None:
     except ValueError:  # a compiled function
         return frozenset()
     takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
-    return None if takes_any else frozenset(parameters)
+    # Some Pythons give (*args, **kwargs) for any compiled object, and a ufunc's are NumPy's own.
+    return None if takes_any and not _is_compiled(function) else frozenset(parameters)
 
 
 def accepts(method: Callable[..., Any], keyword: str) -> bool:
-    if isinstance(method, np.ufunc):  # its **kwargs are NumPy's own
-        return False
     function = getattr(method, "__func__", None)
     names = _keywords(function) if function else _keywords.__wrapped__(method)
     return names is None or keyword in names

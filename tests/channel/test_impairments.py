@@ -1,5 +1,6 @@
 """Impairments against their formulas, alone and in links."""
 
+import operator
 from dataclasses import replace
 from functools import partial
 
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import otfs_fast as of
+from otfs_fast.adapters.method import accepts
 from otfs_fast.cli import main
 
 GRID = of.Grid(32, 4)
@@ -159,6 +161,17 @@ def test_functions_that_differ_in_a_value_are_different_studies():
         assert run(replace(OFDM, impairments=[first]), resume=earlier) == earlier
         with pytest.raises(ValueError, match=r"link\.impairments"):
             run(replace(OFDM, impairments=[second]), resume=earlier)
+
+
+def test_only_python_code_is_offered_keywords_for_its_kwargs():
+    class Anything:
+        def __call__(self, samples, **options):
+            return samples
+
+    for compiled in np.conj, partial(np.multiply, 2), operator.methodcaller("conj"):
+        assert not accepts(compiled, "rng")
+    for plain in Anything(), partial(Anything()), Anything().__call__, lambda s, **options: s:
+        assert accepts(plain, "rng")
 
 
 def test_bad_impairments_are_refused():

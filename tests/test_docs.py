@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import linecache
 import pkgutil
 import re
 import shlex
@@ -20,6 +21,7 @@ PAGES.remove(ROOT / "docs" / "recipes.md")  # test_recipes.py runs it, with fewe
 
 
 def test_docstrings():
+    linecache.clearcache()  # doctest looks at every file in it, for each docstring
     attempted = 0
     for module in pkgutil.walk_packages(of.__path__, "otfs_fast."):
         outcome = doctest.testmod(

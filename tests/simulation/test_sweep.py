@@ -46,6 +46,8 @@ def test_counts_do_not_depend_on_threads_or_batches(simd, name):
 
 @pytest.fixture(scope="module")
 def processes():
+    if os.name == "nt" and "WINEPREFIX" in os.environ:
+        pytest.skip("Python's process pools hang on Wine's pipes")
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         yield pool
 

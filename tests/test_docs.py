@@ -21,9 +21,9 @@ PAGES.remove(ROOT / "docs" / "recipes.md")  # test_recipes.py runs it, with fewe
 
 
 def test_docstrings():
-    linecache.clearcache()  # doctest looks at every file in it, for each docstring
     attempted = 0
     for module in pkgutil.walk_packages(of.__path__, "otfs_fast."):
+        linecache.clearcache()  # doctest looks at every file in it, for each docstring
         outcome = doctest.testmod(
             importlib.import_module(module.name), extraglobs={"of": of, "np": np}
         )

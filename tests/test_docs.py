@@ -43,6 +43,8 @@ def blocks(page):
 )
 def test_pages(page, tmp_path, monkeypatch):
     """Files are named by their first line. `console` blocks install or need a cluster or time."""
+    if page.name == "radio.md":
+        pytest.importorskip("sigmf")
     monkeypatch.setenv("MPLBACKEND", "Agg")
     script = []
     for kind, text in blocks(page):

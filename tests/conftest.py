@@ -20,6 +20,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+os.environ["MPLBACKEND"] = "Agg"  # or each plot would open a window where there is a screen
 runner.refuse_long()
 
 VECTORS = Path(__file__).resolve().parents[2] / "shared" / "vectors"

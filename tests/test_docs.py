@@ -41,11 +41,10 @@ def blocks(page):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
 )
-def test_pages(page, tmp_path, monkeypatch):
+def test_pages(page, tmp_path):
     """Files are named by their first line. `console` blocks install or need a cluster or time."""
     if page.name == "radio.md":
         pytest.importorskip("sigmf")
-    monkeypatch.setenv("MPLBACKEND", "Agg")
     script = []
     for kind, text in blocks(page):
         if kind == "python":

@@ -14,7 +14,7 @@ RECIPES = recipes.recipes()
 @pytest.mark.filterwarnings("ignore:.*(effective sample size|estimate is useless|taps alias)")
 @pytest.mark.parametrize("name", RECIPES)
 def test_a_recipe_draws_its_figure(name, tmp_path, monkeypatch):
-    pytest.importorskip("matplotlib").use("Agg")
+    pytest.importorskip("matplotlib")
     full = study.Stop
     monkeypatch.setattr(study, "Stop", lambda **rules: replace(full(**rules), frames=1))
     monkeypatch.chdir(tmp_path)

@@ -144,7 +144,7 @@ def test_the_presets_detector_follows_the_waveform():
 
 
 def test_the_command_plots_the_bler_of_any_transmission(tmp_path, capsys):
-    pytest.importorskip("matplotlib").use("Agg")
+    pytest.importorskip("matplotlib")
     command = "ber --preset nr-pusch --M 24 --snr 0 --frames 2 --plot"
     words = [*command.split(), str(tmp_path / "bler.png"), "--y"]
     assert main([*words, "bler_5"]) != 0

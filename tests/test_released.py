@@ -1,4 +1,4 @@
-"""What was released keeps working: its names and flags, and the counts of seeded links.
+"""What was released keeps working: its names and flags, the counts of seeded links, and its files.
 
 The files in data/released were written by the release that they are named after. Never edit them.
 """
@@ -7,14 +7,15 @@ import json
 import math
 from pathlib import Path
 
+import numpy as np
 import pytest
 import surface
 
 import otfs_fast as of
+from otfs_fast.cli import main
 
-RELEASES = [
-    json.loads(path.read_text()) for path in Path(__file__).parent.glob("data/released/*.json")
-]
+FOLDER = Path(__file__).parent / "data/released"
+RELEASES = [json.loads(path.read_text()) for path in sorted(FOLDER.glob("*.json"))]
 POSITIONAL = "POSITIONAL_OR_KEYWORD"
 # Blocks whose numerics have changed since a release, on purpose. Every other link keeps its counts.
 REVISED = (of.EP, of.DataAided, of.TransportBlock, of.MessagePassing, of.PNPilot, of.EmbeddedPilot)
@@ -66,3 +67,18 @@ def test_seeded_counts(run):
     name = "bit_errors" if link.code is None else "frame_errors"
     deviations = 3 if link.code is None else 0.5
     assert getattr(point, name) <= run[name] + deviations * math.sqrt(run[name])
+
+
+@pytest.mark.parametrize("recording", sorted(FOLDER.glob("*/*.sigmf-meta")), ids=lambda p: p.stem)
+def test_a_recording_decodes(recording, tmp_path):
+    pytest.importorskip("sigmf")
+    assert main(["receive", str(recording), "--out", str(tmp_path / "back")]) == 0
+    assert (tmp_path / "back").read_bytes() == recording.with_name("message.txt").read_bytes()
+
+
+def test_a_data_set_is_made_again(tmp_path):
+    flags = "dataset --preset eva-realistic --grid 16x8 --snr 10 --frames 2 --seed 1 --out"
+    assert main([*flags.split(), str(tmp_path / "again.npz")]) == 0
+    with np.load(FOLDER / "bf4858b/dataset.npz") as old, np.load(tmp_path / "again.npz") as new:
+        for key in set(old) - {"link", "seed", "library_version"}:
+            np.testing.assert_allclose(new[key], old[key], atol=1e-5, err_msg=key)

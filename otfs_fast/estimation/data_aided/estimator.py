@@ -233,7 +233,8 @@ def _flattened(received: ArrayLike, setup: Setup) -> tuple[Array, tuple[int, ...
 def _plan(
     estimator: DataAided, carrier: Grid | Waveform, spread: Spread | None, tx_antennas: int | None
 ) -> tuple[Precoded, _Plan]:
-    grid, wave, framing = carrier_of(carrier)
+    described = carrier_of(carrier)
+    grid, wave, framing = described.grid, described.wave, described.framing
     precoder = precoder_of(wave)
     if precoder is None or framing is None:
         raise ValueError(

@@ -90,7 +90,8 @@ class EmbeddedPilot:
                 raise ValueError(f"{name} needs method={owner!r}, got {method!r}")
 
     def _plan(self, carrier: Grid | Waveform, spread: Spread) -> tuple[FrameLayout, Site]:
-        grid, wave, framing = carrier_of(carrier)
+        described = carrier_of(carrier)
+        grid, wave, framing = described.grid, described.wave, described.framing
         if framing is None or not (precoder := precoder_of(wave)) or not precoder.is_zak:
             raise ValueError(
                 "EmbeddedPilot needs ideal pulses or OTFS without windows, "

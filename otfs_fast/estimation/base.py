@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._blocks import Setting
 from .._checks import Array, Shape
+from ..channel.correlation import MAX_ANTENNAS
 from ..channel.paths import Paths, Spread, in_bins, unchecked_paths
 from ..grid import Grid
 from ..modulation.waveforms import Waveform
@@ -57,7 +58,37 @@ def window_of(spread: Spread, grid: Grid, seconds: float) -> tuple[int, int]:
     return math.ceil(delay), math.ceil(in_bins("max_doppler", spread.max_doppler, seconds))
 
 
-def in_batch(paths: Paths, error_var: Array, batch: Shape) -> ChannelEstimate:
-    shape = (*batch, paths.gains.shape[1])
-    arrays = (array.reshape(shape) for array in (paths.gains, paths.delays, paths.dopplers))
-    return ChannelEstimate(unchecked_paths(*arrays), error_var.reshape(batch))
+class ReceivedPilots(NamedTuple):
+    """One sender's pilot as it arrived, with a row for each frame and receive antenna.
+
+    Attributes:
+        rows: `(frames * antennas, ...)`.
+        noise_var: For each row.
+        batch: The caller's axes that count frames.
+        pairs: The axes that the caller's paths have after those: `(n_rx, 1)`, or none.
+    """
+
+    rows: Array
+    noise_var: Array
+    batch: Shape
+    pairs: Shape
+
+    @classmethod
+    def checked(
+        cls, received: ArrayLike, shape: Shape, noise_var: ArrayLike, rx_antennas: int | None
+    ) -> "ReceivedPilots":
+        """`shape` is that of one antenna's pilot."""
+        given = 1 if rx_antennas is None else rx_antennas
+        count = check.integer("rx_antennas", given, 1, MAX_ANTENNAS)
+        tail, pairs = (shape, ()) if count == 1 else ((count, *shape), (count, 1))
+        samples = check.signal("received", received, tail)
+        batch = samples.shape[: -len(tail)]
+        variances = check.variance_per_frame(noise_var, batch).repeat(count)
+        return cls(samples.reshape(-1, *shape), variances, batch, pairs)
+
+    def estimate(self, paths: Paths, error_var: Array) -> ChannelEstimate:
+        """From each row's. A detector takes one noise variance a frame, so errors are averaged."""
+        shape = (*self.batch, *self.pairs, paths.gains.shape[1])
+        arrays = (array.reshape(shape) for array in (paths.gains, paths.delays, paths.dopplers))
+        by_antenna = error_var.reshape(-1, math.prod(self.pairs))
+        return ChannelEstimate(unchecked_paths(*arrays), by_antenna.mean(1).reshape(self.batch))

@@ -16,10 +16,9 @@ from ...channel.paths import Spread, in_bins, unchecked_paths
 from ...channel.propagation import HALF_TAPS
 from ...grid import FrameLayout, Grid
 from ...modulation.carrier import carrier_of
-from ...modulation.precoded import precoder_of
 from ...modulation.waveforms import Waveform
 from ...runtime import resolve_threads
-from ..base import N_PATHS, ChannelEstimate, Pilot, in_batch, window_of
+from ..base import N_PATHS, ChannelEstimate, Pilot, ReceivedPilots, window_of
 from ..path_fit.errors import (
     TELLING_FRAMES,
     distance,
@@ -91,8 +90,8 @@ class EmbeddedPilot:
 
     def _plan(self, carrier: Grid | Waveform, spread: Spread) -> tuple[FrameLayout, Site]:
         described = carrier_of(carrier)
-        grid, wave, framing = described.grid, described.wave, described.framing
-        if framing is None or not (precoder := precoder_of(wave)) or not precoder.is_zak:
+        grid, framing, precoder = described.grid, described.framing, described.precoder
+        if framing is None or described.has_windows or not (precoder and precoder.is_zak):
             raise ValueError(
                 "EmbeddedPilot needs ideal pulses or OTFS without windows, "
                 f"got {check.shown(carrier)}; use DataAided or PNPilot"
@@ -160,13 +159,17 @@ class EmbeddedPilot:
         spread: Spread,
         noise_var: ArrayLike,
         *,
+        rx_antennas: int | None = None,
         threads: int | None = None,
     ) -> ChannelEstimate:
-        """The channel, from received frames `(..., rows, N)`."""
+        """The channel, from received frames `(..., rows, N)`.
+
+        With several `rx_antennas`, they are `(..., n_rx, rows, N)`. Each antenna's paths are then
+        fitted apart, and have the shape `(..., n_rx, 1, P)`.
+        """
         grid, (_, site) = carrier_of(carrier).grid, self._plan(carrier, spread)
-        y = check.signal("received", received, (site.framing.rows, grid.N))
-        batch, workers = y.shape[:-2], resolve_threads(threads)
-        variance, y = check.variance_per_frame(noise_var, batch), y.reshape(-1, *y.shape[-2:])
+        seen = ReceivedPilots.checked(received, (site.framing.rows, grid.N), noise_var, rx_antennas)
+        y, variance, workers = seen.rows, seen.noise_var, resolve_threads(threads)
         is_sampled = spread.delay_model == "sampled" and not site.framing.is_ideal
         if self.method == "threshold":
             fit, error = self._by_threshold(y, site, is_sampled, variance, workers)
@@ -174,14 +177,14 @@ class EmbeddedPilot:
             fit, error = self._by_lags(y, site, variance, workers)
         else:
             fit, error = self._by_pulses(y, site, variance, workers)
-        if len(y) >= TELLING_FRAMES:
+        if math.prod(seen.batch) >= TELLING_FRAMES:
             warn_if_useless(
                 error, fit.gains, variance, "Give the pilot more power or a wider guard"
             )
         delays = fit.delays / grid.sample_rate
         dopplers = fit.dopplers * grid.sample_rate / (site.framing.period * grid.N)
         gains = fit.gains * np.exp(2j * np.pi * dopplers * delays)
-        return in_batch(unchecked_paths(gains, delays, dopplers), error, batch)
+        return seen.estimate(unchecked_paths(gains, delays, dopplers), error)
 
     def _by_lags(self, y: Array, site: Site, noise_var: Array, threads: int) -> tuple[Fit, Array]:
         in_delay = not site.integer_delays

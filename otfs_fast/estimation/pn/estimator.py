@@ -1,5 +1,6 @@
 """Channel estimation from a PN pilot."""
 
+import math
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
@@ -11,11 +12,10 @@ from ..._checks import Array
 from ...channel.paths import Spread, in_bins
 from ...channel.propagation import HALF_TAPS
 from ...grid import Grid
-from ...modulation.carrier import Carrier, carrier_of
-from ...modulation.shaped import Shaped
+from ...modulation.carrier import carrier_of
 from ...modulation.waveforms import Waveform
 from ...runtime import resolve_threads
-from ..base import N_PATHS, ChannelEstimate, Pilot, in_batch, window_of
+from ..base import N_PATHS, ChannelEstimate, Pilot, ReceivedPilots, window_of
 from ..path_fit.errors import TELLING_FRAMES, error_power, warn_if_useless
 from ..path_fit.search import METHODS, Fit, SearchRule, fit_periodic, search_rule
 from .prediction import hidden_error, prediction_error
@@ -109,11 +109,12 @@ class PNPilot:
 
     def pilot(self, carrier: Grid | Waveform, spread: Spread) -> Pilot:
         """What to send for a channel within `spread`."""
-        if isinstance(carrier, Shaped):
+        described = carrier_of(carrier)
+        if described.shaping is not None or described.time_origin:
             raise ValueError(
                 f"PNPilot's chips have no pulse shape, got {type(carrier).__name__}; use DataAided"
             )
-        delay, _ = self._window(carrier_of(carrier).grid, spread)
+        delay, _ = self._window(described.grid, spread)
         chips = np.sign(pn_pilot(self.length.bit_length()))
         if self.model == "index":
             return Pilot(sequence=chips)
@@ -129,17 +130,22 @@ class PNPilot:
         spread: Spread,
         noise_var: ArrayLike,
         *,
+        rx_antennas: int | None = None,
         threads: int | None = None,
     ) -> ChannelEstimate:
-        """The channel, from the samples `(..., n)` received while the pilot was sent."""
-        grid, length = carrier_of(carrier).grid, self.length
+        """The channel, from the samples `(..., n)` received while the pilot was sent.
+
+        With several `rx_antennas`, they are `(..., n_rx, n)`. Each antenna's paths are then fitted
+        apart, and have the shape `(..., n_rx, 1, P)`.
+        """
+        described = carrier_of(carrier)
+        grid, length = described.grid, self.length
         window, rule = self._window(grid, spread), self._rule(spread.whole_delays)
         tail = 0 if spread.whole_delays else HALF_TAPS
         lead = 0 if self.model == "index" else window[0] + tail
         total = 2 * lead + length + tail
-        samples = check.signal("received", received, (total,))
-        variance = check.variance_per_frame(noise_var, samples.shape[:-1])
-        period = np.ascontiguousarray(samples.reshape(-1, total)[:, lead : lead + length])
+        seen = ReceivedPilots.checked(received, (total,), noise_var, rx_antennas)
+        period, variance = np.ascontiguousarray(seen.rows[:, lead : lead + length]), seen.noise_var
         chips = np.sign(pn_pilot(length.bit_length()))
         rate, workers = grid.sample_rate, resolve_threads(threads)
         fit = fit_periodic(period, chips, window, variance, rule, workers)
@@ -147,8 +153,8 @@ class PNPilot:
             # A pilot as long as the frame has the frame's bins.
             paths = Taps(*fit[:3]).to_paths(rate, grid.size)
             error = error_power(fit, variance, length, length, 1 + rule.refine / 2, False)
-            return in_batch(paths, error * self.report_error, samples.shape[:-1])
-        duration = _frame_length(carrier_of(carrier)) / length
+            return seen.estimate(paths, error * self.report_error)
+        duration = described.n_samples / length
         middle = (total - lead) / length + duration / 2
         # A Doppler error grows with the time from the pilot's middle to the frame's samples.
         growth = 12 * (middle - 0.5) ** 2 + duration**2
@@ -169,19 +175,12 @@ class PNPilot:
             error_var += hidden_error(fit, variance / length, doppler, growth)
         by_noise = error_power(fit, variance, length, length, per_path, False)
         error = np.maximum(by_noise, gap + error_var)
-        if len(error) >= TELLING_FRAMES or gap.sum() > 30 * by_noise.sum():
+        if math.prod(seen.batch) >= TELLING_FRAMES or gap.sum() > 30 * by_noise.sum():
             warn_if_useless(error, fit.gains, variance, ADVICE)
         if rule.refine_delay and spread.delay_model == "continuous":
             fit = _with_integer_delays(fit, variance / length, longest)
         paths = Taps(*fit[:3]).to_paths(rate, length, lead).after(total / rate)
-        return in_batch(paths, error * self.report_error, samples.shape[:-1])
-
-
-def _frame_length(carrier: Carrier) -> int:
-    """In samples, prefixes included."""
-    if carrier.framing is not None:
-        return carrier.framing.n_samples
-    return np.size(carrier.wave.modulate(np.zeros(carrier.grid.shape, complex)))
+        return seen.estimate(paths, error * self.report_error)
 
 
 def _with_integer_delays(fit: Fit, gain_var: Array, longest: float) -> Fit:

@@ -4,6 +4,7 @@ from ._checks import OtfsWarning
 from ._version import __version__
 from .channel.fading import Fading, FadingModel
 from .channel.impairments import Amplifier, CarrierOffset, PhaseNoise
+from .channel.impulse_response import ImpulseResponse
 from .channel.noise import awgn, ebn0_to_snr_db
 from .channel.paths import Paths, Spread
 from .channel.propagation import propagate
@@ -109,6 +110,7 @@ __all__ = [
     "Gibbs",
     "Grid",
     "IdealChannel",
+    "ImpulseResponse",
     "Link",
     "MessagePassing",
     "MimoChannel",

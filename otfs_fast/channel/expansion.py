@@ -16,12 +16,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 from .._checks import Array
 
 # The bands that are tried in turn, as the number of tones on each side of the centre.
-HALF_WIDTHS = (*range(2, 18, 2), 20, 24, 28, 32, 40, 48, 64, 80, 96, 128, 160)
-WIDEST_BAND = 0.45  # on each side; a band of 0.5 would fit any snapshots
+HALF_WIDTHS = (1, 2, 3, *range(4, 20, 2), 20, 24, 28, 32, 40, 48, 64, 80, 96, 128, 160)
+# On each side. A band near 0.5 fits noise too, and then strays between the snapshots, so one past
+# the first of these is tried only on a tap whose RMS bandwidth is at least half of it.
+WIDE_BAND, WIDEST_BAND = 0.25, 0.45
 MAX_FITTED = 640  # snapshots: at least 2.5 to a cycle of the widest band
 # A fit's tones may hold this multiple of the snapshots' power. More means that they cancel.
 MAX_POWER = 2.0
-BRIDGE = 32  # snapshots, that lead from a record's end back to its start
+GAP = 32  # snapshots, at least, in which the tones lead from a record's end back to its start
 
 
 class Tones(NamedTuple):
@@ -36,7 +38,7 @@ def expand(snapshots: Array, tolerance: float) -> Iterator[Tones]:
     """Few tones for each tap that has power, whose relative error is about `tolerance` or less.
 
     A tap is one tone if it can be. Else it is a Fourier extension: a ridge fit by tones whose
-    period is twice the record, so that its ends need not meet. The narrowest band that fits is
+    period is at least twice the record, so that its ends need not meet. The narrowest band that fits is
     taken, around 0 or the tap's mean frequency. A tap that no band fits is transformed whole.
     """
     n = snapshots.shape[-1]
@@ -53,11 +55,12 @@ def expand(snapshots: Array, tolerance: float) -> Iterator[Tones]:
     # No band that is narrower than a tap's RMS bandwidth can fit it.
     rms_widths = np.sqrt(_energy(np.diff(centred)) / (n * power)) / (2 * np.pi)
     for half_width in HALF_WIDTHS:
-        band = half_width / (2 * n)
+        band = half_width / _period(n)
         if band > WIDEST_BAND or is_done.all():
             break
+        is_likely = (rms_widths <= band) & (band <= np.maximum(WIDE_BAND, 2 * rms_widths))
         for shifted, shifts in ((records, 0 * centres), (centred, centres)):
-            tried = np.flatnonzero(~is_done & (rms_widths <= band))
+            tried = np.flatnonzero(is_likely & ~is_done)
             if not tried.size:
                 break
             fits, amplitudes = _extension(shifted[tried], power[tried], half_width, tolerance)
@@ -80,8 +83,12 @@ def _energy(values: Array) -> Array:
     return (values.real**2 + values.imag**2).sum((1, 2))
 
 
+def _period(n: int) -> int:
+    return n + max(n, GAP)
+
+
 def _lattice(n: int, half_width: int) -> Array:
-    return np.arange(-half_width, half_width + 1) / (2 * n)
+    return np.arange(-half_width, half_width + 1) / _period(n)
 
 
 @lru_cache(maxsize=128)
@@ -113,8 +120,8 @@ def _extension(
     fits = np.flatnonzero(cost <= allowed)
     amplitudes = (parts[fits] * (values / (values**2 + ridge))) @ right
     if n > MAX_FITTED and fits.size:
-        sums = scipy.fft.ifft(amplitudes, 2 * n, norm="forward")[..., :n]
-        errors = records[fits] - sums * _turns(-half_width / (2 * n) * np.arange(n))
+        sums = scipy.fft.ifft(amplitudes, _period(n), norm="forward")[..., :n]
+        errors = records[fits] - sums * _turns(-half_width / _period(n) * np.arange(n))
         holds = _energy(errors) / n <= allowed[fits]
         return fits[holds], amplitudes[holds]
     return fits, amplitudes
@@ -127,8 +134,7 @@ def _bridged(records: Array) -> Array:
     The bridge minimizes `sum |G(f)|^2 / S(f)`, where `S` is the tap's spectrum by Welch's method.
     """
     n = records.shape[-1]
-    count = min(n, BRIDGE)
-    length = n + count
+    count, length = min(n, GAP), n + GAP
     # This window's sidelobes are near the floor that keeps the equations well conditioned.
     pieces = sliding_window_view(records, count, -1)[:, :, :: max(count // 4, 1)]
     spectra = (abs(scipy.fft.fft(pieces * np.kaiser(count + 2, 12)[1:-1], 2 * count)) ** 2).sum(
@@ -138,7 +144,7 @@ def _bridged(records: Array) -> Array:
     covariances = np.zeros((len(records), length), complex)
     covariances[:, lags] = scipy.fft.ifft(spectra / spectra.max(-1, keepdims=True))[:, lags]
     weights = 1 / (abs(scipy.fft.fft(covariances)) + 1e-12)
-    steps = np.arange(count)
+    steps = np.arange(GAP)
     normal = scipy.fft.ifft(weights)[:, steps[:, None] - steps]
     pull = scipy.fft.ifft(weights[:, None] * scipy.fft.fft(records, length))[..., n:]
     bridges = np.linalg.solve(normal, -pull.swapaxes(1, 2)).swapaxes(1, 2)

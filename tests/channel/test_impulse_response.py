@@ -65,6 +65,21 @@ def test_fading_is_followed_between_the_snapshots_and_past_the_last(count, singl
     assert rounded.gains.shape[-1] < 30 * len(DELAYS)
 
 
+@pytest.mark.parametrize(("count", "cycles"), [(3, 0.03), (5, 0.25), (14, 1.8)])
+def test_a_few_snapshots_of_slow_fading_are_enough(count, cycles):
+    paths, duration = drawn(), cycles / 1850
+    rays = as_paths(sampled(paths, count, duration), duration, dtype=np.complex64)
+    assert error_db(rays, paths, duration) < -60
+
+
+def test_noise_on_the_snapshots_is_not_amplified_between_them():
+    paths = drawn()
+    gains = sampled(paths, 32).gains + 1e-3 * noise(2, 2, 3, 32)
+    rays = as_paths(of.ImpulseResponse(gains, DELAYS, 32 / DURATION), DURATION)
+    noise_db = 10 * np.log10(3e-6 / paths.mean_power)
+    assert error_db(rays, paths) < noise_db + 10  # most of it past the last snapshot
+
+
 def test_a_record_of_more_cycles_than_any_band_holds_is_followed_too():
     paths, duration = drawn(frames=1), 40 * DURATION
     assert error_db(as_paths(sampled(paths, 1280, duration), duration), paths, duration) < -80

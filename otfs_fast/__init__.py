@@ -54,7 +54,7 @@ from .runtime import show_config
 from . import plot
 from .engine.tally import Stop
 from .io.export import export_csv, export_mat
-from .io.path_set import read_paths
+from .io.path_set import read_impulse_response, read_paths
 from .io.tap_table import read_tap_table
 from .link.link import Link
 from .link.modem import FoundFrames, Modem
@@ -164,6 +164,7 @@ __all__ = [
     "pn_pilot",
     "preset",
     "propagate",
+    "read_impulse_response",
     "read_paths",
     "read_scenario",
     "read_tap_table",

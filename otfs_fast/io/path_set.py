@@ -1,15 +1,16 @@
 """Ray-traced, generated or measured channels from files and arrays."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from .. import _checks as check
 from .._checks import Array
 from .._units import quantity, with_unit
+from ..channel.impulse_response import ImpulseResponse
 from ..channel.paths import Paths
 from .files import PathLike, as_path
 from .paths import snapshots
@@ -35,11 +36,23 @@ Source = PathLike | Mapping[str, Any] | tuple[Any, ...]
 GivenAxes = str | Sequence[str] | Mapping[str, str | Sequence[str]] | None
 # Of the arrays once they are `(channel, rx, tx, time, path)`.
 TIME = 3
+Read = TypeVar("Read")
 
 
 class PathSet(NamedTuple):
     paths: Paths
     reading: list[str]  # how the arrays were understood
+
+
+class Contents(NamedTuple):
+    """A source's arrays as `(channel, rx, tx, time, path)`, with its snapshots as they are."""
+
+    arrays: dict[str, Array]
+    found: dict[str, Named]
+    unused: list[str]
+    layout: Layout
+    has_dopplers: bool
+    reading: list[str]
 
 
 def _program(found: dict[str, Named]) -> str | None:
@@ -254,9 +267,9 @@ def _ambiguities(layout: Layout, gains: Gains, axes: dict[str, Axes]) -> Iterato
         )
 
 
-def _path_set(
+def _contents(
     variables: list[Variable], named: Layout | None, rate: float | None, limit: float, tell: Tell
-) -> PathSet:
+) -> Contents:
     found, unused = chosen(variables)
     may_move = _program(found) in ("MATLAB", "QuaDRiGa", "Sionna") or named or rate
     most = max(limit, MAX_SNAPSHOT_VALUES) if may_move else limit
@@ -282,6 +295,11 @@ def _path_set(
     full = {kind: arranged(kind, array, axes[kind]) for kind, array in arrays.items()}
     full["filler"] = arranged("gains", gains.is_filler, layout.gains)
     arrays = _without_padding(_by_channel(full, most), gains.is_from_decibels)
+    return Contents(arrays, found, unused, layout, has_dopplers, reading)
+
+
+def _path_set(contents: Contents, rate: float | None, limit: float, tell: Tell) -> PathSet:
+    arrays, found, unused, layout, has_dopplers, reading = contents
     if (count := arrays["gains"].shape[TIME]) > 1:
         times = None if has_dopplers else _times(found, rate, count)
         arrays, motion = _with_motion(arrays, times, has_dopplers, tell)
@@ -290,6 +308,29 @@ def _path_set(
         tell(f"it has no dopplers, so its channels are static; not used: {unused[:20]}")
     is_flat = layout.name not in ("vectors", "DeepMIMO")
     return PathSet(_as_paths(arrays, is_flat, limit), reading)
+
+
+def _response(contents: Contents, rate: float | None, _limit: float, tell: Tell) -> ImpulseResponse:
+    gains = contents.arrays["gains"].swapaxes(3, 4)
+    if (count := gains.shape[-1]) == 1 and (rate is None or contents.has_dopplers):
+        raise ValueError(
+            f"expected snapshots in time, got {contents.reading[1]}; name the axes, or use "
+            "read_paths for paths that are static or have Dopplers"
+        )
+    if rate is None:
+        if (times := _times(contents.found, None, count)) is None:
+            raise ValueError(f"the rate of its {count} snapshots is missing; give snapshot_rate")
+        rate = (count - 1) / np.ptp(times)
+        if (error := abs((times - times[0]) * rate - np.arange(count)).max()) > 0.01:
+            raise ValueError(f"snapshots must be evenly spaced, got one {error:.2g} intervals off")
+    # A path's delay is the one that it has when it first has a gain.
+    delays = np.broadcast_to(contents.arrays["delays"].swapaxes(3, 4), gains.shape)
+    first = np.take_along_axis(delays, (gains != 0).argmax(-1, keepdims=True), -1)
+    if (drift := abs(delays - first).max(where=gains != 0, initial=0)) > 3 * NEARBY:
+        tell(f"its delays drift by up to {with_unit(drift, 's')}, and each path keeps its first")
+    with np.errstate(over="ignore"):
+        single = gains.astype(np.complex64)  # arrays are read in double precision
+    return ImpulseResponse(single if (single == gains).all() else gains, first[..., 0], rate)
 
 
 @contextmanager
@@ -305,7 +346,12 @@ def _variables(source: Source) -> Iterator[list[Variable]]:
             yield variables
 
 
-def open_path_set(source: Source, axes: GivenAxes = None, snapshot_rate: Any = None) -> PathSet:
+def _read(
+    build: Callable[[Contents, float | None, float, Tell], Read],
+    source: Source,
+    axes: GivenAxes,
+    snapshot_rate: Any,
+) -> Read:
     named, rate = None if axes is None else named_by_user(axes), None
     if snapshot_rate is not None:
         rate = quantity("snapshot_rate", snapshot_rate, "Hz")
@@ -317,12 +363,17 @@ def open_path_set(source: Source, axes: GivenAxes = None, snapshot_rate: Any = N
     ambiguities: list[str] = []
     try:
         with _variables(source) as variables:
-            found = _path_set(variables, named, rate, limit, ambiguities.append)
+            contents = _contents(variables, named, rate, limit, ambiguities.append)
+            found = build(contents, rate, limit, ambiguities.append)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name}: {error}") from None
     for ambiguity in ambiguities:
         check.warn(f"{name}: {ambiguity}")
     return found
+
+
+def open_path_set(source: Source, axes: GivenAxes = None, snapshot_rate: Any = None) -> PathSet:
+    return _read(_path_set, source, axes, snapshot_rate)
 
 
 def read_paths(
@@ -358,3 +409,24 @@ def read_paths(
         [300.0, -100.0]
     """
     return open_path_set(path, axes, snapshot_rate).paths
+
+
+def read_impulse_response(
+    source: Source, snapshot_rate: float | None = None, axes: GivenAxes = None
+) -> ImpulseResponse:
+    """Snapshots of a channel, with the gains as the program that made them has them.
+
+    Args:
+        source: As for `read_paths`. A file may give 2**24 values of snapshots.
+        snapshot_rate: In hertz. Without it, the source must hold the rate or the times.
+        axes: As for `read_paths`.
+
+    Returns:
+        A response whose gains always have the shape `(channel, rx, tx, path, time)`.
+
+    Examples:
+        >>> arrays = {"gains": np.ones((2, 14), complex), "delays_ns": [0, 250]}
+        >>> of.read_impulse_response(arrays, 14e3, axes="path time").gains.shape
+        (1, 1, 1, 2, 14)
+    """
+    return _read(_response, source, axes, snapshot_rate)

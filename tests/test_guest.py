@@ -272,6 +272,7 @@ LAYERS = [
     "_units",
     "_blocks",
     "_random",
+    "_method",
     "runtime",
     "grid",
     "constellation",

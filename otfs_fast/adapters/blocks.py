@@ -9,22 +9,25 @@ import numpy as np
 
 from .. import _checks as check
 from .._checks import Array, Shape
+from .._method import takes_batches
+from ..channel.correlation import Arrays
 from ..coding.base import Code
 from ..constellation import Constellation
 from ..estimation.pilot import NoPilot, Pilot
 from ..grid import FrameLayout
+from ..modulation.carrier import Carrier
+from .antennas import public_axes
 from .detector import DetectorAdapter
 from .estimator import EstimatorAdapter
 from .frame_code import FrameCode
-from .method import takes_batches
-from .pulses import Pulses
+from .medium import Medium
 
 MAX_PASSES = 100
 
 
 @dataclass(frozen=True)
 class Blocks:
-    pulses: Pulses
+    medium: Medium
     constellation: Constellation
     detector: DetectorAdapter
     estimator: EstimatorAdapter | None
@@ -43,37 +46,53 @@ class Blocks:
                 f"got {check.shown(self.detector.block)}"
             )
 
-    def with_antennas(self, shape: Shape, *, received: bool) -> Shape:
-        """A shape for one antenna, behind an axis for the antennas at one end if there are any."""
-        arrays = self.pulses.arrays
-        count = arrays.receivers if received else arrays.senders
-        return shape if arrays.are_single else (count, *shape)
+    @property
+    def carrier(self) -> Carrier:
+        return self.medium.carrier
+
+    @property
+    def arrays(self) -> Arrays:
+        return self.medium.arrays
 
     @property
     def frame_shape(self) -> Shape:
-        return self.with_antennas(self.pulses.grid.shape, received=False)
+        return self.arrays.senders, *self.carrier.grid.shape
+
+    @property
+    def public_shape(self) -> Shape:
+        """Of a frame, as users see it."""
+        return public_axes(self.arrays, self.arrays.senders) + self.carrier.grid.shape
 
     @cached_property
     def pilot(self) -> Pilot:
-        return NoPilot(self.frame_shape) if self.estimator is None else self.estimator.pilot
+        return NoPilot(self.public_shape) if self.estimator is None else self.estimator.pilot
 
-    @property
+    @cached_property
     def layout(self) -> FrameLayout | None:
-        return self.pilot.layout
+        """In the public shape. A pilot for one sender need not know how many antennas listen."""
+        layout, shape = self.pilot.layout, self.public_shape
+        if layout is None or (1, *layout.is_data.shape) != shape:
+            return layout
+        return FrameLayout(layout.is_data[None], layout.known[None])
 
     @property
     def data_cells(self) -> int:
         return math.prod(self.frame_shape) if self.layout is None else self.layout.data_cells.size
 
+    def place(self, symbols: Array) -> Array:
+        """Frames with their pilots, from data symbols `(..., data cells)`."""
+        frames = self.pilot.place(symbols, self.carrier.grid)
+        return frames.reshape(symbols.shape[:-1] + self.frame_shape)
+
     @cached_property
     def pilot_alone(self) -> Array:
         """A frame without data."""
-        return self.pilot.place(np.zeros(self.data_cells, complex), self.pulses.grid)
+        return self.place(np.zeros(self.data_cells, complex))
 
     @property
     def preamble_length(self) -> int:
         """The samples that go before a frame's own."""
-        has_preamble = self.pulses.has_samples and self.pilot.preamble is not None
+        has_preamble = not self.carrier.is_ideal and self.pilot.preamble is not None
         return self.pilot.outside.size if has_preamble else 0
 
     @property
@@ -93,7 +112,7 @@ class Blocks:
 
     @property
     def takes_batches(self) -> bool:
-        blocks = self.pulses, self.detector, self.estimator
+        blocks = self.carrier, self.detector, self.estimator
         return all(block is None or block.takes_batches for block in blocks) and (
             self.code is None or takes_batches(self.code)
         )

@@ -9,6 +9,7 @@ import numpy as np
 from .. import _checks as check
 from .._blocks import DECLARED
 from .._checks import Array
+from .._method import Method, checked_block, takes_batches
 from .._random import Streams
 from ..channel.paths import Paths
 from ..constellation import MAX_LLR, Constellation
@@ -17,8 +18,8 @@ from ..detection.ep import EP
 from ..detection.result import data_labels, solution_if_any
 from ..detection.solution import Solution
 from ..grid import FrameLayout
-from ..operators.base import Channel
-from .method import Method, checked_block, takes_batches
+from .antennas import public
+from .medium import ChannelAdapter
 
 
 class Detected:
@@ -119,7 +120,7 @@ class DetectorAdapter:
     def detect(
         self,
         y: Array,
-        H: Channel,
+        channel: ChannelAdapter,
         noise_var: Any,
         constellation: Constellation,
         streams: Streams,
@@ -128,6 +129,7 @@ class DetectorAdapter:
         prior_llr: Array | None = None,
         start: Solution | None = None,
     ) -> list[Any]:
+        y, H = public(channel.arrays, y), channel.block
         offered: dict[str, Any] = {"layout": layout, "threads": threads}
         if self.takes_batches:
             given = {"prior_llr": prior_llr, "start": start}

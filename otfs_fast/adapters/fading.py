@@ -8,19 +8,13 @@ from typing import Any
 import numpy as np
 
 from .. import _checks as check
+from .._method import Method, checked_block, takes_batches
 from .._random import Streams
 from ..channel.correlation import Arrays
 from ..channel.fading import Fading, FadingModel
 from ..channel.paths import Paths, Spread, unchecked_paths
 from ..operators.effective_taps import like
-from .method import Method, checked_block, takes_batches
-
-ANTENNA_KEYWORDS = "tx_antennas", "rx_antennas", "correlation"
-
-
-def antenna_keywords(arrays: Arrays) -> dict[str, Any]:
-    """What a fading model or an estimator is offered. With single antennas, nothing."""
-    return {} if arrays.are_single else dict(zip(ANTENNA_KEYWORDS, arrays, strict=True))
+from .antennas import ANTENNA_KEYWORDS, antenna_keywords, has_frames, inner_paths
 
 
 def checked_paths(name: str, paths: Any, frames: int) -> Paths:
@@ -60,7 +54,7 @@ class ChannelSource(ABC):
 
     @abstractmethod
     def draw(self, count: int, streams: Streams) -> Paths:
-        """The channels of `count` frames, from the streams' first."""
+        """The channels of `count` frames, from the streams' first, with axes for the antennas."""
 
     @abstractmethod
     def spread(self, sample_rate: float) -> Any:
@@ -68,13 +62,13 @@ class ChannelSource(ABC):
 
 
 @dataclass(frozen=True)
-class PathSet(ChannelSource):
+class ChannelSet(ChannelSource):
     """Frame `i` meets row `i`, and the set starts again when it is used up."""
 
     paths: Paths
 
     def draw(self, count: int, streams: Streams) -> Paths:
-        if not self.paths.batch_shape:
+        if not has_frames(self.paths):
             return self.paths
         frames = streams.first_frame + np.arange(count, dtype=np.int64)
         return self.paths[frames % self.paths.batch_shape[0]]
@@ -102,7 +96,7 @@ class Draws(ChannelSource):
         else:
             each = [self._draw(1, rng=streams.generator(i), **antennas) for i in range(count)]
             paths = stacked_paths(name, each)
-        return with_antenna_axes(name, paths, self.arrays)
+        return inner_paths(self.arrays, with_antenna_axes(name, paths, self.arrays))
 
     def spread(self, sample_rate: float) -> Any:
         return self.model.spread(sample_rate) if self._has_spread else None
@@ -118,7 +112,7 @@ def draws_like_ours(fading: object) -> bool:
 
 
 def channel_source(fading: Any, arrays: Arrays) -> ChannelSource:
-    source = Draws(fading, arrays) if is_model(fading) else PathSet(fading)
+    source = Draws(fading, arrays) if is_model(fading) else ChannelSet(inner_paths(arrays, fading))
     correlates = isinstance(source, Draws) and source.takes_correlation
     if arrays.correlation != "low" and not arrays.are_single and not correlates:
         raise ValueError(

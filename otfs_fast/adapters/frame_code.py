@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._checks import Array
+from .._method import accepts
 from .._random import INTERLEAVER, SCRAMBLER, Streams, derive_key
 from ..coding.base import Code, NrCode, as_bits, blocks_of
 from ..coding.decoding import Decoding
 from ..coding.soft_buffer import SoftBuffer
 from ..constellation import MAX_LLR
-from .method import accepts
 
 
 @lru_cache(maxsize=16)

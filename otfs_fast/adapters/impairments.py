@@ -7,8 +7,10 @@ import numpy as np
 
 from .. import _checks as check
 from .._checks import Array
+from .._method import Method, takes_batches
 from .._random import Streams
-from .method import Method, takes_batches
+from ..channel.correlation import Arrays
+from .antennas import public
 
 
 class Impairment(NamedTuple):
@@ -18,6 +20,7 @@ class Impairment(NamedTuple):
     place: int
     at_receiver: bool
     takes_batches: bool
+    arrays: Arrays
 
     def apply(self, samples: Array, factor: int, rate: float, streams: Streams) -> Array:
         """At `factor` times the grid's `rate`. The block sees unit energy as unit power."""
@@ -26,7 +29,8 @@ class Impairment(NamedTuple):
         scale = factor**0.5
         return self._apply(samples * scale, factor * rate, streams) / scale
 
-    def _apply(self, samples: Array, sample_rate: float, streams: Streams) -> Array:
+    def _apply(self, signal: Array, sample_rate: float, streams: Streams) -> Array:
+        samples = public(self.arrays, signal)
         rng, offered = streams.branch(self.place), {"sample_rate": sample_rate, "threads": 1}
         if self.takes_batches:
             result = self.method(samples, rng=rng, **offered)
@@ -41,7 +45,7 @@ class Impairment(NamedTuple):
             raise ValueError(
                 f"what an impairment returns must have shape {samples.shape}, got {out.shape}"
             )
-        return out.astype(samples.dtype, copy=False)
+        return out.astype(samples.dtype, copy=False).reshape(signal.shape)
 
 
 def listed_impairments(given: Any) -> tuple[Callable[..., Any], ...]:
@@ -55,10 +59,12 @@ def listed_impairments(given: Any) -> tuple[Callable[..., Any], ...]:
     return listed
 
 
-def wrapped_impairments(blocks: Sequence[Callable[..., Any]]) -> tuple[Impairment, ...]:
+def wrapped_impairments(
+    blocks: Sequence[Callable[..., Any]], arrays: Arrays
+) -> tuple[Impairment, ...]:
     wrapped, side = [], False
     for place, block in enumerate(blocks):
         side = bool(getattr(block, "at_receiver", side))  # or where the one before it is
         method = Method.of(block, None, "sample_rate", "rng", "threads")
-        wrapped.append(Impairment(method, place, side, takes_batches(block)))
+        wrapped.append(Impairment(method, place, side, takes_batches(block), arrays))
     return tuple(wrapped)

@@ -39,6 +39,7 @@ class Arrays(NamedTuple):
 
     @property
     def are_single(self) -> bool:
+        """Whether users see no axes for the antennas. Only the public edge asks."""
         return self.senders == self.receivers == 1
 
 

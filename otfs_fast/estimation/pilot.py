@@ -27,8 +27,8 @@ class Arrival(NamedTuple):
     pilot: Array | None = None
 
 
-class Medium(Protocol):
-    """All that lies between a batch's frames and the receiver, as a pilot sees it."""
+class Courier(Protocol):
+    """All that lies between a batch's frames and the receiver, as `Pilot.send` sees it."""
 
     @property
     def grid(self) -> Grid: ...
@@ -80,8 +80,11 @@ class Pilot:
             return symbols.reshape(*symbols.shape[:-1], *grid.shape)
         return self.layout.place(symbols)
 
-    def send(self, x: Array, medium: Medium) -> Arrival:
-        """Send a batch of frames, and with them whatever goes outside the frame."""
+    def send(self, x: Array, medium: Courier) -> Arrival:
+        """Send a batch of frames, and with them whatever goes outside the frame.
+
+        A link calls this only if a subclass overrides it.
+        """
         if self.preamble is None and self.sequence is None:
             return medium.carry(x)
         samples = (self.outside * medium.pilot_gain).astype(x.dtype)
@@ -89,11 +92,24 @@ class Pilot:
             y, paths, received = medium.carry(x, check.flatten(samples, (len(x),), 1))
         else:
             y, paths, _ = medium.carry(x)
-            taps = Taps.from_paths(paths, medium.grid.sample_rate, medium.grid.size)
-            clean = pilot_channel(samples, taps, threads=1)
+            clean = pilot_channel(samples, _taps(paths, medium.grid), threads=1)
             received = medium.with_pilot_noise(check.flatten(clean, (len(x),), 1))
         assert received is not None
         return Arrival(y, paths, (received / medium.pilot_gain).astype(received.dtype, copy=False))
+
+
+def _taps(paths: Paths, grid: Grid) -> Taps:
+    return Taps.from_paths(paths, grid.sample_rate, grid.size)
+
+
+def through_taps(sequences: Array, paths: Paths, grid: Grid) -> Array:
+    """The index model, from one sender's `(frames, n)` to `(frames, n_rx, n)`.
+
+    The rows differ only by a gain, so the first stands for all.
+    """
+    peak = abs(sequences[0]).argmax()
+    gains = abs(sequences[:, peak, None, None]) / (abs(sequences[0, peak]) or 1)
+    return gains * pilot_channel(sequences[0], _taps(paths[..., 0], grid), threads=1)
 
 
 class NoPilot(Pilot):

@@ -12,7 +12,7 @@ from .._checks import Array
 from .._random import FADING, as_streams
 from .._units import with_unit
 from ..adapters.fading import Draws, draws_like_ours, is_model, with_antenna_axes
-from ..adapters.pulses import Pulses
+from ..adapters.medium import Medium
 from ..channel.correlation import Arrays
 from ..channel.fading import Fading, FadingModel
 from ..channel.paths import (
@@ -151,9 +151,9 @@ def _without_fading(arrays: Arrays) -> Paths:
     return Paths(np.exp(-2j * np.pi * turns)[..., None], 0, 0)
 
 
-def suited(given: Any, pulses: Pulses) -> FadingModel | Paths:
+def suited(given: Any, medium: Medium) -> FadingModel | Paths:
     """The fading model or paths for a link to use."""
-    grid, arrays, prefix_length = pulses.grid, pulses.arrays, pulses.prefix_length
+    grid, arrays, prefix_length = medium.carrier.grid, medium.arrays, medium.carrier.prefix_length
     fading = _without_fading(arrays) if given is None else given
     if not is_model(fading):
         antenna_axes = 0 if arrays.are_single else 2

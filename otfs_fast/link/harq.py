@@ -43,8 +43,8 @@ def harq_of(blocks: Blocks, transmissions: int, order: str, round_trip: float | 
     )
     if first is not blocks.code:
         raise ValueError(f"harq_rv_order must start with the code's own rv, got {order}")
-    pulses = blocks.pulses
-    duration = (pulses.n_samples + blocks.preamble_length) / pulses.sample_rate
+    carrier = blocks.carrier
+    duration = (carrier.n_samples + blocks.preamble_length) / carrier.sample_rate
     return Harq(
         tuple(replace(blocks, code=code) for code in codes),
         ROUND_TRIP_FRAMES * duration if round_trip is None else round_trip,

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._blocks import stored
+from .._method import check_link, checked_block
 from .._random import Rng
 from ..adapters.blocks import Blocks, constellation_named
 from ..adapters.detector import DetectorAdapter, detector_named
@@ -17,8 +18,7 @@ from ..adapters.estimator import EstimatorAdapter
 from ..adapters.fading import ChannelSource, channel_source
 from ..adapters.frame_code import FrameCode
 from ..adapters.impairments import Impairment, listed_impairments, wrapped_impairments
-from ..adapters.method import check_link, checked_block
-from ..adapters.pulses import Pulses, pulses_of
+from ..adapters.medium import Medium, medium_of
 from ..channel.correlation import Arrays, checked_arrays
 from ..channel.fading import FadingModel
 from ..channel.impairments import CarrierOffset
@@ -29,6 +29,7 @@ from ..detection.base import Detector
 from ..estimation.base import Estimator
 from ..estimation.pilot import Pilot
 from ..grid import FrameLayout, Grid
+from ..modulation.carrier import carrier_of
 from ..modulation.precoded import Precoded
 from ..modulation.waveforms import Waveform
 from ..operators.base import Channel
@@ -167,12 +168,12 @@ class Link:
 
     def __post_init__(self) -> None:
         arrays = checked_arrays(self.tx_antennas, self.rx_antennas, self.correlation)
-        pulses = self._pulses(arrays)
+        medium = self._medium(arrays)
         check.set_fields(
             self,
-            fading=suited(self.fading, pulses),
+            fading=suited(self.fading, medium),
             constellation=constellation_named(self.constellation),
-            detector=detector_named(self.detector, pulses.default_detector),
+            detector=detector_named(self.detector, medium.carrier.default_detector),
             precision=check.choice("precision", self.precision, PRECISIONS),
             impairments=listed_impairments(self.impairments),
             tx_antennas=arrays.senders,
@@ -180,7 +181,7 @@ class Link:
             correlation=arrays.correlation,
             estimate_noise=check.flag("estimate_noise", self.estimate_noise),
         )
-        self._wrap_blocks(pulses)
+        self._wrap_blocks(medium)
         for block in (self.waveform, self.estimator, self.detector):
             check_link(block, self)
         self._check_combination()
@@ -207,47 +208,48 @@ class Link:
             _harq=harq_of(self._stages.blocks, count, order, seconds),
         )
 
-    def _pulses(self, arrays: Arrays) -> Pulses:
+    def _medium(self, arrays: Arrays) -> Medium:
         grid, wave = check.instance("grid", self.grid, Grid), self.waveform
         if wave is not None and checked_block("waveform", wave, Waveform).grid != grid:
             raise ValueError(f"waveform must be on the grid {grid}, got {wave.grid}")
         if self.doppler_span is not None:
             check.set_fields(self, doppler_span=check.integer("doppler_span", self.doppler_span))
         named = None if isinstance(self.delay_model, Unnamed) else self.delay_model
-        pulses = pulses_of(grid if wave is None else wave, arrays, named, self.doppler_span)
-        is_named, model = named is not None and pulses.has_samples, pulses.delay_model
+        carrier = carrier_of(grid if wave is None else wave)
+        medium = medium_of(carrier, arrays, named, self.doppler_span)
+        is_named, model = named is not None and not carrier.is_ideal, medium.delay_model
         check.set_fields(self, delay_model=model if is_named else Unnamed(model))
-        return pulses
+        return medium
 
-    def _wrap_blocks(self, pulses: Pulses) -> None:
-        source = channel_source(self.fading, pulses.arrays)
+    def _wrap_blocks(self, medium: Medium) -> None:
+        source = channel_source(self.fading, medium.arrays)
         spread = source.spread(self.grid.sample_rate)
         is_integer = isinstance(spread, Spread) and spread.whole_delays
         if isinstance(spread, Spread):  # a user's estimator may take a spread of their own
-            spread = replace(spread, delay_model=pulses.delay_model)
+            spread = replace(spread, delay_model=medium.delay_model)
             if any(isinstance(one, CarrierOffset) for one in self.impairments):
                 spread = replace(spread, doppler_range=None)  # it may undo the fading's shift
         blocks = Blocks(
-            pulses,
+            medium,
             self.constellation,
             DetectorAdapter(self.detector),
-            None if self.estimator is None else EstimatorAdapter(self.estimator, pulses, spread),
+            None if self.estimator is None else EstimatorAdapter(self.estimator, medium, spread),
             self.code,
             self.turbo_passes,
         )
         transmitter = Transmitter(blocks, PRECISIONS[self.precision])
-        impairments = wrapped_impairments(self.impairments)
+        impairments = wrapped_impairments(self.impairments, medium.arrays)
         check.set_fields(
             self,
             turbo_passes=blocks.turbo_passes,
             _spread=spread,
-            _fractional_model=pulses.delay_model if pulses.has_samples and not is_integer else None,
+            _fractional_model=None if medium.carrier.is_ideal or is_integer else medium.delay_model,
             _stages=Stages(blocks, transmitter, source, impairments, Receiver(blocks)),
         )
 
     def _check_combination(self) -> None:
         blocks = self._stages.blocks
-        if self.impairments and not blocks.pulses.has_samples:
+        if self.impairments and blocks.carrier.is_ideal:
             raise ValueError(
                 "impairments act on samples, which ideal pulses lack; give a waveform such as OTFS"
             )
@@ -277,12 +279,12 @@ class Link:
     @property
     def arrays(self) -> Arrays:
         """The antennas at both ends, and their correlation."""
-        return self._stages.blocks.pulses.arrays
+        return self._stages.blocks.arrays
 
     @property
     def frame_shape(self) -> check.Shape:
         """Of what is sent: `(M, N)`, or with several antennas `(tx_antennas, M, N)`."""
-        return self._stages.blocks.frame_shape
+        return self._stages.blocks.public_shape
 
     @property
     def spread(self) -> Spread:
@@ -325,7 +327,8 @@ class Link:
         """
         blocks, layout = self._stages.blocks, self.layout
         is_data = np.ones(self.frame_shape, bool) if layout is None else layout.is_data
-        energy = blocks.pulses.data_energy(is_data) + blocks.pulses.energy(blocks.pilot_alone)
+        energy = sum(map(blocks.carrier.data_energy, is_data.reshape(blocks.frame_shape)))
+        energy += blocks.carrier.energy(blocks.pilot_alone)
         if self.sync is not None:
             energy += self.tx_antennas * self._synchronizer.burst.preamble.size
         return float((energy + np.sum(abs(blocks.pilot.outside) ** 2)) / blocks.data_cells)
@@ -334,14 +337,14 @@ class Link:
     def peak_throughput(self) -> float:
         """Bits per second and hertz if no frame fails. Prefixes, pilots and roll-offs count."""
         blocks = self._stages.blocks
-        outside = blocks.pilot.outside.size / blocks.pulses.oversampling
+        outside = blocks.pilot.outside.size / blocks.carrier.oversampling
         if self.sync is not None:
             outside += self._synchronizer.burst.length - self._synchronizer.burst.frame
-        return self.bits_per_frame / (blocks.pulses.time_bandwidth + outside)
+        return self.bits_per_frame / (blocks.carrier.time_bandwidth + outside)
 
     def channel(self, paths: Paths) -> Channel:
         """The map from sent to received frames for these paths."""
-        return self._stages.blocks.pulses.channel(paths)
+        return self._stages.blocks.medium.public_channel(paths)
 
     def transmit(self, bits: ArrayLike, *, threads: int | None = None) -> Transmission:
         """Encode, map, add the pilot and modulate, as `simulate` does. No impairment is applied.
@@ -382,7 +385,8 @@ class Link:
             paths: The channel, at the scale of the samples and with `t = 0` at the frame's first
                 sample: one, or one a frame. A link without an estimator needs it.
             noise_var: Per complex sample, at that scale: one value, or one a frame.
-            pilot: The received preamble or PN sequence, unless `samples` begin with it.
+            pilot: The received preamble or PN sequence, unless `samples` begin with it. With
+                several antennas, `(..., rx_antennas, n)`.
             rng: For a detector that draws random numbers.
             threads: Defaults to all that the process may use. It does not affect the result.
         """

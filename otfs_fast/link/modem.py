@@ -3,13 +3,13 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._checks import Array
+from ..adapters.antennas import public
 from ..radio.resampling import MAX_RATIO, ratio_of, resampled
 from ..radio.synchronizer import Cut, Frames, joined
 from ..receiver.reception import Reception
@@ -111,7 +111,7 @@ class Modem:
 
         band = self.synchronizer.band * link.grid.sample_rate / self.sample_rate
         pieces = resampled(map(shaped, batches), ratio_of(rate, self.sample_rate), band)
-        return (piece[0] if link.arrays.are_single else piece for piece in pieces)
+        return (public(link.arrays, piece, 0) for piece in pieces)
 
     def receive(
         self, recording: ArrayLike, *, sample_rate: float | None = None, threads: int | None = None
@@ -179,8 +179,7 @@ class Modem:
 
     def _decoded(self, frames: Frames, rate: float, threads: int) -> FoundFrames:
         link, cuts = self.link, Cut(*frames.cuts.T)
-        antennas: Any = 0 if link.arrays.are_single else slice(None)
-        samples = frames.samples[:, antennas].astype(PRECISIONS[link.precision], copy=False)
+        samples = public(link.arrays, frames.samples).astype(PRECISIONS[link.precision], copy=False)
         out = link.receive(samples, noise_var=frames.noise_var, threads=threads)
         return FoundFrames(
             **vars(out),
@@ -191,6 +190,6 @@ class Modem:
             removed_offsets=(cuts.coarse + cuts.fine) * link.grid.sample_rate,
             snr_db=10 / math.log(10) * np.log(frames.gains / frames.noise_var),
             gains=frames.gains,
-            dc_offsets=frames.dc[:, antennas],
+            dc_offsets=public(link.arrays, frames.dc),
             samples=samples,
         )

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks as check
 from .._checks import Array
+from ..adapters.antennas import public
 from ..adapters.blocks import Blocks
 from ..coding.base import as_bits, blocks_of
 from ..constellation import bits_to_labels
@@ -47,17 +47,14 @@ class Transmitter(NamedTuple):
         labels = bits_to_labels(coded_bits, constellation.bits_per_symbol)
         return constellation.points.astype(self.dtype).take(labels, mode="clip")
 
-    def place(self, symbols: Array) -> Array:
-        """Frames, with their pilots."""
-        return self.blocks.pilot.place(symbols, self.blocks.pulses.grid)
-
     def modulate(self, x: Array, preamble: Array | None, threads: int) -> Array:
-        samples = self.blocks.pulses.modulate(x, threads)
-        if preamble is None:
-            return samples
-        if not self.blocks.pulses.arrays.are_single:
-            raise ValueError("a preamble is for single antennas; put the pilots in the frame")
-        return np.concatenate([preamble, samples], axis=-1)
+        samples = self.blocks.carrier.batched.modulate(x, threads=threads)
+        return samples if preamble is None else np.concatenate([preamble, samples], axis=-1)
+
+    def outside(self, frames: int, gain: Any = 1.0) -> Array:
+        """The samples of a pilot outside the frame, `(frames, 1, n)`."""
+        samples = (self.blocks.pilot.outside * gain).astype(self.dtype)
+        return np.broadcast_to(samples, (frames, 1, samples.shape[-1])).copy()
 
     def transmit(self, bits: ArrayLike, threads: int) -> Transmission:
         blocks = self.blocks
@@ -67,11 +64,11 @@ class Transmitter(NamedTuple):
         # A user's block need not take an empty batch, whose shapes one frame gives.
         rows = given.reshape(frames, -1).copy() if frames else np.zeros((1, given.shape[-1]), "u1")
         coded_bits = self.encode(rows, threads)
-        x, samples, preamble = self.place(self.map(coded_bits)), None, None
-        if blocks.preamble_length:
-            preamble = check.flatten(blocks.pilot.outside.astype(x.dtype), (len(x),), 1)
-        if blocks.pulses.has_samples:
-            samples = self.modulate(x, preamble, threads)
+        x, samples = blocks.place(self.map(coded_bits)), None
+        if not blocks.carrier.is_ideal:
+            preamble = self.outside(len(x)) if blocks.preamble_length else None
+            samples = public(blocks.arrays, self.modulate(x, preamble, threads))
+        x = public(blocks.arrays, x)
 
         def in_batch(values: Array) -> Array:
             return values[:frames].reshape(batch + values.shape[1:])

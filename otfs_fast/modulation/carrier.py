@@ -1,19 +1,26 @@
 """What a waveform is, worked out once for all that lies above it."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from .. import _checks as check
 from .._checks import Array
+from .._method import takes_batches
 from ..grid import Grid
+from .batched import Batched
 from .framing import Framing
-from .precoded import framing_of, has_slots, precoder_of
+from .precoded import Precoded, framing_of, has_slots, precoder_of
 from .precoder import ZAK, Precoder
 from .shaped import Shaped, shaping_of
 from .shaping import Shaping
 from .waveforms import OTFS, Waveform
+
+
+def own_detector(waveform: object) -> str | None:
+    """The name of the detector that a waveform, or its class, is used with unless told."""
+    return getattr(waveform, "default_detector", None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +50,39 @@ class Carrier:
         return self.framing is not None and self.framing.is_ideal
 
     @property
+    def public(self) -> Grid | Waveform:
+        """As users give it, and as their estimators get it."""
+        return self.grid if self.is_ideal else self.wave
+
+    @cached_property
+    def batched(self) -> Batched:
+        """Modulates and demodulates any batch."""
+        return Batched(self.wave, self.oversampling)
+
+    @property
+    def for_channels(self) -> Grid | Waveform:
+        """The public form, with a stand-in for a waveform of which only the two maps are known."""
+        return self.public if self.framing or isinstance(self.wave, Shaped) else self.batched
+
+    @property
+    def takes_batches(self) -> bool:
+        return takes_batches(self.wave)
+
+    @property
+    def default_detector(self) -> str:
+        return own_detector(self.wave) or "ep"
+
+    @property
+    def delay_models(self) -> tuple[str, ...]:
+        """Those of fractional delays that it has, the default first."""
+        is_exact = isinstance(self.wave, Shaped) or (self.framing and not self.is_ideal)
+        return ("continuous", "sampled") if is_exact else ("sampled",)
+
+    @property
+    def prefix_length(self) -> int:
+        return getattr(self.wave, "prefix_length", 0)
+
+    @property
     def has_windows(self) -> bool:
         return any(window is not None for window in self.windows)
 
@@ -60,7 +100,7 @@ class Carrier:
         """The length of a frame, with its prefixes and its pulses' tails."""
         if self.framing is not None:
             return self.framing.n_samples
-        return int(np.size(self.wave.modulate(np.zeros((1, *self.grid.shape), complex))))
+        return int(self.batched.modulate(np.zeros(self.grid.shape, complex), threads=1).size)
 
     @cached_property
     def received_shape(self) -> tuple[int, ...]:
@@ -69,11 +109,68 @@ class Carrier:
             return self.framing.rows, self.grid.N
         if self.shaping is not None:
             return self.grid.shape
-        return np.shape(self.wave.demodulate(np.zeros((1, self.n_samples), complex)))[1:]
+        return self.batched.demodulate(np.zeros(self.n_samples, complex), threads=1).shape
+
+    @property
+    def time_bandwidth(self) -> float:
+        """A frame's duration times its bandwidth."""
+        if isinstance(self.wave, Shaped):
+            return self.wave.time_bandwidth
+        return self.n_samples / self.oversampling
+
+    @property
+    def extent(self) -> tuple[int, int]:
+        """The first of the grid's samples that hold a frame's energy, and their number."""
+        if not isinstance(self.wave, Shaped):
+            return 0, self.n_samples // self.oversampling
+        sent, length = self.wave.shaping.sent, self.wave.duration
+        return (sent.start + sent.stop - length) // 2 + self.wave.shaping.origin, length
+
+    def energy(self, x: Array) -> float:
+        """That it takes to send these frames."""
+        return float(np.sum(abs(x if self.is_ideal else self.batched.modulate(x, threads=1)) ** 2))
+
+    def data_energy(self, is_data: Array) -> float:
+        """The mean energy sent when these cells, `(M, N)`, hold independent unit symbols."""
+        if self.shaping:
+            return float(is_data.mean(axis=1) @ np.sum(self.shaping.sent.values**2, axis=1))
+        if self.framing and not self.has_windows and (precoder := self.precoder):
+            sources = self.framing.sources()
+            slots, rows = np.divmod(sources[sources >= 0], self.grid.M)
+            if precoder.keeps_rows or is_data.all():
+                return float(is_data.mean(axis=1)[rows].sum())
+            if precoder.along_samples:  # a symbol's energy is even over its slot, or over the frame
+                by_slot = is_data.mean(axis=0)
+                return float(
+                    slots.size * by_slot.mean() if precoder.along_slots else by_slot[slots].sum()
+                )
+        cells, energy = np.flatnonzero(is_data), 0.0
+        for part in np.array_split(cells, -(-cells.size * is_data.size // 2**20)):
+            impulses = part[:, None] == np.arange(is_data.size)
+            energy += self.energy(impulses.reshape(-1, *is_data.shape) * 1.0)
+        return energy
 
 
 def carrier_of(given: Grid | Waveform) -> Carrier:
     """From the public form, in which a `Grid` stands for ideal pulses."""
+    # Only these cannot change. The cache holds each one, so no other object can get its id.
+    is_frozen = isinstance(given, Grid | Precoded | Shaped)
+    return _kept(id(given), _Unkeyed(given)) if is_frozen else _described(given)
+
+
+@dataclass(frozen=True)
+class _Unkeyed:
+    """Passes through a cache without being hashed or compared."""
+
+    given: Grid | Waveform = field(compare=False)
+
+
+@lru_cache(maxsize=32)
+def _kept(identity: int, held: _Unkeyed) -> Carrier:
+    return _described(held.given)
+
+
+def _described(given: Grid | Waveform) -> Carrier:
     if isinstance(given, Grid):
         wave = OTFS(given)
         return Carrier(given, wave, replace(framing_of(wave), is_ideal=True))

@@ -10,7 +10,6 @@ from ..channel.paths import Spread, in_bins
 from ..estimation.data_aided.bem_range import assumed_spread
 from ..estimation.data_aided.estimator import DataAided
 from ..estimation.dmrs.estimator import DMRS
-from ..modulation.precoded import framing_of, has_slots
 from .burst import CLOCK_ERROR, LONGEST_CHIRP, Burst, chirp_length
 from .pulses import NyquistPulse, OwnPulse, Pulse, SlotPulse
 from .synchronizer import Range, Synchronizer
@@ -22,7 +21,7 @@ MAX_FRAME, MAX_DELAY = 2**18, LONGEST_CHIRP // 16
 
 def _checked_spread(blocks: Blocks) -> Spread:
     """The range of channels that the receiver allows for."""
-    if not blocks.pulses.has_samples:
+    if blocks.carrier.is_ideal:
         raise ValueError(
             "synchronization needs a link with a waveform such as OTFS, got ideal pulses"
         )
@@ -38,33 +37,31 @@ def _checked_spread(blocks: Blocks) -> Spread:
 
 
 def _pulse_for(blocks: Blocks) -> Pulse:
-    pulses = blocks.pulses
-    if pulses.oversampling > 1:
-        return OwnPulse(pulses.oversampling)
-    if has_slots(pulses.carrier) and not blocks.preamble_length:
-        framing = framing_of(pulses.carrier)
-        if framing.prefix.wraps_slots and framing.length:
-            return SlotPulse(framing, OVERSAMPLING)
+    factor, framing = blocks.carrier.oversampling, blocks.carrier.framing
+    if factor > 1:
+        return OwnPulse(factor)
+    if framing and framing.prefix.wraps_slots and framing.length and not blocks.preamble_length:
+        return SlotPulse(framing, OVERSAMPLING)
     return NyquistPulse(OVERSAMPLING)
 
 
 def synchronizer_for(blocks: Blocks) -> Synchronizer:
-    spread, pulses, pulse = _checked_spread(blocks), blocks.pulses, _pulse_for(blocks)
-    grid, arrays = pulses.grid, pulses.arrays
+    spread, carrier, pulse = _checked_spread(blocks), blocks.carrier, _pulse_for(blocks)
+    grid, arrays = carrier.grid, blocks.arrays
     delay = float(in_bins("max_delay", spread.max_delay, grid.sample_rate))
-    frame = -(-(blocks.preamble_length + pulses.n_samples) // pulses.oversampling)
+    frame = -(-(blocks.preamble_length + carrier.n_samples) // carrier.oversampling)
     if frame > MAX_FRAME or delay > MAX_DELAY:
         raise ValueError(
             f"a burst may hold {MAX_FRAME} samples, for delays of up to {MAX_DELAY}; "
             f"got {frame} and {delay:g}"
         )
-    pilot = pulses.modulate(blocks.pilot_alone[None], 1).reshape(arrays.senders, -1)
+    pilot = carrier.batched.modulate(blocks.pilot_alone, threads=1)
     if blocks.preamble_length:
         pilot = np.concatenate([blocks.pilot.outside[None], pilot], axis=1)
-    data = pulses.n_samples / pulses.oversampling * blocks.data_cells / blocks.pilot_alone.size
-    if has_slots(pulses.carrier):
-        data *= np.mean(framing_of(pulses.carrier).sources() >= 0)
-    elif pulses.oversampling > 1:
+    data = carrier.n_samples / carrier.oversampling * blocks.data_cells / blocks.pilot_alone.size
+    if carrier.framing:
+        data *= np.mean(carrier.framing.sources() >= 0)
+    elif carrier.oversampling > 1:
         data = blocks.data_cells / arrays.senders
     power = (data + np.sum(abs(pilot) ** 2) / arrays.senders) / frame
     bits_per_cell = blocks.bits_per_frame / blocks.data_cells
@@ -78,6 +75,6 @@ def synchronizer_for(blocks: Blocks) -> Synchronizer:
         pulse,
         Range(delay, (highest - lowest) / 2, (highest + lowest) / 2, is_on_grid),
         pilot,
-        framing_of(pulses.carrier).period if has_slots(pulses.carrier) else grid.M,
+        carrier.framing.period if carrier.framing else grid.M,
         float(power),
     )

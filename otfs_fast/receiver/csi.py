@@ -9,23 +9,20 @@ import numpy as np
 
 from .._checks import Array
 from .._random import Streams
+from ..adapters.antennas import paths_of
 from ..adapters.blocks import Blocks
 from ..adapters.detector import Detected, DetectorAdapter
+from ..adapters.medium import ChannelAdapter
 from ..channel.paths import Paths
 from ..detection.solution import Solution
 from ..estimation.base import ChannelEstimate
 from ..estimation.data_aided.pilots import AddedPilot
 from ..grid import FrameLayout
-from ..operators.base import Channel
 
 
 def _of_frames(values: Any, frames: Array) -> Any:
     """Of one value a frame, or one for all."""
     return values[frames] if np.size(values) > 1 else values
-
-
-def paths_of(paths: Paths, frames: Array) -> Paths:
-    return paths[frames] if paths.batch_shape else paths
 
 
 def consecutive(frames: Array) -> list[Array]:
@@ -37,7 +34,7 @@ class Observation(NamedTuple):
     """All that a receiver is given, a row a frame.
 
     Attributes:
-        y: The demodulated frames.
+        y: The demodulated frames, `(frames, n_rx, rows, N)`.
         noise_var: One value, or one a frame.
         streams: For a detector that draws random numbers.
         pilot: What came of a pilot outside the frame, at the data's scale.
@@ -70,7 +67,7 @@ class Model(NamedTuple):
     """`y = H x + noise`, where the noise includes the estimate's error."""
 
     y: Array
-    H: Channel
+    H: ChannelAdapter
     noise_var: Any
     layout: FrameLayout | None
 
@@ -99,13 +96,15 @@ class Csi:
         blocks, seen, estimate = self.blocks, self.seen, self.from_pilot
         y, noise_var, pilot = seen.y, seen.noise_var, blocks.pilot
         if estimate is not None:
-            H = blocks.pulses.channel(estimate.paths, is_estimate=True)
+            H = blocks.medium.channel(estimate.paths, is_estimate=True)
             noise_var = noise_var + estimate.error_var
         else:
             assert seen.paths is not None
-            H = blocks.pulses.channel(seen.paths)
+            H = blocks.medium.channel(seen.paths)
         if isinstance(pilot, AddedPilot):
-            y = y - H.apply(pilot.added.astype(y.dtype), threads=seen.threads)
+            y = y - H.apply(
+                pilot.added.astype(y.dtype).reshape(blocks.frame_shape), threads=seen.threads
+            )
         return Model(y, H, noise_var, blocks.layout)
 
     def detect(

@@ -11,6 +11,7 @@ import numpy as np
 from .. import _checks as check
 from .._checks import Array, Shape
 from .._kernels import bem as kernels
+from ..adapters.antennas import antenna_keywords, inner_paths, public
 from ..adapters.blocks import Blocks
 from ..adapters.detector import Detected, DetectorAdapter
 from ..constellation import alphabet
@@ -127,33 +128,40 @@ class FittedCsi(RefittingCsi):
 
     @classmethod
     def of(cls, blocks: Blocks, seen: Observation) -> "FittedCsi":
-        estimator, arrays = blocks.estimator, blocks.pulses.arrays
+        estimator, arrays = blocks.estimator, blocks.arrays
         assert estimator is not None
         assert estimator.data_aided is not None
         bits = float(blocks.constellation.bits_per_symbol)
         if blocks.turbo_passes > 1:  # a decoder helps by somewhat less than its rate
             bits *= min(1.4 * blocks.bits_per_frame / blocks.coded_bits_per_frame, 1)
         fit = estimator.data_aided.first_fit(
-            seen.y,
-            blocks.pulses.carrier,
+            public(arrays, seen.y),
+            blocks.carrier.public,
             estimator.spread,
             seen.noise_var,
             bits=bits,
-            tx_antennas=None if arrays.are_single else arrays.senders,
+            tx_antennas=antenna_keywords(arrays).get("tx_antennas"),
             threads=seen.threads,
         )
         own = Csi.of(blocks, seen).from_pilot if estimator.has_own_estimate else None
         return cls(blocks, seen, own, fit, estimator.data_aided.refits)
 
     def estimate(self) -> ChannelEstimate:
-        return self.fit.concluded(is_final=self.refits > 0)
+        found = self.fit.concluded(is_final=self.refits > 0)
+        return replace(found, paths=inner_paths(self.blocks.arrays, found.paths))
 
     def model(self) -> Model:
         if self.from_pilot is not None:
             return super().model()
         fit = self.fit
-        H = self.blocks.pulses.channel(fit.paths, is_estimate=True)
-        return Model(fit.observed(H), H, self.seen.noise_var + fit.error_var, fit.setup.layout)
+        H = self.blocks.medium.channel(inner_paths(self.blocks.arrays, fit.paths), is_estimate=True)
+        y = fit.observed(H.block).reshape(self.seen.y.shape)
+        return Model(
+            y,
+            H,
+            self.seen.noise_var + fit.error_var,
+            fit.setup.layout,
+        )
 
     def residual_bias(self, symbol_var: Array) -> Array:
         """As far as the symbols are known, the fit absorbs noise; as far as not, it adds error."""

@@ -9,6 +9,7 @@ from .._checks import Array
 from ..adapters.detector import DetectorAdapter
 from ..constellation import Constellation
 from ..detection.ep import EP
+from ..operators.whitening import whitened
 from .csi import Csi, Observation
 from .receiver import Receiver
 
@@ -57,8 +58,9 @@ def _residual_var(csi: Csi) -> Array:
     if layout is not None:
         means = np.where(layout.is_data.ravel(), means, layout.known.ravel().astype(means.dtype))
         variances *= layout.is_data.ravel()
-    residual = y - H.apply(means.reshape(len(y), *H.sent_shape), threads=csi.seen.threads)
-    residual = csi.blocks.pulses.whitened(residual, csi.seen.threads)
+    residual = y - H.apply(means.reshape(len(y), *csi.blocks.frame_shape), threads=csi.seen.threads)
+    if shaping := csi.blocks.carrier.shaping:
+        residual = whitened(shaping, residual, csi.seen.threads)
     used, cells = np.sum(variances * precisions, axis=1, dtype=float), csi.blocks.data_cells
     extrinsic = np.minimum(variances.sum(axis=1) / np.maximum(cells - used, 1), 1)
     free = np.maximum(1 - used / y[0].size, 1 / y[0].size)

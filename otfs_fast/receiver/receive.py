@@ -10,12 +10,13 @@ from .. import _checks as check
 from ..adapters.blocks import Blocks, constellation_named
 from ..adapters.detector import DetectorAdapter, detector_named
 from ..adapters.estimator import EstimatorAdapter
-from ..adapters.pulses import pulses_of
+from ..adapters.medium import medium_of
 from ..channel.correlation import checked_arrays
 from ..channel.paths import Spread
 from ..estimation.data_aided.bem_range import assumed_spread
 from ..estimation.data_aided.estimator import DataAided
 from ..grid import Grid
+from ..modulation.carrier import carrier_of
 from ..modulation.waveforms import Waveform
 from ..runtime import resolve_threads
 from .receiver import Receiver
@@ -56,13 +57,13 @@ def receive(
         threads: Defaults to all that the process may use. It does not affect the result.
     """
     workers = resolve_threads(threads)
-    pulses = pulses_of(carrier, checked_arrays(tx_antennas, rx_antennas, "low"))
+    medium = medium_of(carrier_of(carrier), checked_arrays(tx_antennas, rx_antennas, "low"))
     within = assumed_spread(check.instance("estimator", estimator, DataAided), spread)
     blocks = Blocks(
-        pulses,
+        medium,
         constellation_named(constellation),
-        DetectorAdapter(detector_named(detector, pulses.default_detector)),
-        EstimatorAdapter(estimator, pulses, replace(within, delay_model=pulses.delay_model)),
+        DetectorAdapter(detector_named(detector, medium.carrier.default_detector)),
+        EstimatorAdapter(estimator, medium, replace(within, delay_model=medium.delay_model)),
         code,
         turbo_passes,
     )

@@ -7,9 +7,9 @@ import numpy as np
 from .._checks import Array
 from ..adapters.blocks import Blocks
 from ..adapters.detector import Detected
-from ..adapters.pulses import ShapedPulses
 from ..constellation import MAX_LLR
 from ..estimation.base import ChannelEstimate
+from ..modulation.shaped import Shaped
 from .csi import Csi, Observation
 from .decision_directed import FittedCsi
 from .shaped_csi import ShapedCsi
@@ -44,14 +44,14 @@ class Receiver(NamedTuple):
 
     def demodulate(self, samples: Array, lead: int, threads: int) -> tuple[Array, Array | None]:
         """The frames, and what came of the `lead` samples of preamble before each."""
-        y = self.blocks.pulses.demodulate(samples[..., lead:], threads)
+        y = self.blocks.carrier.batched.demodulate(samples[..., lead:], threads=threads)
         return y, samples[..., :lead] if lead else None
 
     def acquire(self, seen: Observation) -> Csi:
         """What the pilot alone tells of the channel."""
         estimator = self.blocks.estimator
         is_fitted = seen.paths is None and estimator and estimator.data_aided
-        fitted = ShapedCsi if isinstance(self.blocks.pulses, ShapedPulses) else FittedCsi
+        fitted = ShapedCsi if isinstance(self.blocks.carrier.wave, Shaped) else FittedCsi
         return (fitted if is_fitted else Csi).of(self.blocks, seen)
 
     def run(self, seen: Observation) -> Output:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from .. import _checks as check
 from .._checks import Array, Shape
 from .._random import DETECTOR, Rng, as_streams
+from ..adapters.antennas import has_frames, inner_paths, public_axes, public_paths
 from ..adapters.blocks import Blocks
 from ..channel.paths import Paths, unchecked_paths
 from ..estimation.base import ChannelEstimate
@@ -43,7 +44,7 @@ class Reception:
 
 
 def reception_of(
-    output: Output, noise_var: Any, batch: Shape, gains: Array | None = None
+    blocks: Blocks, output: Output, noise_var: Any, batch: Shape, gains: Array | None = None
 ) -> Reception:
     """In the caller's batch shape, and at the scale that the frames had before `gains`."""
     count = len(output.bits)
@@ -61,18 +62,20 @@ def reception_of(
     if estimate is not None:
         paths = estimate.paths
         arrays = [paths.gains, paths.delays, paths.dopplers]
-        arrays = [a if paths.batch_shape else check.flatten(a, (count,), 1) for a in arrays]
+        arrays = [a if has_frames(paths) else check.flatten(a, (count,), 3) for a in arrays]
         arrays[0] = (arrays[0].T / gains).T
         paths = like(paths, unchecked_paths(*map(shaped, arrays)))
-        estimate = ChannelEstimate(paths, unscaled(estimate.error_var))
+        estimate = ChannelEstimate(public_paths(blocks.arrays, paths), unscaled(estimate.error_var))
     llr, is_valid = shaped(output.detected.llr), shaped(output.is_valid)
     return Reception(shaped(output.bits), llr, estimate, is_valid, unscaled(noise_var))
 
 
-def _rows(name: str, given: ArrayLike, shape: Shape) -> tuple[Array, Shape]:
-    """A row a frame, and the batch's shape. An empty batch becomes one silent frame."""
-    frames = check.signal(name, given, shape)
-    batch = frames.shape[: -len(shape)]
+def _rows(blocks: Blocks, name: str, given: ArrayLike, each: Shape) -> tuple[Array, Shape]:
+    """`(frames, n_rx, *each)`, and the batch's shape. An empty batch becomes one silent frame."""
+    shape = blocks.arrays.receivers, *each
+    seen = public_axes(blocks.arrays, shape[0]) + each
+    frames = check.signal(name, given, seen)
+    batch = frames.shape[: -len(seen)]
     rows = frames.reshape(math.prod(batch), *shape)
     return (rows if len(rows) else np.zeros((1, *shape), rows.dtype)), batch
 
@@ -80,23 +83,22 @@ def _rows(name: str, given: ArrayLike, shape: Shape) -> tuple[Array, Shape]:
 def _demodulated(
     receiver: Receiver, samples: ArrayLike | None, y: ArrayLike | None, threads: int
 ) -> tuple[Array, Array | None, Shape]:
-    blocks, pulses = receiver.blocks, receiver.blocks.pulses
+    blocks, carrier = receiver.blocks, receiver.blocks.carrier
     if y is not None and samples is None:
-        rows, batch = _rows("y", y, blocks.with_antennas(pulses.received_shape, received=True))
+        rows, batch = _rows(blocks, "y", y, carrier.received_shape)
         return rows, None, batch
     if y is not None or samples is None:
         raise ValueError(f"give samples or y, got {'neither' if y is None else 'both'}")
-    if not pulses.has_samples:
+    if carrier.is_ideal:
         raise ValueError("ideal pulses have no samples; give y, the received frames, instead")
     lead = blocks.preamble_length
-    shape = blocks.with_antennas((lead + pulses.n_samples,), received=True)
-    rows, batch = _rows("samples", samples, shape)
+    rows, batch = _rows(blocks, "samples", samples, (lead + carrier.n_samples,))
     return *receiver.demodulate(rows, lead, threads), batch
 
 
 def _given_paths(blocks: Blocks, paths: Paths, batch: Shape) -> Paths:
-    arrays = blocks.pulses.arrays
-    antennas = () if arrays.are_single else (arrays.receivers, arrays.senders)
+    arrays = blocks.arrays
+    antennas = public_axes(arrays, arrays.receivers, arrays.senders)
     shape = check.instance("paths", paths, Paths).batch_shape
     own = shape[: max(len(shape) - len(antennas), 0)]
     if shape[len(own) :] != antennas or check.common_shape(paths=own, frames=batch) != batch:
@@ -105,10 +107,10 @@ def _given_paths(blocks: Blocks, paths: Paths, batch: Shape) -> Paths:
             f"{batch + antennas}; got {shape}"
         )
     if not math.prod(batch):
-        return unchecked_paths(*np.zeros((3, 1, *antennas, 1)))
+        return unchecked_paths(*np.zeros((3, 1, arrays.receivers, arrays.senders, 1)))
     given = paths.gains, paths.delays, paths.dopplers
     flat = (check.flatten(array, batch, len(antennas) + 1) for array in given)
-    return like(paths, unchecked_paths(*flat))
+    return inner_paths(arrays, like(paths, unchecked_paths(*flat)))
 
 
 def _given_pilot(blocks: Blocks, pilot: ArrayLike | None, batch: Shape) -> Array:
@@ -117,7 +119,7 @@ def _given_pilot(blocks: Blocks, pilot: ArrayLike | None, batch: Shape) -> Array
             "this link's pilot is outside the frame, so give what came of it as pilot, or the "
             "channel as paths; got neither"
         )
-    rows, own = _rows("pilot", pilot, blocks.pilot.outside.shape)
+    rows, own = _rows(blocks, "pilot", pilot, blocks.pilot.outside.shape)
     if own != batch:
         raise ValueError(f"pilot must have the frames' batch shape {batch}, got {own}")
     return rows
@@ -178,4 +180,4 @@ def received(
         _check_noise(variances, power, frames[0].size)
         variances = variances * gains**2
     output = receiver.run(seen._replace(noise_var=variances))
-    return reception_of(output, variances, batch, gains)
+    return reception_of(blocks, output, variances, batch, gains)

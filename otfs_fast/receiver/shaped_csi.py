@@ -7,12 +7,12 @@ import numpy as np
 from .. import _checks as check
 from .._checks import Array
 from ..adapters.blocks import Blocks
-from ..adapters.pulses import ShapedPulses
 from ..detection.solution import Solution
 from ..estimation.base import ChannelEstimate
 from ..estimation.data_aided.convergence import LEAST_PROGRESS
 from ..estimation.shaped.data_aided import first_fit
 from ..estimation.shaped.lattice_fit import ShapedFit
+from ..modulation.shaped import Shaped
 from .csi import Csi, Model, Observation
 from .decision_directed import RefittingCsi, soft_symbols
 
@@ -26,12 +26,11 @@ class ShapedCsi(RefittingCsi):
 
     @classmethod
     def of(cls, blocks: Blocks, seen: Observation) -> "ShapedCsi":
-        estimator, pulses = blocks.estimator, blocks.pulses
+        estimator, wave = blocks.estimator, blocks.carrier.wave
         assert estimator is not None
         assert estimator.data_aided is not None
-        assert isinstance(pulses, ShapedPulses)
-        n_tx = None if pulses.arrays.are_single else pulses.arrays.senders
-        setting = pulses.wave, estimator.spread, seen.noise_var, n_tx, seen.threads
+        assert isinstance(wave, Shaped)
+        setting = wave, estimator.spread, seen.noise_var, blocks.arrays.senders, seen.threads
         fit, _ = first_fit(estimator.data_aided, seen.y, *setting)
         own = Csi.of(blocks, seen).from_pilot if estimator.has_own_estimate else None
         return cls(blocks, seen, own, fit, estimator.data_aided.refits)

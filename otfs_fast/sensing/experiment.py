@@ -6,8 +6,8 @@ import numpy as np
 
 from .. import _random as purposes
 from .._checks import Array
+from .._method import takes_batches
 from .._random import Streams, derive_key
-from ..adapters.method import takes_batches
 from ..channel.noise import add_noise_in_place
 from ..engine.experiment import Outcome, Terms
 from .radar import Radar

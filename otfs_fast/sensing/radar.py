@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 from .. import _checks as check
 from .._blocks import stored
 from .._checks import Array, Shape
-from ..adapters.pulses import WaveformPulses
+from .._method import checked_block
+from ..adapters.medium import Medium, medium_of
 from ..channel.correlation import Arrays
-from ..channel.propagation import in_samples, propagate_streams
+from ..channel.paths import unchecked_paths
 from ..grid import Grid
 from ..modulation.carrier import carrier_of
 from ..modulation.waveforms import Waveform
@@ -82,10 +83,12 @@ class Radar:
             rx_antennas=check.integer("rx_antennas", self.rx_antennas, 1, MAX_ANTENNAS),
             max_targets=check.integer("max_targets", self.max_targets, 1, MAX_TARGETS),
         )
-        units, grid = self._units, self._pulses.grid
+        units, grid = self._units, self.waveform.grid
         check.integer("a frame's samples", units.length, 2, MAX_SAMPLES)
         self._check_size("rx_antennas", self.rx_antennas)
-        prefix_range = (self._pulses.prefix_length or grid.M) * units.oversampling * units.metres
+        prefix_range = (
+            (self._medium.carrier.prefix_length or grid.M) * units.oversampling * units.metres
+        )
         period = grid.subcarrier_spacing / hertz_per_speed(grid)
         most_range, most_speed = self._limits()
         if self.max_range is None:
@@ -108,7 +111,7 @@ class Radar:
 
     def _limits(self) -> tuple[float, float]:
         """Of range and speed, for the method."""
-        units, framing = self._units, carrier_of(self.waveform).framing
+        units, framing = self._units, self._medium.carrier.framing
         if self.method != "periodogram":
             return units.range_limit, units.speed_limit
         if framing is None or not framing.prefix.wraps_slots:
@@ -126,12 +129,13 @@ class Radar:
             )
 
     @cached_property
-    def _pulses(self) -> WaveformPulses:
-        return WaveformPulses(self.waveform, Arrays(), self.delay_model)
+    def _medium(self) -> Medium:
+        carrier = carrier_of(checked_block("waveform", self.waveform, Waveform))
+        return medium_of(carrier, Arrays(), self.delay_model)
 
     @cached_property
     def _units(self) -> Units:
-        return units_of(self._pulses)
+        return units_of(self._medium.carrier)
 
     @cached_property
     def _window(self) -> Window:
@@ -151,11 +155,13 @@ class Radar:
         """One row of samples for each frame of the batch, or one for all."""
         is_one = math.prod(x.shape[:-2]) == 1
         frames = x.reshape(1, *x.shape[-2:]) if is_one else check.flatten(x, batch, 2)
-        samples = check.contiguous(self._pulses.modulate(frames, threads), x.dtype)
+        samples = check.contiguous(
+            self._medium.carrier.batched.modulate(frames, threads=threads), x.dtype
+        )
         samples = check.signal("what modulate returns", samples, (self._units.length,))
         if (weakest := abs(samples.view(x.real.dtype)).max(axis=1).min(initial=1)) < 1e-15:
             raise ValueError(f"x must give each frame a sample above 1e-15, got {weakest:g}")
-        slots = slots_of(self._pulses.framing)
+        slots = slots_of(self._medium.slots)
         return Transmission(samples, slots, self.rx_antennas, self._window.max_delay)
 
     def _received(
@@ -165,7 +171,7 @@ class Radar:
         shape = self.rx_antennas, self._units.length
         given = check.signal("echo", echo, shape if self.rx_antennas > 1 else shape[1:])
         given = given if self.rx_antennas > 1 else given[..., None, :]
-        frames = check.signal("x", x, self._pulses.grid.shape)
+        frames = check.signal("x", x, self.waveform.grid.shape)
         if given.dtype == np.complex64:
             check.check_finite("x", frames, check.LARGEST_SINGLE)
         batch = check.common_shape(**{"echo's": given.shape[:-2], "x's": frames.shape[:-2]})
@@ -178,17 +184,18 @@ class Radar:
         This is `propagate` on `targets.to_paths`. The result is `(..., n_samples)`, or with
         several antennas `(..., rx_antennas, n_samples)`. Batches broadcast.
         """
-        frames, pulses = check.signal("x", x, self._pulses.grid.shape), self._pulses
+        carrier = self._medium.carrier
+        frames = check.signal("x", x, carrier.grid.shape)
         batch, workers = self._batch_of(targets, frames), resolve_threads(threads)
         self.check_reach(targets)
-        samples = check.contiguous(pulses.modulate(frames, workers), frames.dtype)
+        samples = check.contiguous(carrier.batched.modulate(frames, threads=workers), frames.dtype)
         if self.rx_antennas > 1:
             samples, batch = samples[..., None, :], (*batch, self.rx_antennas)
-        paths = targets.to_paths(pulses.grid, self.rx_antennas)
-        rate = pulses.sample_rate
-        flat = in_samples(paths.after(-self._units.origin / rate), rate, batch)
-        streams = check.flatten(samples, batch, 1)[:, None]
-        echoes = propagate_streams(streams, flat, pulses.framing, workers, keeps_prefixes=True)
+        paths = targets.to_paths(carrier.grid, self.rx_antennas)
+        arrays = paths.gains, paths.delays, paths.dopplers
+        rows = unchecked_paths(*(check.flatten(a, batch, 1)[:, None, None] for a in arrays))
+        sent = check.flatten(samples, batch, 1)[:, None]
+        echoes = self._medium.propagate(sent, rows, threads=workers)
         return echoes.reshape(*batch, self._units.length)
 
     def check_reach(self, targets: Targets) -> None:
@@ -212,9 +219,9 @@ class Radar:
         return cells_of(units, steps, delay, window.wanted_doppler + margin)
 
     def _map(self, echoes: Array, sent: Transmission, cells: Cells, threads: int) -> Map:
-        if self.method == "periodogram" and (framing := carrier_of(self.waveform).framing):
+        if self.method == "periodogram" and (framing := self._medium.carrier.framing):
             return periodogram(echoes, sent.samples, framing, self._units, cells, threads)
-        return matched_map(echoes, sent.samples, self._pulses.framing, self._units, cells, threads)
+        return matched_map(echoes, sent.samples, self._medium.slots, self._units, cells, threads)
 
     def map_axes(self, oversampling: int = 2) -> tuple[Array, Array]:
         """The ranges in metres and the speeds in m/s of the rows and columns of `map`."""
@@ -335,7 +342,7 @@ class Radar:
         together. A deviation is infinite where the echo does not tell the value, as for two
         targets in one place. Batches broadcast.
         """
-        frames = check.signal("x", x, self._pulses.grid.shape).astype(complex, copy=False)
+        frames = check.signal("x", x, self.waveform.grid.shape).astype(complex, copy=False)
         batch, workers = self._batch_of(targets, frames), resolve_threads(threads)
         count, units = targets.gains.shape[-1], self._units
         self._check_size("the targets", check.integer("the targets' number", count, 0, MAX_TARGETS))

@@ -7,9 +7,8 @@ import numpy as np
 import scipy.fft
 
 from .._checks import Array
-from ..adapters.pulses import Pulses
 from ..grid import SPEED_OF_LIGHT
-from ..modulation.shaped import Shaped
+from ..modulation.carrier import Carrier
 from .targets import Targets, hertz_per_speed
 
 # About the least energy of a target that is found, over the noise's variance.
@@ -65,11 +64,11 @@ class Units(NamedTuple):
         return np.exp(2j * np.pi * dopplers * (time - self.origin - delays) / self.length)
 
 
-def units_of(pulses: Pulses) -> Units:
-    length, rate = pulses.n_samples, pulses.sample_rate
-    speed = rate / length / hertz_per_speed(pulses.grid)
-    origin = pulses.carrier.time_origin * rate if isinstance(pulses.carrier, Shaped) else 0
-    return Units(length, SPEED_OF_LIGHT / (2 * rate), speed, pulses.oversampling, origin)
+def units_of(carrier: Carrier) -> Units:
+    length, rate = carrier.n_samples, carrier.sample_rate
+    speed = rate / length / hertz_per_speed(carrier.grid)
+    origin = carrier.time_origin * rate
+    return Units(length, SPEED_OF_LIGHT / (2 * rate), speed, carrier.oversampling, origin)
 
 
 class Window(NamedTuple):

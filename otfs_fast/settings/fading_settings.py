@@ -14,7 +14,7 @@ from ..channel.profiles import NORMALIZED_PROFILES
 from ..grid import Grid
 from ..link import unit_checks
 from ..link.fading_checks import on_time, one_row_a_frame
-from ..modulation.precoded import framing_of, has_slots
+from ..modulation.carrier import carrier_of
 
 PROFILES = ("awgn", "flat", "paper-detection", "paper-estimation", *PROFILE_NAMES)
 FADING_SETTINGS: dict[str, tuple[type, str]] = {
@@ -124,8 +124,8 @@ def on_doppler_grid(channel: Any, get: Settings, grid: Grid, waveform: Any) -> A
     """Apply `round_dopplers`. A prefix on each slot makes the bins narrower."""
     if channel is None or not _is_on(get, "round_dopplers"):
         return channel
-    has_longer_slots = has_slots(waveform) and framing_of(waveform).prefix.is_per_slot
-    samples = waveform.n_samples if waveform and has_longer_slots else grid.size
+    framing = carrier_of(waveform or grid).framing
+    samples = framing.n_samples if framing and framing.prefix.is_per_slot else grid.size
     step = grid.sample_rate / samples
     if is_model(channel):
         return replace(channel, doppler_step=step)

@@ -7,8 +7,8 @@ from typing import Any
 from .. import _checks as check
 from .._blocks import Settings
 from .._units import SHARES, quantity, share, unit_of
-from ..adapters.pulses import own_detector
 from ..link.link import Link
+from ..modulation.carrier import own_detector
 from .link_settings import LINK_SETTINGS, check_key, chosen, link_from
 
 DEFAULTS: dict[str, Any] = {

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 import scipy.fft
 
-from .. import _checks as check
 from .._checks import Array
+from ..adapters.antennas import paths_of
 from ..channel.paths import Paths, unchecked_paths
 from ..channel.propagation import HALF_TAPS, propagate
 from ..link.link import Link, stages_of, synchronizer_of
@@ -37,7 +37,7 @@ def recording_of(link: Link, frame: Array, paths: Paths) -> Array:
     burst = synchronizer.burst
     rate = burst.oversampling * link.grid.sample_rate
     wait, fraction = divmod(offsets.timing * rate, 1)
-    origin = burst.frame_start / link.grid.sample_rate + stages_of(link).blocks.pulses.time_origin
+    origin = burst.frame_start / link.grid.sample_rate + stages_of(link).blocks.carrier.time_origin
     paths = paths.after(-origin)
     late = unchecked_paths(paths.gains, paths.delays + fraction / rate, paths.dopplers)
     sent = synchronizer.bursts(frame)[None]
@@ -69,13 +69,10 @@ def synchronized(
     assert link.sync is not None
     synchronizer, count = synchronizer_of(link), len(sent)
     expected = link.sync.timing * synchronizer.burst.oversampling * link.grid.sample_rate
-    axes = 1 if link.arrays.are_single else 3
-    fields = [check.flatten(a, (count,), axes) for a in (paths.gains, paths.delays, paths.dopplers)]
     out = np.zeros((count, link.rx_antennas, sent.shape[-1]), sent.dtype)
     used = np.full((count, len(Cut._fields)), np.nan) if cuts is None else cuts
-    for index, frame in enumerate(sent.reshape(count, link.tx_antennas, -1)):
-        own = unchecked_paths(*(field[index] for field in fields))
-        recording = front_end(index, recording_of(link, frame, own))
+    for index, frame in enumerate(sent):
+        recording = front_end(index, recording_of(link, frame, paths_of(paths, index)))
         if cuts is not None:
             if not np.isnan(cuts[index, 0]):
                 out[index] = synchronizer.cut_like(recording, cuts[index, None])[0]
@@ -83,4 +80,4 @@ def synchronized(
             # A false alarm beside it would only be one more frame that fails its CRC.
             nearest = abs(found.starts - expected).argmin()
             out[index], used[index] = found.samples[nearest], found.cuts[nearest]
-    return out[:, 0] if link.arrays.are_single else out, used
+    return out, used

@@ -11,10 +11,11 @@ import numpy as np
 from .. import _checks as check
 from .. import _random as purposes
 from .._checks import Array
+from ..adapters.antennas import has_frames, public, public_paths
 from ..engine.experiment import MAX_FRAMES
 from ..link.link import MAX_SNR_DB, Link, stages_of
 from ..receiver.csi import consecutive
-from .chain import Frames, send
+from .chain import Passage, send
 from .trial import Trial, checked_trial
 
 CELLS_PER_BATCH = 2**20  # large, since gathering several costs as much as making their frames
@@ -22,25 +23,29 @@ MAX_CELLS = 2**28
 PATH_KEYS = "gains", "delays", "dopplers"
 
 
-def arrays_of(trial: Trial, frames: Frames) -> dict[str, Array]:
+def arrays_of(trial: Trial, frames: Passage) -> dict[str, Array]:
     """Each with a row a frame, and writable, as PyTorch wants them."""
-    count, paths, blocks = len(frames.x), frames.paths, stages_of(trial.link).blocks
+    count, capture, blocks = len(frames.x), frames.capture, stages_of(trial.link).blocks
+    paths = public_paths(blocks.arrays, capture.paths)
+
+    def signal(values: Array | None) -> Array | None:
+        return None if values is None else public(blocks.arrays, values)
 
     def rows(values: Array, dtype: Any) -> Array:
-        each = values.shape[bool(paths.batch_shape) :]
+        each = values.shape[has_frames(capture.paths) :]
         return np.broadcast_to(values, (count, *each)).astype(dtype, order="C")
 
     arrays = {
         "bits": frames.payload.bits,
-        "x": frames.x,
-        "samples": frames.samples,
-        "y": frames.y,
-        "pilot": None if blocks.preamble_length else frames.pilot,
+        "x": signal(frames.x),
+        "samples": signal(capture.samples),
+        "y": signal(capture.y),
+        "pilot": None if blocks.preamble_length else signal(capture.pilot),
         "noise_var": np.full(count, trial.noise_var),
         "gains": rows(paths.gains, np.complex128),
         "delays": rows(paths.delays, np.float64),
         "dopplers": rows(paths.dopplers, np.float64),
-        "response": rows(blocks.pulses.response(paths), frames.x.dtype),
+        "response": rows(blocks.medium.response(paths), frames.x.dtype),
     }
     return {key: values for key, values in arrays.items() if values is not None}
 

@@ -8,12 +8,12 @@ import numpy as np
 from .. import _checks as check
 from .. import _random as purposes
 from .._checks import Array
+from ..adapters.antennas import paths_of
 from ..engine.experiment import Terms
 from ..link.link import MAX_SNR_DB, stages_of
-from ..receiver.csi import paths_of
 from ..receiver.noise import energies
 from ..receiver.reception import Reception, reception_of
-from .chain import Batch, Medium
+from .chain import Batch, delivered
 from .dataset import arrays_of
 from .trial import Trial
 
@@ -38,12 +38,13 @@ def nmse(trial: Trial, first: int, batch: Batch) -> Terms:
         data = frames.x[chosen] - alone
         # An estimate that follows an oscillator, or a synchronizer's choice, is right, not wrong.
         if trial.link.impairments or trial.link.sync is not None:
-            medium = frames.medium
-            quiet = Medium(trial._replace(snr_db=MAX_SNR_DB), first, medium.paths, medium.cuts)
-            true = blocks.pilot.send(frames.x - alone, quiet).y[chosen]
+            quiet, cuts = trial._replace(snr_db=MAX_SNR_DB), frames.capture.cuts
+            true = delivered(quiet, first, frames.x - alone, frames.drawn, cuts).y[chosen]
         else:
-            true = blocks.pulses.channel(paths_of(frames.paths, chosen)).apply(data, threads=1)
-        H = blocks.pulses.channel(paths_of(output.estimate.paths, chosen), is_estimate=True)
+            true = blocks.medium.channel(paths_of(frames.capture.paths, chosen)).apply(
+                data, threads=1
+            )
+        H = blocks.medium.channel(paths_of(output.estimate.paths, chosen), is_estimate=True)
         terms[:, chosen] = energies(H.apply(data, threads=1) - true), energies(true)
     return Terms(*terms if frames.weights is None else terms * frames.weights)
 
@@ -67,7 +68,7 @@ def users_measures(trial: Trial, batch: Batch, measures: Mapping[str, Measure]) 
     """Under importance sampling each value is weighted, as errors are."""
     count, weights, found = len(batch.errors), batch.frames.weights, {}
     frames = arrays_of(trial, batch.frames)
-    reception = reception_of(batch.output, batch.noise_var, (count,))
+    reception = reception_of(stages_of(trial.link).blocks, batch.output, batch.noise_var, (count,))
     for name, measure in measures.items():
         what = f"what the measure {check.shown(name)} returns"
         values = check.numeric(what, measure(dict(frames), reception), "biuf")

@@ -6,6 +6,7 @@ import numpy as np
 
 from .. import _checks as check
 from .._checks import Array
+from ..adapters.antennas import paths_of, public, public_paths
 from ..channel.paths import Paths
 from ..engine.experiment import MAX_FRAMES
 from ..link.link import Link
@@ -58,13 +59,13 @@ def replay(link: Link, snr_db: float, *, seed: int, frame: int, importance: bool
     estimate = output.estimate
 
     def only(paths: Paths) -> Paths:
-        return paths[0] if paths.batch_shape else paths
+        return public_paths(link.arrays, paths_of(paths, 0))
 
     return Frame(
         frames.payload.bits[0],
-        frames.x[0],
-        only(frames.paths),
-        frames.y[0],
+        public(link.arrays, frames.x)[0],
+        only(frames.capture.paths),
+        public(link.arrays, frames.capture.y)[0],
         trial.noise_var,
         None if estimate is None else only(estimate.paths),
         0.0 if estimate is None else float(np.sum(estimate.error_var)),

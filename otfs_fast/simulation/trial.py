@@ -26,11 +26,11 @@ class Trial(NamedTuple):
 
     @property
     def pilot_gain(self) -> Any:
-        """The amplitude at which a pilot outside the frame is sent."""
+        """The amplitude at which a pilot outside the frame is sent: one, or `(frames, 1, 1)`."""
         if self.link.pilot_snr_db is None:
             return 1.0
         gain = 10 ** (np.clip(self.link.pilot_snr_db - self.snr_db, -MAX_SNR_DB, MAX_SNR_DB) / 20)
-        return gain[:, None] if np.ndim(gain) else float(gain)
+        return gain[:, None, None] if np.ndim(gain) else float(gain)
 
     def streams(self, purpose: int, first: int) -> Streams:
         streams = Streams(derive_key(self.seed, purpose), first)

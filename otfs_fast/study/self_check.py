@@ -41,7 +41,7 @@ def _run(name: str) -> tuple[Array, Array]:
     """The received frames, and the bits decided."""
     start, settings, snr_db = LINKS[name]
     batch = run_batch(Trial(preset(start, **settings), snr_db, 1, False), 0, FRAMES)
-    return batch.frames.y, batch.output.bits
+    return batch.frames.capture.y, batch.output.bits
 
 
 def variants_agree(report: Callable[[str], None]) -> bool:

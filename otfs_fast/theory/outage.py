@@ -12,9 +12,6 @@ from .._checks import Array
 from ..channel.paths import PathArrays, Paths
 from ..channel.propagation import in_samples
 from ..link.link import Link, harq_plan, stages_of
-from ..modulation.carrier import carrier_of
-from ..modulation.shaped import shaping_of
-from ..modulation.waveforms import OTFS
 from ..operators.response import Transfer, channel_response, transfer_of
 from ..simulation.chain import draw_paths
 from ..simulation.trial import checked_trial
@@ -74,12 +71,13 @@ def _eigenvalues(response: Array) -> Array:
 
 def _responder(link: Link) -> Callable[[Paths], Array]:
     """From paths to their response at some points, relative to the noise there."""
-    carrier, pulses = carrier_of(link.waveform or link.grid), stages_of(link).blocks.pulses
-    if shaping_of(carrier.wave):
+    medium = stages_of(link).blocks.medium
+    carrier = medium.carrier
+    if carrier.shaping:
         noise = abs(channel_response(carrier.wave, Paths(1, 0, 0)))  # the receive pulse colours it
-        return lambda paths: pulses.response(paths) / np.sqrt(np.maximum(noise, LEAST_GAIN))
+        return lambda paths: medium.response(paths) / np.sqrt(np.maximum(noise, LEAST_GAIN))
     transfer = transfer_of(carrier, link.delay_model, link.doppler_span)
-    window = carrier.wave.tx_window if isinstance(carrier.wave, OTFS) else None
+    window = carrier.windows[0]
 
     def respond(paths: Paths) -> Array:
         flat = in_samples(paths, link.grid.sample_rate, paths.batch_shape)
@@ -95,8 +93,7 @@ def _responder(link: Link) -> Callable[[Paths], Array]:
 
 def _power_gains(response: Array, frames: int) -> Array:
     """Of each frame's parallel channels, `(frames, time-frequency points, streams)`."""
-    has_antennas = response.ndim > 3
-    powers = _eigenvalues(response if has_antennas else response[..., None, None, :, :])
+    powers = _eigenvalues(response)
     return np.broadcast_to(powers, (frames, *powers.shape[-2:]))
 
 

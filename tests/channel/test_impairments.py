@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import otfs_fast as of
-from otfs_fast.adapters.method import accepts
+from otfs_fast._method import accepts
 from otfs_fast.cli import main
 
 GRID = of.Grid(32, 4)

@@ -192,8 +192,8 @@ def test_a_users_detector_sees_the_same_frames(estimator):
 def test_the_energy_of_some_cells_is_that_of_their_impulses(rng, kind):
     wave, is_data = kind(of.Grid(6, 4), 3), rng.random((6, 4)) < 0.6
     impulses = np.eye(24)[is_data.ravel()].reshape(-1, 6, 4)
-    pulses = stages_of(of.Link(wave.grid, waveform=wave)).blocks.pulses
-    assert pulses.data_energy(is_data) == pytest.approx(np.sum(abs(wave.modulate(impulses)) ** 2))
+    carrier = stages_of(of.Link(wave.grid, waveform=wave)).blocks.carrier
+    assert carrier.data_energy(is_data) == pytest.approx(np.sum(abs(wave.modulate(impulses)) ** 2))
 
 
 def test_users_blocks_drop_into_a_link():

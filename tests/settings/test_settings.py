@@ -7,7 +7,7 @@ import pytest
 import otfs_fast as of
 from otfs_fast import _blocks
 from otfs_fast._blocks import DECLARED, Setting, built_in
-from otfs_fast.adapters.method import takes_batches
+from otfs_fast._method import takes_batches
 from otfs_fast.settings import link_settings, presets
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ... import plot
+from ...adapters.antennas import inner_paths
 from ...channel.paths import Paths
 from ...detection.ep import EP
 from ...grid import FrameLayout
@@ -21,7 +22,7 @@ POINTS, MARGIN = 120, 3
 def _draw_channel(link: Link, paths: Paths, shift: float, ax: Any) -> None:
     """The delay-Doppler spectrum of the response, with Hann windows against its sidelobes."""
     grid, synchronizer = link.grid, synchronizer_of(link)
-    response = np.fft.fftshift(stages_of(link).blocks.pulses.response(paths), axes=0)
+    response = np.fft.fftshift(stages_of(link).blocks.medium.response(paths), axes=0)
     window = np.outer(np.hanning(grid.M + 2)[1:-1], np.hanning(grid.N + 2)[1:-1])
     slot_rate = grid.sample_rate / synchronizer.slot
     delays = np.linspace(-MARGIN, synchronizer.within.delay + MARGIN, POINTS)
@@ -38,10 +39,10 @@ def draw_frame(link: Link, found: FoundFrames, row: int, path: Path) -> None:
     """The symbols are EP's estimates before any decoder. The channel is the first antennas'."""
     blocks, paths = stages_of(link).blocks, found.estimate.paths[row]
     H = link.channel(paths)
-    y = blocks.pulses.demodulate(found.samples[row, ..., blocks.preamble_length :], 1)
+    y = blocks.carrier.batched.demodulate(found.samples[row, ..., blocks.preamble_length :])
     is_data = np.ones(link.frame_shape, bool) if link.layout is None else link.layout.is_data
     detection = EP().detect(
-        y - H.apply(blocks.pilot_alone),
+        y - H.apply(blocks.pilot_alone.reshape(link.frame_shape)),
         H,
         found.noise_var[row] + found.estimate.error_var[row],
         link.constellation,
@@ -51,6 +52,6 @@ def draw_frame(link: Link, found: FoundFrames, row: int, path: Path) -> None:
     left, right = figure.subplots(1, 2)
     plot.constellation(link.constellation, detection.estimates[is_data], left)
     shift = found.removed_offsets[row] - found.carrier_offsets[row]
-    _draw_channel(link, paths if link.arrays.are_single else paths[0, 0], shift, right)
+    _draw_channel(link, inner_paths(link.arrays, paths)[0, 0], shift, right)
     figure.suptitle(f"The frame at sample {found.starts[row]}, {found.snr_db[row]:.1f} dB")
     plot.save(right, path)

@@ -13,7 +13,6 @@ import numpy as np
 from ..._blocks import STORED
 from ..._checks import Array, shown
 from ..._random import Streams
-from ...adapters.pulses import ShapedPulses
 from ...channel.correlation import pair_correlation
 from ...channel.fading import Fading, rays_of
 from ...channel.paths import Paths, unchecked_paths
@@ -90,25 +89,18 @@ def _midpoints(count: float) -> Array:
 
 def _footprint(link: Link) -> tuple[int, int, tuple[bool, bool]]:
     """A frame's first sample and their number; is a symbol narrow in frequency, and in time?"""
-    pulses = stages_of(link).blocks.pulses
-    if not pulses.has_samples:
-        return 0, link.grid.size, (False, False)
-    if isinstance(pulses, ShapedPulses):
-        shaping, length = pulses.wave.shaping, pulses.wave.duration
-        return (
-            (shaping.sent.start + shaping.sent.stop - length) // 2 + shaping.origin,
-            length,
-            (False, False),
-        )
+    carrier = stages_of(link).blocks.carrier
+    if carrier.is_ideal or carrier.shaping:
+        return *carrier.extent, (False, False)
     symbol = np.zeros(link.grid.shape)
     symbol[link.grid.M // 4, link.grid.N // 2] = 1
-    samples = np.ravel(pulses.modulate(symbol[None], 1))
+    samples = carrier.batched.modulate(symbol, threads=1)
     circle = np.exp(2j * np.pi * np.arange(samples.size) / samples.size)
     in_frequency, in_time = (
         bool(abs((power * circle).sum()) > 0.5 * power.sum())
         for power in (abs(np.fft.fft(samples)) ** 2, abs(samples) ** 2)
     )
-    return 0, samples.size, (in_frequency, in_time)
+    return *carrier.extent, (in_frequency, in_time)
 
 
 def _regions(link: Link, rate: float) -> list[tuple[Region, float]]:

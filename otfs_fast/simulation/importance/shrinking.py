@@ -32,8 +32,8 @@ def shrunk(link: Link, paths: Paths, noise_var: float, streams: Streams) -> tupl
     best, powers = best_rate(link.constellation, noise_var), rays_of(link.fading).scattered
     rates, shares = best * np.array([0, 1 / 16, 1 / 4, 1]), np.array([PLAIN_SHARE, 0.2, 0.3, 0.4])
     chosen = np.searchsorted(np.cumsum(shares)[:-1], streams.uniform(len(paths.gains), 2)[:, 0])
-    gains = paths.gains / np.sqrt(1 + rates[chosen, None] * powers)
-    energy = (abs(gains) ** 2 * (powers > 0)).sum(axis=1)
+    gains = paths.gains / np.sqrt(1 + rates[chosen, None, None, None] * powers)
+    energy = (abs(gains) ** 2 * (powers > 0)).sum(axis=(1, 2, 3))
     log_ratios = np.log1p(rates[:, None] * powers).sum(axis=1) - rates * energy[:, None]
     weights = 1 / (shares * np.exp(np.minimum(log_ratios, 600))).sum(axis=1)
     return unchecked_paths(gains, paths.delays, paths.dopplers), weights

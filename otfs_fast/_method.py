@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any, TypeVar
 
-from .. import _checks as check
+from . import _checks as check
 
 T = TypeVar("T")
 

@@ -1,0 +1,55 @@
+"""The public edge, where single antennas have no axes.
+
+Inside a link, frames are `(frames, antennas, rows, N)`, samples `(frames, antennas, n)` and paths
+`(frames, n_rx, n_tx, P)`. A channel that all frames share has no axis for the frames.
+"""
+
+import copy
+from typing import Any
+
+from .. import _checks as check
+from .._checks import Array, Shape
+from ..channel.correlation import Arrays
+from ..channel.paths import Paths
+
+ANTENNA_KEYWORDS = "tx_antennas", "rx_antennas", "correlation"
+
+
+def antenna_keywords(arrays: Arrays) -> dict[str, Any]:
+    """What a fading model or an estimator is offered. With single antennas, nothing."""
+    return {} if arrays.are_single else dict(zip(ANTENNA_KEYWORDS, arrays, strict=True))
+
+
+def public_axes(arrays: Arrays, *counts: int) -> Shape:
+    """The axes that users see for these numbers of antennas."""
+    return () if arrays.are_single else counts
+
+
+def public(arrays: Arrays, values: Array, axis: int = 1) -> Array:
+    """Frames or samples, whose antennas are on this axis, as users see them."""
+    return values.squeeze(axis) if arrays.are_single else values
+
+
+def _indexed(paths: Paths, index: Any) -> Paths:
+    """Views, in an object of the same class."""
+    twin = copy.copy(paths)
+    arrays = {name: getattr(paths, name)[index] for name in ("gains", "delays", "dopplers")}
+    check.set_fields(twin, **arrays)
+    return twin
+
+
+def public_paths(arrays: Arrays, paths: Paths) -> Paths:
+    return _indexed(paths, (..., 0, 0, slice(None))) if arrays.are_single else paths
+
+
+def inner_paths(arrays: Arrays, paths: Paths) -> Paths:
+    return _indexed(paths, (..., None, None, slice(None))) if arrays.are_single else paths
+
+
+def has_frames(paths: Paths) -> bool:
+    """Whether each frame has a channel of its own."""
+    return len(paths.batch_shape) > 2
+
+
+def paths_of(paths: Paths, frames: Any) -> Paths:
+    return paths[frames] if has_frames(paths) else paths

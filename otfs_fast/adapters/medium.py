@@ -1,0 +1,111 @@
+"""What paths do to a carrier between two arrays: to its samples, its frames and its cells."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import _checks as check
+from .._checks import Array
+from ..channel.correlation import Arrays
+from ..channel.paths import Paths
+from ..channel.propagation import DELAY_MODELS, HALF_TAPS, propagate_streams, slot_framing
+from ..modulation.carrier import Carrier
+from ..modulation.framing import Framing
+from ..operators.base import Channel
+from ..operators.ideal import IdealChannel
+from ..operators.mimo import MimoChannel, paths_between
+from ..operators.response import channel_response
+from ..operators.waveform_channel import WaveformChannel
+from .antennas import public, public_paths
+
+
+class ChannelAdapter(NamedTuple):
+    """A public channel, which detectors get, for frames `(..., antennas, rows, N)`."""
+
+    block: Channel
+    arrays: Arrays
+
+    def apply(self, x: Array, *, threads: int) -> Array:
+        y = self.block.apply(public(self.arrays, x, -3), threads=threads)
+        return y[..., None, :, :] if self.arrays.are_single else y
+
+
+class Medium(NamedTuple):
+    """Its methods take paths `(..., n_rx, n_tx, P)`."""
+
+    carrier: Carrier
+    arrays: Arrays
+    delay_model: str
+    doppler_span: int | None
+
+    @property
+    def slots(self) -> Framing | None:
+        """Those of the continuous delay model; None for the sampled one."""
+        return self.carrier.framing if self.delay_model == "continuous" else None
+
+    def channel(self, paths: Paths, *, is_estimate: bool = False) -> ChannelAdapter:
+        """The map from sent to received frames."""
+        block = self.public_channel(public_paths(self.arrays, paths), is_estimate=is_estimate)
+        return ChannelAdapter(block, self.arrays)
+
+    def public_channel(self, paths: Paths, *, is_estimate: bool = False) -> Channel:
+        """The same for paths and frames as users have them."""
+        carrier, model = self.carrier, self.delay_model
+        # An estimate describes the channel as received, so it is not truncated again.
+        span = None if is_estimate else self.doppler_span
+        if not self.arrays.are_single:
+            return MimoChannel(carrier.for_channels, paths, delay_model=model, doppler_span=span)
+        if carrier.is_ideal:
+            return IdealChannel(carrier.grid, paths, span)
+        return WaveformChannel(carrier.for_channels, paths, delay_model=model)  # type: ignore[arg-type]
+
+    def response(self, paths: Paths) -> Array:
+        """The gain of each time-frequency cell."""
+        model, span = self.delay_model, self.doppler_span
+        return channel_response(
+            self.carrier.for_channels, paths, delay_model=model, doppler_span=span
+        )
+
+    def propagate(self, sent: Array, paths: Paths, lead: int = 0, threads: int = 1) -> Array:
+        """Samples `(frames, n_tx, n)`: `lead` of preamble, then a frame.
+
+        The paths count time from the first, or from a shaped pulse's `time_origin` after it.
+        """
+        origin, rate, slots = self.carrier.time_origin, self.carrier.sample_rate, self.slots
+        paths = paths.after(-origin) if origin else paths
+        if not lead or slots is None:
+            return self.send(sent, paths, slots, threads)
+        frames = self.send(sent[..., lead:], paths.after(lead / rate), slots, threads)
+        # A preamble has no slots, so it goes through the interpolator, and its response is added.
+        reach = lead + math.ceil(paths.delays.max(initial=0) * rate) + HALF_TAPS
+        alone = sent[..., :reach].copy()
+        alone[..., lead:] = 0
+        response = self.send(alone, paths, None, threads)
+        frames[..., : reach - lead] += response[..., lead:]
+        return np.concatenate([response[..., :lead], frames], axis=-1)
+
+    def send(self, sent: Array, paths: Paths, slots: Framing | None, threads: int) -> Array:
+        """Samples at the carrier's rate that fill these slots, or with None any samples."""
+        flat = paths_between(paths, self.carrier.grid, (len(sent),))
+        if (factor := self.carrier.oversampling) > 1:
+            flat = flat._replace(delays=flat.delays * factor, dopplers=flat.dopplers / factor)
+        streams = check.signal("the samples sent", sent)
+        return propagate_streams(streams, flat, slots, threads, keeps_prefixes=True)
+
+
+def medium_of(
+    carrier: Carrier,
+    arrays: Arrays,
+    delay_model: str | None = None,
+    doppler_span: int | None = None,
+) -> Medium:
+    models = carrier.delay_models
+    model = check.choice("delay_model", delay_model or models[0], DELAY_MODELS)
+    if carrier.is_ideal:
+        return Medium(carrier, arrays, models[0], doppler_span)
+    if doppler_span is not None:
+        raise ValueError("doppler_span is for ideal pulses, got a waveform as well")
+    if model not in models:
+        slot_framing("the waveform", carrier.wave)
+    return Medium(carrier, arrays, model, None)

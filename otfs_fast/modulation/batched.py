@@ -1,0 +1,39 @@
+"""A user's waveform, as one that takes any batch and `threads`."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._checks import Array
+from .._method import Method, takes_batches
+from .waveforms import Waveform
+
+
+class Batched:
+    def __init__(self, wave: Waveform, oversampling: int) -> None:
+        self.oversampling = oversampling
+        self._wave, self.grid, self._takes_batches = wave, wave.grid, takes_batches(wave)
+        self._modulate = Method.of(wave, "modulate", "threads")
+        self._demodulate = Method.of(wave, "demodulate", "threads")
+
+    def _call(self, method: Method, given: Any, axes: int, threads: int | None) -> Array:
+        batch, tail = np.shape(given)[:-axes], np.shape(given)[-axes:]
+        rows = np.reshape(given, (math.prod(batch), *tail))
+        if self._takes_batches or not len(rows):
+            out = np.asarray(method(rows, threads=threads))
+        else:  # copied at once: a block may write each frame's result into the same array
+            out = np.concatenate([np.array(method(one[None], threads=threads)) for one in rows])
+        return out.reshape(batch + out.shape[1:])
+
+    def modulate(self, x: Any, *, threads: int | None = None) -> Array:
+        return self._call(self._modulate, x, 2, threads)
+
+    def demodulate(self, samples: Any, *, threads: int | None = None) -> Array:
+        return self._call(self._demodulate, samples, 1, threads)
+
+    def __getattr__(self, name: str) -> Any:
+        """A user's detector finds their waveform's attributes on `H.waveform`."""
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._wave, name)

@@ -24,6 +24,8 @@ MAX_FITTED = 640  # snapshots: at least 2.5 to a cycle of the widest band
 # A fit's tones may hold this multiple of the snapshots' power. More means that they cancel.
 MAX_POWER = 2.0
 GAP = 32  # snapshots, at least, in which the tones lead from a record's end back to its start
+# The share of a tap's power that may lie beyond each end of its band.
+BEYOND_BAND = 0.01
 
 
 class Tones(NamedTuple):
@@ -38,8 +40,8 @@ def expand(snapshots: Array, tolerance: float) -> Iterator[Tones]:
     """Few tones for each tap that has power, whose relative error is about `tolerance` or less.
 
     A tap is one tone if it can be. Else it is a Fourier extension: a ridge fit by tones whose
-    period is at least twice the record, so that its ends need not meet. The narrowest band that fits is
-    taken, around 0 or the tap's mean frequency. A tap that no band fits is transformed whole.
+    period is at least twice the record, so that its ends need not meet. The narrowest band that
+    fits is taken, around 0 or the tap's mean frequency. If none fits, a DFT meets every snapshot.
     """
     n = snapshots.shape[-1]
     power = _energy(snapshots) / n
@@ -72,6 +74,33 @@ def expand(snapshots: Array, tolerance: float) -> Iterator[Tones]:
         spectra = scipy.fft.fftshift(scipy.fft.fft(_bridged(records[~is_done]), norm="forward"), -1)
         frequencies = scipy.fft.fftshift(scipy.fft.fftfreq(spectra.shape[-1]))
         yield Tones(taps[~is_done], spectra, np.tile(frequencies, (len(spectra), 1)))
+
+
+def band_of(snapshots: Array, tolerance: float) -> tuple[float, float, bool]:
+    """The lowest and the highest frequency in `(taps, n)`, and whether any tap is not one tone."""
+    n = snapshots.shape[-1]
+    step, lagged, energy = max(2**20 // n, 1), 0j, 0.0
+    exact: list[float] = []
+    blurred: list[float] = []
+    for first in range(0, len(snapshots), step):
+        records = snapshots[first : first + step, None].astype(complex)
+        lagged += (records[..., 1:] * records[..., :-1].conj()).sum()
+        energy += (_energy(records[..., 1:]) + _energy(records[..., :-1])).sum() / 2
+        for tones in expand(records, tolerance):
+            powers = abs(tones.amplitudes[:, 0]) ** 2
+            below, floor = powers.cumsum(-1), BEYOND_BAND * powers.sum(-1, keepdims=True)
+            inside = tones.frequencies[(below > floor) & (below[:, -1:] - below + powers > floor)]
+            if inside.size:
+                (exact if powers.shape[1] == 1 else blurred).extend([inside.min(), inside.max()])
+    if blurred:
+        # Tones resolve only a cycle a record. Within that, the ends are those of a flat spectrum
+        # with the mean and the RMS width of all taps, which even a part of a cycle shows.
+        centre = np.angle(lagged) / (2 * np.pi)
+        width = 3**0.5 * np.arccos(min(abs(lagged) / energy, 1)) / (2 * np.pi)
+        low, high = min(blurred), max(blurred)
+        exact += [np.clip(centre - width, low, low + 1 / n)]
+        exact += [np.clip(centre + width, high - 1 / n, high)]
+    return float(min(exact, default=0)), float(max(exact, default=0)), bool(blurred)
 
 
 def _turns(cycles: Array) -> Array:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from .. import _checks as check
 from .._blocks import stored
 from .._checks import Array, Shape
-from .expansion import Tones, expand
+from .expansion import Tones, band_of, expand
 from .paths import MAX_GAIN, Paths, Spread, in_bins, spread_of, unchecked_paths
 
 # The relative error at the snapshots, in single and in double precision.
@@ -20,8 +20,6 @@ SINGLE_TOLERANCE, DOUBLE_TOLERANCE = 1e-5, 1e-11
 MARGIN = 4
 # A frame's rays times its samples.
 MAX_WORK = 2**32
-# The share of a path's power that may lie beyond each end of its range of Doppler shifts.
-BEYOND_SPREAD = 0.01
 
 
 @stored
@@ -141,7 +139,7 @@ class ImpulseResponse:
         return replace(self, delays=self._profile.aligned(sample_rate).delays)
 
     def spread(self, sample_rate: float) -> Spread:
-        """The largest delay, and the Doppler shifts that hold 98% of each path's power."""
+        """The largest delay, and the range of Doppler shifts as the snapshots show it."""
         low, high, is_fading = self._dopplers
         spread = spread_of(self.delays, max(high, -low), sample_rate)
         ends = (low, high) if low > 0 or high < 0 else None
@@ -150,18 +148,9 @@ class ImpulseResponse:
     @cached_property
     def _dopplers(self) -> tuple[float, float, bool]:
         """The lowest and the highest shift, and whether any path has several."""
-        records = self.gains.reshape(-1, 1, self.gains.shape[-1])
-        ends: list[float] = []
-        is_fading, step = False, max(2**20 // records.shape[-1], 1)
-        for first in range(0, len(records), step):
-            for tones in expand(records[first : first + step].astype(complex), SINGLE_TOLERANCE):
-                powers = abs(tones.amplitudes[:, 0]) ** 2
-                below, floor = powers.cumsum(-1), BEYOND_SPREAD * powers.sum(-1, keepdims=True)
-                inside = (below > floor) & (below[:, -1:] - below + powers > floor)
-                if (shifts := tones.frequencies[inside] * self.snapshot_rate).size:
-                    ends += [shifts.min(), shifts.max()]
-                    is_fading |= powers.shape[1] > 1
-        return float(min(ends, default=0)), float(max(ends, default=0)), is_fading
+        records = self.gains.reshape(-1, self.gains.shape[-1])
+        low, high, is_fading = band_of(records, SINGLE_TOLERANCE)
+        return low * self.snapshot_rate, high * self.snapshot_rate, is_fading
 
     def after(self, seconds: float) -> "ImpulseResponse":
         """The same channel for a signal whose first sample is sent this much later."""

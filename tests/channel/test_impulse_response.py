@@ -139,7 +139,6 @@ def test_it_is_described_and_changed_as_paths_are():
     assert response.mean_power == pytest.approx(paths.mean_power)
     assert response.spread(RATE).max_doppler == pytest.approx(paths.spread(RATE).max_doppler)
     assert response.spread(RATE).max_delay == DELAYS[-1]
-    assert 0.9 < sampled(drawn(), 128).spread(RATE).max_doppler / 1850 < 1.3
     assert response.rounded(RATE).spread(RATE).whole_delays
     faint = of.ImpulseResponse(response.gains * 1e-200, DELAYS - 1 / RATE, 1e3)
     assert faint.normalized().mean_power == pytest.approx(1)
@@ -147,6 +146,14 @@ def test_it_is_described_and_changed_as_paths_are():
     np.testing.assert_allclose(faint.aligned(RATE).delays, response.delays, atol=1e-18)
     assert response[..., 1] == response[[1]][0] != response[0]
     assert not response[[1]].gains.flags.writeable
+
+
+@pytest.mark.parametrize(
+    ("count", "cycles"), [(15, 0.02), (14, 0.3), (14, 1.8), (128, 4), (300, 30)]
+)
+def test_the_spread_is_that_of_the_fading_however_short_the_record(count, cycles):
+    response = sampled(drawn(frames=30), count, cycles / 1850)
+    assert 0.95 < response.spread(RATE).max_doppler / 1850 < 1.5
 
 
 def test_rays_are_cached_but_not_pickled():

@@ -5,12 +5,15 @@ Inside a link, frames are `(frames, antennas, rows, N)`, samples `(frames, anten
 """
 
 import copy
-from typing import Any
+from typing import Any, TypeVar
 
 from .. import _checks as check
 from .._checks import Array, Shape
 from ..channel.correlation import Arrays
+from ..channel.impulse_response import ImpulseResponse, Multipath
 from ..channel.paths import Paths
+
+T = TypeVar("T", bound=Multipath)
 
 ANTENNA_KEYWORDS = "tx_antennas", "rx_antennas", "correlation"
 
@@ -30,23 +33,25 @@ def public(arrays: Arrays, values: Array, axis: int = 1) -> Array:
     return values.squeeze(axis) if arrays.are_single else values
 
 
-def _indexed(paths: Paths, index: Any) -> Paths:
-    """Views, in an object of the same class."""
+def _indexed(paths: Any, index: tuple[Any, ...]) -> Any:
+    """As `paths[index]`, but of the same class, and without a copy."""
+    if isinstance(paths, ImpulseResponse):
+        return paths[index]
     twin = copy.copy(paths)
-    arrays = {name: getattr(paths, name)[index] for name in ("gains", "delays", "dopplers")}
+    arrays = {name: getattr(paths, name)[*index, :] for name in ("gains", "delays", "dopplers")}
     check.set_fields(twin, **arrays)
     return twin
 
 
 def public_paths(arrays: Arrays, paths: Paths) -> Paths:
-    return _indexed(paths, (..., 0, 0, slice(None))) if arrays.are_single else paths
+    return _indexed(paths, (..., 0, 0)) if arrays.are_single else paths
 
 
-def inner_paths(arrays: Arrays, paths: Paths) -> Paths:
-    return _indexed(paths, (..., None, None, slice(None))) if arrays.are_single else paths
+def inner_paths(arrays: Arrays, paths: T) -> T:
+    return _indexed(paths, (..., None, None)) if arrays.are_single else paths
 
 
-def has_frames(paths: Paths) -> bool:
+def has_frames(paths: Multipath) -> bool:
     """Whether each frame has a channel of its own."""
     return len(paths.batch_shape) > 2
 

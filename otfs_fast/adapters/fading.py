@@ -1,9 +1,9 @@
-"""Where a link's channels come from: a fading model, or a set of paths."""
+"""Where a link's channels come from: a fading model, or a set of channels."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,21 +12,23 @@ from .._method import Method, checked_block, takes_batches
 from .._random import Streams
 from ..channel.correlation import Arrays
 from ..channel.fading import Fading, FadingModel
+from ..channel.impulse_response import ImpulseResponse, Multipath, multipath
 from ..channel.paths import Paths, Spread, unchecked_paths
 from ..operators.effective_taps import like
+from .airtime import Airtime
 from .antennas import ANTENNA_KEYWORDS, antenna_keywords, has_frames, inner_paths
 
 
-def checked_paths(name: str, paths: Any, frames: int) -> Paths:
-    """Paths that a block returned: a channel for each frame, or one for all."""
-    if check.instance(name, paths, Paths).batch_shape[:1] not in ((), (frames,)):
+def checked_paths(name: str, paths: Any, frames: int) -> Any:
+    """What a block returned: a channel for each frame, or one for all."""
+    if multipath(name, paths).batch_shape[:1] not in ((), (frames,)):
         raise ValueError(f"{name} must be {frames} channels, got a batch {paths.batch_shape}")
     return paths
 
 
 def stacked_paths(name: str, singles: Sequence[Any]) -> Paths:
     """Frames with fewer paths than others are filled up with paths of no gain."""
-    each = [checked_paths(name, one, 1) for one in singles]
+    each = [checked_paths(name, check.instance(name, one, Paths), 1) for one in singles]
     shape = len(each), *each[0].batch_shape[1:], max(one.gains.shape[-1] for one in each)
     gains, delays, dopplers = np.zeros(shape, complex), np.zeros(shape), np.zeros(shape)
     for i, one in enumerate(each):
@@ -35,26 +37,43 @@ def stacked_paths(name: str, singles: Sequence[Any]) -> Paths:
     return like(singles[0], unchecked_paths(gains, delays, dopplers))
 
 
-def with_antenna_axes(name: str, paths: Paths, arrays: Arrays) -> Paths:
+def with_antenna_axes(name: str, paths: Multipath, arrays: Arrays) -> Multipath:
     """With several antennas, in the shape `(channels, n_rx, n_tx, P)`."""
     if arrays.are_single:
         return paths
     antennas = arrays.receivers, arrays.senders
     if paths.batch_shape[-2:] != antennas or len(paths.batch_shape) > 3 or not paths.gains.size:
+        last = "paths" if isinstance(paths, Paths) else "paths, snapshots"
         raise ValueError(
             f"with rx_antennas={antennas[0]} and tx_antennas={antennas[1]}, {name} must have shape "
-            f"(channels, {antennas[0]}, {antennas[1]}, paths), got {paths.gains.shape}"
+            f"(channels, {antennas[0]}, {antennas[1]}, {last}), got {paths.gains.shape}"
         )
-    given = paths.gains, paths.delays, paths.dopplers
-    return unchecked_paths(*(array.reshape(-1, *array.shape[-3:]) for array in given))
+    return paths if has_frames(paths) else paths[None]
+
+
+def without_early_lags(channel: Multipath) -> Multipath:
+    """Each channel that starts before a delay of 0 is moved to start there."""
+    if isinstance(channel, Paths) or not (early := np.minimum(channel.first_arrivals, 0)).any():
+        return channel
+    return replace(channel, delays=(channel.delays.T - early).T)
+
+
+class Drawn(NamedTuple):
+    """A batch's channels, with axes for the antennas: in one part, or in one for each frame."""
+
+    parts: Sequence[Multipath]
+
+    def rays(self, airtime: Airtime, later: float = 0.0) -> Paths:
+        each = [airtime.rays(part, later) for part in self.parts]
+        return each[0] if len(each) == 1 else stacked_paths("what fading.draw returns", each)
 
 
 class ChannelSource(ABC):
     takes_batches = True
 
     @abstractmethod
-    def draw(self, count: int, streams: Streams) -> Paths:
-        """The channels of `count` frames, from the streams' first, with axes for the antennas."""
+    def draw(self, count: int, streams: Streams) -> Drawn:
+        """The channels of `count` frames, from the streams' first."""
 
     @abstractmethod
     def spread(self, sample_rate: float) -> Any:
@@ -65,22 +84,28 @@ class ChannelSource(ABC):
 class ChannelSet(ChannelSource):
     """Frame `i` meets row `i`, and the set starts again when it is used up."""
 
-    paths: Paths
+    paths: Multipath
 
-    def draw(self, count: int, streams: Streams) -> Paths:
+    def draw(self, count: int, streams: Streams) -> Drawn:
         if not has_frames(self.paths):
-            return self.paths
+            return Drawn([self.paths])
+        if isinstance(self.paths, ImpulseResponse) and len(self.paths.gains) == 1:
+            return Drawn([self.paths[0]])  # whose rays are then found once
         frames = streams.first_frame + np.arange(count, dtype=np.int64)
-        return self.paths[frames % self.paths.batch_shape[0]]
+        return Drawn([self.paths[frames % self.paths.batch_shape[0]]])
 
     def spread(self, sample_rate: float) -> Spread:
         return self.paths.spread(sample_rate)
 
 
 class Draws(ChannelSource):
-    """A fading model. One that does not take batches is asked for a frame at a time."""
+    """A fading model. One that does not take batches is asked for a frame at a time.
 
-    def __init__(self, model: Any, arrays: Arrays) -> None:
+    No estimator looks before a delay of 0, so a channel that `is_estimated` starts there or later.
+    """
+
+    def __init__(self, model: Any, arrays: Arrays, *, is_estimated: bool = False) -> None:
+        self._is_estimated = is_estimated
         self.model, self.arrays, self.takes_batches = model, arrays, takes_batches(model)
         self._draw = Method.of(model, "draw", "rng", *ANTENNA_KEYWORDS)
         self._has_spread = hasattr(model, "spread")
@@ -89,14 +114,17 @@ class Draws(ChannelSource):
     def takes_correlation(self) -> bool:
         return "correlation" in self._draw.keywords
 
-    def draw(self, count: int, streams: Streams) -> Paths:
+    def draw(self, count: int, streams: Streams) -> Drawn:
         name, antennas = "what fading.draw returns", antenna_keywords(self.arrays)
         if self.takes_batches:
-            paths = checked_paths(name, self._draw(count, rng=streams, **antennas), count)
+            parts = [checked_paths(name, self._draw(count, rng=streams, **antennas), count)]
         else:
             each = [self._draw(1, rng=streams.generator(i), **antennas) for i in range(count)]
-            paths = stacked_paths(name, each)
-        return inner_paths(self.arrays, with_antenna_axes(name, paths, self.arrays))
+            parts = [one if checked_paths(name, one, 1).batch_shape else one[None] for one in each]
+        parts = [
+            inner_paths(self.arrays, with_antenna_axes(name, one, self.arrays)) for one in parts
+        ]
+        return Drawn(list(map(without_early_lags, parts)) if self._is_estimated else parts)
 
     def spread(self, sample_rate: float) -> Any:
         return self.model.spread(sample_rate) if self._has_spread else None
@@ -104,15 +132,19 @@ class Draws(ChannelSource):
 
 def is_model(fading: object) -> bool:
     """Whether it draws channels, which a subclass of `Paths` may."""
-    return isinstance(checked_block("fading", fading, Paths | FadingModel), FadingModel)
+    return isinstance(checked_block("fading", fading, Multipath | FadingModel), FadingModel)
 
 
 def draws_like_ours(fading: object) -> bool:
     return getattr(type(fading), "draw", None) is Fading.draw
 
 
-def channel_source(fading: Any, arrays: Arrays) -> ChannelSource:
-    source = Draws(fading, arrays) if is_model(fading) else ChannelSet(inner_paths(arrays, fading))
+def channel_source(fading: Any, arrays: Arrays, *, is_estimated: bool) -> ChannelSource:
+    source = (
+        Draws(fading, arrays, is_estimated=is_estimated)
+        if is_model(fading)
+        else ChannelSet(inner_paths(arrays, fading))
+    )
     correlates = isinstance(source, Draws) and source.takes_correlation
     if arrays.correlation != "low" and not arrays.are_single and not correlates:
         raise ValueError(

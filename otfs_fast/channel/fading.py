@@ -11,6 +11,7 @@ from .._blocks import built_in
 from .._checks import Array
 from .._random import FADING, Rng, Streams, as_streams
 from .correlation import Arrays, array_phases, checked_arrays, correlated
+from .impulse_response import Multipath
 from .paths import Paths, Spread, excess_delays, round_to_samples, spread_of, unchecked_paths
 from .profiles import FIXED_PROFILES, LINE_OF_SIGHT_PROFILES, NORMALIZED_PROFILES
 
@@ -27,8 +28,8 @@ LINE_OF_SIGHT_DOPPLER = 0.7
 class FadingModel(Protocol):
     """What `Link` needs of a fading model. With an estimator it also calls `spread`."""
 
-    def draw(self, n_frames: int, *, rng: Any = None) -> Paths:
-        """Paths of shape `(n_frames, P)`, with a mean total power of 1."""
+    def draw(self, n_frames: int, *, rng: Any = None) -> Multipath:
+        """`Paths` or an `ImpulseResponse` for `n_frames` frames, with a mean total power of 1."""
 
 
 @built_in("fading")

@@ -11,10 +11,17 @@ from .. import _checks as check
 from .._checks import Array
 from .._random import FADING, as_streams
 from .._units import with_unit
-from ..adapters.fading import Draws, draws_like_ours, is_model, with_antenna_axes
+from ..adapters.fading import (
+    Draws,
+    draws_like_ours,
+    is_model,
+    with_antenna_axes,
+    without_early_lags,
+)
 from ..adapters.medium import Medium
 from ..channel.correlation import Arrays
-from ..channel.fading import Fading, FadingModel
+from ..channel.fading import Fading
+from ..channel.impulse_response import ImpulseResponse, Multipath
 from ..channel.paths import (
     Paths,
     column_readings,
@@ -31,7 +38,7 @@ POWER_TOLERANCE_DB = 0.75
 TRIAL_DRAWS, TRIAL_SECONDS = 256, 0.5
 
 
-def one_row_a_frame(paths: Paths, antenna_axes: int) -> Paths:
+def one_row_a_frame(paths: Multipath, antenna_axes: int) -> Multipath:
     """A set of channels, without the axes of length 1 that tensors come with."""
     if antenna_axes or not paths.batch_shape:
         return paths
@@ -41,6 +48,8 @@ def one_row_a_frame(paths: Paths, antenna_axes: int) -> Paths:
             "reshape them to (channels, paths); if some axes are antennas, give the link as many"
         )
     rows = check.integer("the number of channels in fading", math.prod(paths.batch_shape), 1)
+    if isinstance(paths, ImpulseResponse):
+        return paths[tuple(slice(None) if length > 1 else 0 for length in paths.batch_shape)]
     arrays = paths.gains, paths.delays, paths.dopplers
     paths = unchecked_paths(*(array.reshape(rows, array.shape[-1]) for array in arrays))
     if could_be_one_channel(paths):
@@ -48,7 +57,7 @@ def one_row_a_frame(paths: Paths, antenna_axes: int) -> Paths:
     return paths[0] if rows == 1 else with_zero_padding(paths)
 
 
-def _is_late(channel: Fading | Paths, grid: Grid, prefix_length: int | None) -> bool:
+def _is_late(channel: Fading | Multipath, grid: Grid, prefix_length: int | None) -> bool:
     """Whether a common delay is a time of flight, and no timing offset that is being studied.
 
     It is one if it alone uses up the prefix, or without a prefix a slot. In a set of channels it
@@ -59,22 +68,32 @@ def _is_late(channel: Fading | Paths, grid: Grid, prefix_length: int | None) -> 
     if first.ndim == 0:
         return bool(first > room)
     longest = np.max(channel.delays, initial=0) * grid.sample_rate
-    return bool(first.any() and (prefix_length is None or longest > room))
+    return bool((first > 0).any() and (prefix_length is None or longest > room))
 
 
-def on_time(channel: Any, grid: Grid, prefix_length: int | None) -> Any:
-    """A `Fading` or `Paths` with its time of flight taken out, and its other delays checked."""
+def _say_taken_out(first: Array) -> None:
+    low, high = (with_unit(float(one), "s") for one in (first.min(), first.max()))
+    check.warn(
+        f"a common delay of {low if low == high else f'{low} to {high}'} is taken out, as a "
+        "receiver's timing would; aligned(sample_rate) does the same without this notice"
+    )
+
+
+def on_time(channel: Any, grid: Grid, prefix_length: int | None, *, is_estimated: bool) -> Any:
+    """A `Fading` or fixed channels with the time of flight taken out, and the other delays checked.
+
+    If they are estimated, so are negative lags, where no estimator looks.
+    """
+    if is_estimated and (channel.first_arrivals < 0).any():
+        _say_taken_out(channel.first_arrivals.clip(max=0))
+        channel = without_early_lags(channel)
     is_late = _is_late(channel, grid, prefix_length)
     first, aligned = channel.first_arrivals, channel.aligned(grid.sample_rate)
     excess = float(np.max(aligned.delays, initial=0))
     unit_checks.check_delays(np.array(channel.delays), excess, grid, prefix_length or 0)
     if not is_late:
         return channel
-    low, high = (with_unit(float(one), "s") for one in (first.min(), first.max()))
-    check.warn(
-        f"a common delay of {low if low == high else f'{low} to {high}'} is taken out, as a "
-        "receiver's timing would; aligned(sample_rate) does the same without this notice"
-    )
+    _say_taken_out(first)
     return aligned
 
 
@@ -88,8 +107,8 @@ def _warn_of_power(power: float, whose: str, remedy: str) -> None:
         )
 
 
-def _check_paths(paths: Paths, is_set: bool) -> None:
-    remedy = "Paths.normalized() (as a setting, normalize_paths)"
+def _check_paths(paths: Multipath, is_set: bool) -> None:
+    remedy = f"{type(paths).__name__}.normalized() (as a setting, normalize_paths)"
     _warn_of_power(paths.mean_power, "the paths have", remedy)
     if is_set and paths.gains.any():
         is_silent = ~paths.gains.reshape(len(paths.gains), -1).any(axis=1)
@@ -100,16 +119,16 @@ def _check_paths(paths: Paths, is_set: bool) -> None:
             )
 
 
-def _trial_draws(model: Any) -> list[Paths]:
+def _trial_draws(model: Any) -> list[Multipath]:
     """Draws from a copy, so that a model with a state is as it was. A fault shows later."""
-    draws: list[Paths] = []
+    draws: list[Multipath] = []
     start, legacy_state = time.thread_time(), np.random.get_state()  # noqa: NPY002
     try:
         twin, streams = Draws(copy.deepcopy(model), Arrays(1, 1, "low")), as_streams(0, FADING)
         while len(draws) < TRIAL_DRAWS and not (
             draws and time.thread_time() > start + TRIAL_SECONDS
         ):
-            draws.append(twin.draw(1, streams.skip(len(draws))))
+            draws += twin.draw(1, streams.skip(len(draws))).parts
     except Exception:
         pass
     finally:
@@ -123,9 +142,9 @@ def _is_significantly_off(powers: Array) -> bool:
     return bool(abs(powers.mean() - 1) > 4 * error or powers.max() < 0.02 ** (4 / powers.size))
 
 
-def _check_model(model: Any, grid: Grid, prefix_length: int) -> None:
-    if not (draws := _trial_draws(model)):
-        return
+def _check_draws(
+    draws: list[Multipath], grid: Grid, prefix_length: int, is_estimated: bool
+) -> None:
     powers = np.array([draw.mean_power for draw in draws])
     if _is_significantly_off(powers):
         remedy = "one scale for all gains, as Paths.normalized() gives a batch,"
@@ -133,7 +152,11 @@ def _check_model(model: Any, grid: Grid, prefix_length: int) -> None:
     delays = np.concatenate([draw.delays.ravel() for draw in draws])
     excess = max(float(draw.aligned(grid.sample_rate).delays.max(initial=0)) for draw in draws)
     unit_checks.check_delays(delays, excess, grid, prefix_length)
-    unit_checks.check_grid(grid, excess, np.concatenate([draw.dopplers.ravel() for draw in draws]))
+    rays = [abs(draw.dopplers).max(initial=0) for draw in draws if isinstance(draw, Paths)]
+    doppler = max(rays) if rays else draws[0].spread(grid.sample_rate).max_doppler  # which is slow
+    unit_checks.check_grid(grid, excess, doppler)
+    if is_estimated and delays.min(initial=0) < 0:
+        _say_taken_out(np.concatenate([draw.first_arrivals.clip(max=0) for draw in draws]))
     if (
         first := max(float(draw.first_arrivals.max()) for draw in draws)
     ) * grid.subcarrier_spacing >= 1:
@@ -151,20 +174,21 @@ def _without_fading(arrays: Arrays) -> Paths:
     return Paths(np.exp(-2j * np.pi * turns)[..., None], 0, 0)
 
 
-def suited(given: Any, medium: Medium) -> FadingModel | Paths:
-    """The fading model or paths for a link to use."""
+def suited(given: Any, medium: Medium, *, is_estimated: bool) -> tuple[Any, list[Multipath]]:
+    """The fading model or channels for a link to use, and those of them that have been seen."""
     grid, arrays, prefix_length = medium.carrier.grid, medium.arrays, medium.carrier.prefix_length
     fading = _without_fading(arrays) if given is None else given
     if not is_model(fading):
         antenna_axes = 0 if arrays.are_single else 2
         fading = one_row_a_frame(with_antenna_axes("fading", fading, arrays), antenna_axes)
-        fading = on_time(fading, grid, prefix_length)
+        fading = on_time(fading, grid, prefix_length, is_estimated=is_estimated)
         _check_paths(fading, len(fading.batch_shape) > antenna_axes)
     elif draws_like_ours(fading):  # whose power is 1 by design
-        fading = on_time(fading, grid, prefix_length)
+        fading = on_time(fading, grid, prefix_length, is_estimated=is_estimated)
     else:
-        _check_model(fading, grid, prefix_length)
-        return fading
+        if draws := _trial_draws(fading):
+            _check_draws(draws, grid, prefix_length, is_estimated)
+        return fading, draws
     excess = float(np.max(fading.aligned(grid.sample_rate).delays, initial=0))
     unit_checks.check_grid(grid, excess, fading.spread(grid.sample_rate).max_doppler)
-    return fading
+    return fading, [] if is_model(fading) else [fading]

@@ -12,17 +12,20 @@ from .. import _checks as check
 from .._blocks import stored
 from .._method import check_link, checked_block
 from .._random import Rng
+from ..adapters.airtime import Airtime
+from ..adapters.antennas import inner_paths, public_paths
 from ..adapters.blocks import Blocks, constellation_named
 from ..adapters.detector import DetectorAdapter, detector_named
 from ..adapters.estimator import EstimatorAdapter
-from ..adapters.fading import ChannelSource, channel_source
+from ..adapters.fading import ChannelSource, channel_source, without_early_lags
 from ..adapters.frame_code import FrameCode
 from ..adapters.impairments import Impairment, listed_impairments, wrapped_impairments
 from ..adapters.medium import Medium, medium_of
 from ..channel.correlation import Arrays, checked_arrays
 from ..channel.fading import FadingModel
 from ..channel.impairments import CarrierOffset
-from ..channel.paths import Paths, Spread
+from ..channel.impulse_response import ImpulseResponse, Multipath
+from ..channel.paths import Spread
 from ..coding.base import Code
 from ..constellation import Constellation
 from ..detection.base import Detector
@@ -69,9 +72,9 @@ class Link:
 
     Args:
         grid: The frame's shape and rates.
-        fading: A `Fading` drawn anew for each frame, `Paths`, or None for noise alone. Of a batch
-            of `Paths`, frame `i` uses row `i` modulo their number. A common delay is taken out,
-            and a mean power other than 1 gives a warning.
+        fading: A `Fading` drawn anew for each frame, `Paths`, an `ImpulseResponse`, or None for
+            noise alone. Of a batch of channels, frame `i` uses row `i` modulo their number. A
+            common delay is taken out, and a mean power other than 1 gives a warning.
         constellation: A `Constellation` or its name.
         detector: Or its name. By default `EP()`, or the waveform's own: `OneTap()` for OFDM.
         waveform: `OTFS`, `OFDM` or any other on the same grid; None is the paper's ideal pulses.
@@ -111,7 +114,7 @@ class Link:
     """
 
     grid: Grid
-    fading: FadingModel | Paths = None  # type: ignore[assignment]
+    fading: FadingModel | Multipath = None  # type: ignore[assignment]
     constellation: Constellation = "qpsk"  # type: ignore[assignment]
     detector: Detector = None  # type: ignore[assignment]
     _: KW_ONLY
@@ -143,7 +146,7 @@ class Link:
         def __init__(
             self,
             grid: Grid,
-            fading: FadingModel | Paths | None = None,
+            fading: FadingModel | Multipath | None = None,
             constellation: Constellation | str = "qpsk",
             detector: Detector | str | None = None,
             *,
@@ -169,9 +172,10 @@ class Link:
     def __post_init__(self) -> None:
         arrays = checked_arrays(self.tx_antennas, self.rx_antennas, self.correlation)
         medium = self._medium(arrays)
+        fading, examples = suited(self.fading, medium, is_estimated=self.estimator is not None)
         check.set_fields(
             self,
-            fading=suited(self.fading, medium),
+            fading=fading,
             constellation=constellation_named(self.constellation),
             detector=detector_named(self.detector, medium.carrier.default_detector),
             precision=check.choice("precision", self.precision, PRECISIONS),
@@ -191,6 +195,31 @@ class Link:
         if self.sync is not None:
             check.instance("sync", self.sync, SyncOffsets).check_rate(self.grid.sample_rate)
             synchronizer_of(self)
+        for channel in examples:
+            if isinstance(channel, ImpulseResponse):
+                self._check_snapshots(channel)
+
+    def _check_snapshots(self, channel: ImpulseResponse) -> None:
+        seen = channel if self.estimator is None else without_early_lags(channel)
+        self._airtime.check(seen, 0.0)
+        try:
+            self._airtime.check(seen, (self.harq_transmissions - 1) * self._harq.round_trip)
+        except ValueError as error:
+            raise ValueError(
+                f"with harq_transmissions={self.harq_transmissions}, {error}; give more snapshots "
+                "or a shorter harq_round_trip"
+            ) from None
+
+    @cached_property
+    def _airtime(self) -> Airtime:
+        """Of all that is sent for a frame."""
+        blocks, dtype = self._stages.blocks, PRECISIONS[self.precision]
+        if self.sync is None:
+            lead = 0 if blocks.pilot.preamble is None else blocks.pilot.outside.size
+            return Airtime.of(blocks.carrier, dtype, lead)
+        burst, rate = self._synchronizer.burst, self.grid.sample_rate
+        origin = burst.frame_start / rate + blocks.carrier.time_origin
+        return Airtime(burst.length / rate, origin, burst.oversampling * rate, dtype)
 
     @cached_property
     def _synchronizer(self) -> Synchronizer:
@@ -222,7 +251,7 @@ class Link:
         return medium
 
     def _wrap_blocks(self, medium: Medium) -> None:
-        source = channel_source(self.fading, medium.arrays)
+        source = channel_source(self.fading, medium.arrays, is_estimated=self.estimator is not None)
         spread = source.spread(self.grid.sample_rate)
         is_integer = isinstance(spread, Spread) and spread.whole_delays
         if isinstance(spread, Spread):  # a user's estimator may take a spread of their own
@@ -342,9 +371,13 @@ class Link:
             outside += self._synchronizer.burst.length - self._synchronizer.burst.frame
         return self.bits_per_frame / (blocks.carrier.time_bandwidth + outside)
 
-    def channel(self, paths: Paths) -> Channel:
-        """The map from sent to received frames for these paths."""
-        return self._stages.blocks.medium.public_channel(paths)
+    def channel(self, paths: Multipath) -> Channel:
+        """The map from sent to received frames for these paths, or this impulse response."""
+        medium = self._stages.blocks.medium
+        if isinstance(paths, ImpulseResponse):
+            rays = Airtime.of(medium.carrier, complex).rays(inner_paths(medium.arrays, paths))
+            paths = public_paths(medium.arrays, rays)
+        return medium.public_channel(paths)
 
     def transmit(self, bits: ArrayLike, *, threads: int | None = None) -> Transmission:
         """Encode, map, add the pilot and modulate, as `simulate` does. No impairment is applied.
@@ -368,7 +401,7 @@ class Link:
         samples: ArrayLike | None = None,
         *,
         y: ArrayLike | None = None,
-        paths: Paths | None = None,
+        paths: Multipath | None = None,
         noise_var: ArrayLike | None = None,
         pilot: ArrayLike | None = None,
         rng: Rng = 0,
@@ -383,7 +416,8 @@ class Link:
                 several antennas, `(..., rx_antennas, n)`.
             y: The demodulated frames, instead.
             paths: The channel, at the scale of the samples and with `t = 0` at the frame's first
-                sample: one, or one a frame. A link without an estimator needs it.
+                sample: one, or one a frame, as `Paths` or an `ImpulseResponse`. A link without an
+                estimator needs it.
             noise_var: Per complex sample, at that scale: one value, or one a frame.
             pilot: The received preamble or PN sequence, unless `samples` begin with it. With
                 several antennas, `(..., rx_antennas, n)`.
@@ -408,6 +442,10 @@ def stages_of(link: Link) -> Stages:
 
 def synchronizer_of(link: Link) -> Synchronizer:
     return link._synchronizer
+
+
+def airtime_of(link: Link) -> Airtime:
+    return link._airtime
 
 
 def harq_plan(link: Link) -> Harq:

@@ -10,8 +10,10 @@ from numpy.typing import ArrayLike
 from .. import _checks as check
 from .._checks import Array, Shape
 from .._random import DETECTOR, Rng, as_streams
+from ..adapters.airtime import Airtime
 from ..adapters.antennas import has_frames, inner_paths, public_axes, public_paths
 from ..adapters.blocks import Blocks
+from ..channel.impulse_response import Multipath, multipath
 from ..channel.paths import Paths, unchecked_paths
 from ..estimation.base import ChannelEstimate
 from ..operators.effective_taps import like
@@ -96,10 +98,10 @@ def _demodulated(
     return *receiver.demodulate(rows, lead, threads), batch
 
 
-def _given_paths(blocks: Blocks, paths: Paths, batch: Shape) -> Paths:
+def _given_paths(blocks: Blocks, paths: Multipath, batch: Shape, dtype: Any) -> Paths:
     arrays = blocks.arrays
     antennas = public_axes(arrays, arrays.receivers, arrays.senders)
-    shape = check.instance("paths", paths, Paths).batch_shape
+    shape = multipath("paths", paths).batch_shape
     own = shape[: max(len(shape) - len(antennas), 0)]
     if shape[len(own) :] != antennas or check.common_shape(paths=own, frames=batch) != batch:
         raise ValueError(
@@ -108,9 +110,9 @@ def _given_paths(blocks: Blocks, paths: Paths, batch: Shape) -> Paths:
         )
     if not math.prod(batch):
         return unchecked_paths(*np.zeros((3, 1, arrays.receivers, arrays.senders, 1)))
-    given = paths.gains, paths.delays, paths.dopplers
-    flat = (check.flatten(array, batch, len(antennas) + 1) for array in given)
-    return inner_paths(arrays, like(paths, unchecked_paths(*flat)))
+    rays = Airtime.of(blocks.carrier, dtype).rays(inner_paths(arrays, paths))
+    flat = (check.flatten(array, batch, 3) for array in (rays.gains, rays.delays, rays.dopplers))
+    return like(rays, unchecked_paths(*flat))
 
 
 def _given_pilot(blocks: Blocks, pilot: ArrayLike | None, batch: Shape) -> Array:
@@ -154,7 +156,7 @@ def received(
     samples: ArrayLike | None = None,
     y: ArrayLike | None = None,
     pilot: ArrayLike | None = None,
-    paths: Paths | None = None,
+    paths: Multipath | None = None,
     noise_var: ArrayLike | None = None,
     rng: Rng = 0,
 ) -> Reception:
@@ -167,7 +169,7 @@ def received(
     if pilot is not None and (preamble is not None or not blocks.pilot.outside.size):
         raise ValueError("pilot is for one that is neither in the samples nor in the frame")
     if paths is not None:
-        seen = seen._replace(paths=_given_paths(blocks, paths, batch))
+        seen = seen._replace(paths=_given_paths(blocks, paths, batch, frames.dtype))
     elif blocks.estimator is None:
         raise ValueError("a link without an estimator must be given the channel as paths")
     elif blocks.pilot.outside.size:

@@ -9,6 +9,7 @@ from .. import _checks as check
 from .._blocks import Settings
 from ..adapters.fading import is_model
 from ..channel.fading import PROFILE_NAMES, Fading, round_to_step
+from ..channel.impulse_response import ImpulseResponse, Multipath
 from ..channel.paths import Paths, unchecked_paths
 from ..channel.profiles import NORMALIZED_PROFILES
 from ..grid import Grid
@@ -74,9 +75,9 @@ def _with_spread(fading: Fading, get: Settings, grid: Grid) -> Fading:
     return fading
 
 
-def _channel(get: Settings, grid: Grid) -> Fading | Paths | None:
+def _channel(get: Settings, grid: Grid) -> Fading | Multipath | None:
     profile = get("profile")
-    if isinstance(profile, Paths):
+    if isinstance(profile, Paths | ImpulseResponse):
         paths = one_row_a_frame(
             profile, 2 * (len(profile.batch_shape) in (2, 3) and _has_antennas(get))
         )
@@ -103,17 +104,19 @@ def _with_dopplers(channel: Any, dopplers: Any) -> Any:
     return unchecked_paths(channel.gains, channel.delays, dopplers)
 
 
-def build_fading(get: Settings, grid: Grid) -> Fading | Paths | None:
+def build_fading(get: Settings, grid: Grid, *, is_estimated: bool) -> Fading | Multipath | None:
     if (channel := _channel(get, grid)) is None:
         return None
-    if get("doppler_shift") is not None:
+    if not isinstance(channel, ImpulseResponse) and get("doppler_shift") is not None:
         shifts = 0 if channel.dopplers is None else np.array(channel.dopplers)
         channel = _with_dopplers(
             channel, shifts + check.number("doppler_shift", get("doppler_shift"))
         )
     # Before the prefix is sized to the delays.
     length = get.values.get("prefix_length")
-    channel = on_time(channel, grid, length and check.integer("prefix_length", length))
+    channel = on_time(
+        channel, grid, length and check.integer("prefix_length", length), is_estimated=is_estimated
+    )
     if _is_on(get, "round_delays"):
         unit_checks.check_grid(grid, float(np.ptp(channel.delays)), 0)  # before it is lost
         channel = channel.rounded(grid.sample_rate)
@@ -122,7 +125,7 @@ def build_fading(get: Settings, grid: Grid) -> Fading | Paths | None:
 
 def on_doppler_grid(channel: Any, get: Settings, grid: Grid, waveform: Any) -> Any:
     """Apply `round_dopplers`. A prefix on each slot makes the bins narrower."""
-    if channel is None or not _is_on(get, "round_dopplers"):
+    if isinstance(channel, ImpulseResponse | None) or not _is_on(get, "round_dopplers"):
         return channel
     framing = carrier_of(waveform or grid).framing
     samples = framing.n_samples if framing and framing.prefix.is_per_slot else grid.size

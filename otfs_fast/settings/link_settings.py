@@ -108,7 +108,8 @@ def chosen(role: str, name: Any) -> Declaration | None:
 
 def _context(get: Settings) -> Context:
     grid = Grid(get("M"), get("N"), get("subcarrier_spacing"), get("carrier_frequency"))
-    fading = build_fading(get, grid)
+    is_estimated = get("estimator") is not None and bool(chosen("estimator", get("estimator")))
+    fading = build_fading(get, grid, is_estimated=is_estimated)
     spread = Spread(0, 0) if fading is None else fading.spread(grid.sample_rate)
     longest = math.ceil(in_bins("delays", spread.max_delay, grid.sample_rate))
     return Context(get, grid, fading, longest, spread.max_doppler)

@@ -4,6 +4,7 @@
 channel between them. Every random number depends only on the seed, a purpose and a frame's index.
 """
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,10 +14,11 @@ from .._checks import INT64, Array
 from .._kernels import signals
 from ..adapters.antennas import paths_of
 from ..adapters.blocks import Blocks
+from ..adapters.fading import Drawn
 from ..channel.paths import Paths
 from ..constellation import labels_to_bits
 from ..estimation.pilot import Pilot
-from ..link.link import harq_plan, stages_of
+from ..link.link import airtime_of, harq_plan, stages_of
 from ..receiver.csi import Observation, consecutive
 from ..receiver.noise import estimate_noise
 from ..receiver.receiver import Output, Receiver
@@ -43,13 +45,15 @@ class Passage(NamedTuple):
     """A batch up to the receiver's input: the truth, and what arrives.
 
     Attributes:
-        drawn: The channel, with `t = 0` at the first sample sent.
+        drawn: The channels, for all transmissions.
+        paths: Their rays for this one, with `t = 0` at the first sample sent.
         weights: With importance sampling.
     """
 
     payload: Payload
     x: Array
-    drawn: Paths
+    drawn: Drawn
+    paths: Paths
     weights: Array | None
     capture: Capture
 
@@ -85,8 +89,9 @@ def send(trial: Trial, first: int, count: int) -> Passage:
     """Random bits through the transmitter and the channel."""
     payload, symbols = draw_symbols(trial, first, count)
     x = stages_of(trial.link).blocks.place(symbols)
-    paths, weights = draw_paths(trial, first, count)
-    return Passage(payload, x, paths, weights, delivered(trial, first, x, paths))
+    drawn, weights = draw_channels(trial, first, count)
+    paths = drawn.rays(airtime_of(trial.link))
+    return Passage(payload, x, drawn, paths, weights, delivered(trial, first, x, paths))
 
 
 def draw_symbols(trial: Trial, first: int, count: int) -> tuple[Payload, Array]:
@@ -102,14 +107,16 @@ def draw_symbols(trial: Trial, first: int, count: int) -> tuple[Payload, Array]:
     return Payload(None, labels, width), symbols
 
 
-def draw_paths(trial: Trial, first: int, count: int) -> tuple[Paths, Array | None]:
+def draw_channels(trial: Trial, first: int, count: int) -> tuple[Drawn, Array | None]:
     """Each frame's channel and, with importance sampling, its weight."""
     link = trial.link
-    paths = stages_of(link).source.draw(count, trial.streams(purposes.FADING, first))
+    drawn = stages_of(link).source.draw(count, trial.streams(purposes.FADING, first))
     if not trial.importance:
-        return paths, None
+        return drawn, None
     bias = shrunk if isinstance(link.fading, ShrinkingFading) else biased
-    return bias(link, paths, trial.noise_var, trial.streams(purposes.IMPORTANCE, first))
+    plain, streams = drawn.rays(airtime_of(link)), trial.streams(purposes.IMPORTANCE, first)
+    paths, weights = bias(link, plain, trial.noise_var, streams)
+    return Drawn([paths]), weights
 
 
 def delivered(
@@ -151,12 +158,16 @@ def with_harq(trial: Trial, first: int, batch: Batch) -> Batch:
     A frame fails by its CRC, or if its code has none, by its errors. The feedback is never lost.
     """
     stages, plan, output = stages_of(trial.link), harq_plan(trial.link), batch.output
-    message, paths, count = batch.frames.payload.bits, batch.frames.drawn, len(batch.errors)
+    message, count = batch.frames.payload.bits, len(batch.errors)
     bits, transmissions = output.bits.copy(), np.ones(count, np.int32)
     is_done, failures = (
         np.zeros(count, bool),
         np.zeros((count, trial.link.harq_transmissions), bool),
     )
+
+    @cache
+    def paths_at(number: int) -> Paths:
+        return batch.frames.drawn.rays(airtime_of(trial.link), number * plan.round_trip)
 
     def conclude(number: int, blocks: Blocks, frames: Array, out: Output, kept: Any) -> None:
         """Note what the decoder made of consecutive frames, and go on with those that failed."""
@@ -177,7 +188,7 @@ def with_harq(trial: Trial, first: int, batch: Batch) -> Batch:
                 out.last_llr[run], kept if kept is None else kept[run]
             )
             x = following.place(transmitter.map(transmitter.encode(message[own], 1)))
-            later = paths_of(paths, own).after(again.retransmission * plan.round_trip)
+            later = paths_of(paths_at(again.retransmission), own)
             seen = observation(again, start, delivered(again, start, x, later))
             found = Receiver(following).run(seen._replace(soft_buffer=buffer))
             conclude(number + 1, following, own, found, buffer)

@@ -39,7 +39,7 @@ def nmse(trial: Trial, first: int, batch: Batch) -> Terms:
         # An estimate that follows an oscillator, or a synchronizer's choice, is right, not wrong.
         if trial.link.impairments or trial.link.sync is not None:
             quiet, cuts = trial._replace(snr_db=MAX_SNR_DB), frames.capture.cuts
-            true = delivered(quiet, first, frames.x - alone, frames.drawn, cuts).y[chosen]
+            true = delivered(quiet, first, frames.x - alone, frames.paths, cuts).y[chosen]
         else:
             true = blocks.medium.channel(paths_of(frames.capture.paths, chosen)).apply(
                 data, threads=1

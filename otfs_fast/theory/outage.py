@@ -11,9 +11,9 @@ from .. import _checks as check
 from .._checks import Array
 from ..channel.paths import PathArrays, Paths
 from ..channel.propagation import in_samples
-from ..link.link import Link, harq_plan, stages_of
+from ..link.link import Link, airtime_of, harq_plan, stages_of
 from ..operators.response import Transfer, channel_response, transfer_of
-from ..simulation.chain import draw_paths
+from ..simulation.chain import draw_channels
 from ..simulation.trial import checked_trial
 
 FRAMES, BATCH = 20_000, 64
@@ -149,8 +149,8 @@ def outage_bound(snr_db: ArrayLike, link: Link, *, frames: int = FRAMES, seed: i
     batch = max(BATCH // (link.tx_antennas * link.rx_antennas), 1)
     for first in range(0, frames, batch):
         count = min(batch, frames - first)
-        paths = draw_paths(trial, first, count)[0]
-        each = [_power_gains(respond(paths.after(t) if t else paths), count) for t in starts]
+        drawn = draw_channels(trial, first, count)[0]
+        each = [_power_gains(respond(drawn.rays(airtime_of(link), t)), count) for t in starts]
         powers = np.concatenate(each, axis=2)
         needed[first : first + count] = _needed_snr_db(powers, bits_per_cell(link))
     return (frames - np.searchsorted(np.sort(needed), snrs, side="right")) / frames

@@ -117,11 +117,11 @@ def _bare(grid: Grid) -> Framing:
     return Framing(grid.M, grid.N, NO_PREFIX, 0)
 
 
-def send(wave: Shaped, frames: Array, factor: int, threads: int) -> Array:
-    """Modulation at `factor` samples a delay bin."""
+def send(wave: Shaped, frames: Array, factor: int, threads: int, *, sending: bool = True) -> Array:
+    """Modulation at `factor` samples a delay bin, or if not `sending` demodulation's adjoint."""
     grids = frames.reshape(-1, *wave.grid.shape)
     streams = to_stream(_bare(wave.grid), ZAK, grids, threads, sending=True)
-    samples = wave.shaping.send(streams, factor, threads)
+    samples = wave.shaping.send(streams, factor, threads, sending=sending)
     return samples.reshape(*frames.shape[:-2], samples.shape[1])
 
 

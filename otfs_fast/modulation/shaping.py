@@ -74,12 +74,13 @@ class Shaping:
         """The length of the signal, in delay bins."""
         return self.sent.stop - self.sent.start + 2 * self.run_out
 
-    def send(self, streams: Array, factor: int, threads: int) -> Array:
-        """One period a row, to samples at `factor` a bin."""
+    def send(self, streams: Array, factor: int, threads: int, *, sending: bool = True) -> Array:
+        """One period a row, to samples at `factor` a bin; or else the adjoint of `receive`."""
         response = _filter(self, factor, streams.dtype)
-        places, weights = _extension(self, True, streams.real.dtype)
+        places, weights = _extension(self, sending, streams.real.dtype)
+        first = 0 if sending else self.received.start - self.sent.start
         padded = np.zeros((len(streams), response.shape[1]), streams.dtype)
-        np.multiply(streams[:, places], weights, out=padded[:, : places.size])
+        np.multiply(streams[:, places], weights, out=padded[:, first : first + places.size])
         spectra = scipy.fft.fft(padded, overwrite_x=True, workers=threads)[:, None] * response
         spectra = spectra.reshape(len(streams), response.size)
         samples = scipy.fft.ifft(spectra, overwrite_x=True, workers=threads)

@@ -1,24 +1,25 @@
 """Decision-directed estimation: the channel is fitted to the data, by turns with detection."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from .. import _checks as check
-from .._checks import Array, Shape
+from .._checks import Array
 from .._kernels import bem as kernels
-from ..adapters.antennas import antenna_keywords, inner_paths, public
+from ..adapters.antennas import antenna_keywords
 from ..adapters.blocks import Blocks
 from ..adapters.detector import Detected, DetectorAdapter
-from ..constellation import alphabet
+from ..constellation import Constellation, alphabet
 from ..detection.solution import Solution
 from ..estimation.base import ChannelEstimate
-from ..estimation.data_aided.bem_fit import Fit, SoftSymbols
+from ..estimation.data_aided.bem_fit import BemFit, SoftSymbols
 from ..estimation.data_aided.convergence import limit_for
+from ..estimation.data_aided.estimator import fit_to_pilot
+from ..grid import FrameLayout
 from .csi import Csi, Model, Observation
 
 # Of a detector that can go on where it stopped, between two fits.
@@ -26,19 +27,10 @@ ITERATIONS = 2
 
 
 def soft_symbols(
-    y: Array,
-    shape: Shape,
-    is_data: Array,
-    per_cell: bool,
-    constellation: Any,
-    solution: Solution,
-    llr: Array | None,
-    threads: int,
+    fit: BemFit, constellation: Constellation, solution: Solution, llr: Array | None
 ) -> SoftSymbols:
-    """From a detector's estimates and any further LLRs of the data bits, a row a frame.
-
-    `y` gives their number and precision, and `shape` is that of one, `(n_tx, M, N)`.
-    """
+    """From a detector's estimates and any further LLRs of the data bits, a row a frame."""
+    y, shape, is_data = fit.y, fit.pilot.known.shape, fit.pilot.is_data
     frames, n_tx, cells, real = len(y), shape[0], is_data.size, y.real.dtype
     precisions = solution.precisions
     if precisions.shape[1] != n_tx:
@@ -49,7 +41,7 @@ def soft_symbols(
         precisions = precisions * ~solution.is_joint[:, None]
     symbols = SoftSymbols(
         np.empty((frames, *shape), y.dtype),
-        np.empty((frames, n_tx, cells if per_cell else 1), real),
+        np.empty((frames, n_tx, cells if fit.is_spectral else 1), real),
     )
     kernels.soft_symbols(
         check.contiguous(solution.estimates, y.dtype).reshape(-1, cells),
@@ -58,26 +50,70 @@ def soft_symbols(
         alphabet(constellation),
         is_data,
         symbols,
-        threads,
+        fit.threads,
     )
     return symbols
 
 
 @dataclass(eq=False)
-class RefittingCsi(Csi, ABC):
-    """`fit` changes in place. A subclass's own estimate, `from_pilot`, serves until it does."""
+class FittedCsi(Csi):
+    """`fit` changes in place. A subclass's own estimate, `from_pilot`, serves until it does.
 
-    fit: Any
+    Attributes:
+        layout: What the detector is told of the cells, once any pilot is removed.
+    """
+
+    fit: BemFit
     refits: int
+    layout: FrameLayout | None
 
-    @abstractmethod
-    def _refit(self, solution: Solution, llr: Array | None) -> None: ...
+    @classmethod
+    def of(cls, blocks: Blocks, seen: Observation) -> "FittedCsi":
+        estimator = blocks.estimator
+        assert estimator is not None
+        assert estimator.data_aided is not None
+        bits = float(blocks.constellation.bits_per_symbol)
+        if blocks.turbo_passes > 1:  # a decoder helps by somewhat less than its rate
+            bits *= min(1.4 * blocks.bits_per_frame / blocks.coded_bits_per_frame, 1)
+        fit = fit_to_pilot(
+            estimator.data_aided,
+            seen.y,
+            blocks.carrier,
+            estimator.spread,
+            seen.noise_var,
+            bits=bits,
+            tx_antennas=antenna_keywords(blocks.arrays).get("tx_antennas"),
+            threads=seen.threads,
+        )
+        own = Csi.of(blocks, seen).from_pilot if estimator.has_own_estimate else None
+        if (layout := blocks.layout) is not None:
+            known = fit.pilot.known * (not fit.pilot.is_removed)
+            layout = FrameLayout(layout.is_data, known.reshape(layout.is_data.shape))
+        return cls(blocks, seen, own, fit, estimator.data_aided.refits, layout)
 
-    @abstractmethod
-    def _has_not_converged(self) -> Array: ...
+    def estimate(self) -> ChannelEstimate:
+        return self.fit.concluded(is_final=self.refits > 0)
+
+    def model(self) -> Model:
+        if self.from_pilot is not None:
+            return super().model()
+        fit, y = self.fit, self.seen.y
+        H = self.blocks.medium.channel(fit.paths, is_estimate=True)
+        if (cleaned := fit.without_pilot()) is not None:
+            y = cleaned
+        elif fit.pilot.is_removed:
+            y = y - H.apply(fit.pilot.known.astype(y.dtype), threads=fit.threads)
+        return Model(y, H, self.seen.noise_var + fit.error_var, self.layout)
+
+    def residual_bias(self, symbol_var: Array) -> Array:
+        """As far as the symbols are known, the fit absorbs noise; as far as not, it adds error."""
+        return (2 * symbol_var - 1) * self.fit.state.errors.sum(axis=2).mean(axis=1)
 
     def converge(self) -> Solution | None:
-        if not self.refits:
+        # A decoder tells far more than OFDM's own decisions, and will be asked anyway.
+        is_ofdm = self.fit.is_spectral and not self.fit.is_spread
+        waits_for_decoder = self.blocks.turbo_passes > 1 and is_ofdm and self.from_pilot is None
+        if waits_for_decoder or not self.refits:
             return None
         return self._iterate(self.refits, self.blocks.detector.with_iterations(ITERATIONS), None)
 
@@ -88,7 +124,7 @@ class RefittingCsi(Csi, ABC):
         found = self.detect(brief, start=start)
         self.refit(found.solution, None if found.solution else found.required_llr())
         solution = found.solution if brief else None
-        is_left = self._has_not_converged()
+        is_left = self.fit.has_not_converged()
         for frames in self.groups(np.flatnonzero(is_left & (refits > 1))):
             if len(frames) == len(is_left):
                 return self._iterate(refits - 1, brief, solution)
@@ -104,7 +140,9 @@ class RefittingCsi(Csi, ABC):
             y = self.seen.y
             nothing = np.zeros((len(y), self.blocks.pilot_alone.size), y.dtype)
             solution = Solution(nothing, np.zeros((len(y), 1)))
-        self._refit(solution, llr)
+        constellation = self.blocks.constellation
+        limit = limit_for(constellation.bits_per_symbol, is_ofdm=self.fit.is_spectral)
+        self.fit.update(soft_symbols(self.fit, constellation, solution, llr), limit)
         self.from_pilot = None
 
     def learn(self, found: Detected, frames: Array, prior_llr: Array) -> None:
@@ -118,69 +156,3 @@ class RefittingCsi(Csi, ABC):
         part = replace(self, seen=self.seen.of(frames), fit=self.fit.of(frames))
         yield part
         self.fit.take_over(frames, part.fit)
-
-
-@dataclass(eq=False)
-class FittedCsi(RefittingCsi):
-    """For waveforms with slots, and ideal pulses."""
-
-    fit: Fit
-
-    @classmethod
-    def of(cls, blocks: Blocks, seen: Observation) -> "FittedCsi":
-        estimator, arrays = blocks.estimator, blocks.arrays
-        assert estimator is not None
-        assert estimator.data_aided is not None
-        bits = float(blocks.constellation.bits_per_symbol)
-        if blocks.turbo_passes > 1:  # a decoder helps by somewhat less than its rate
-            bits *= min(1.4 * blocks.bits_per_frame / blocks.coded_bits_per_frame, 1)
-        fit = estimator.data_aided.first_fit(
-            public(arrays, seen.y),
-            blocks.carrier.public,
-            estimator.spread,
-            seen.noise_var,
-            bits=bits,
-            tx_antennas=antenna_keywords(arrays).get("tx_antennas"),
-            threads=seen.threads,
-        )
-        own = Csi.of(blocks, seen).from_pilot if estimator.has_own_estimate else None
-        return cls(blocks, seen, own, fit, estimator.data_aided.refits)
-
-    def estimate(self) -> ChannelEstimate:
-        found = self.fit.concluded(is_final=self.refits > 0)
-        return replace(found, paths=inner_paths(self.blocks.arrays, found.paths))
-
-    def model(self) -> Model:
-        if self.from_pilot is not None:
-            return super().model()
-        fit = self.fit
-        H = self.blocks.medium.channel(inner_paths(self.blocks.arrays, fit.paths), is_estimate=True)
-        y = fit.observed(H.block).reshape(self.seen.y.shape)
-        return Model(
-            y,
-            H,
-            self.seen.noise_var + fit.error_var,
-            fit.setup.layout,
-        )
-
-    def residual_bias(self, symbol_var: Array) -> Array:
-        """As far as the symbols are known, the fit absorbs noise; as far as not, it adds error."""
-        return (2 * symbol_var - 1) * self.fit.state.errors.sum(axis=2).mean(axis=1)
-
-    def _refit(self, solution: Solution, llr: Array | None) -> None:
-        fit, blocks, design = self.fit, self.blocks, self.fit.setup.design
-        cells = design.pilot.shape, design.is_data, fit.setup.is_spectral
-        symbols = soft_symbols(
-            fit.y, *cells, blocks.constellation, solution, llr, fit.setup.threads
-        )
-        bits = blocks.constellation.bits_per_symbol
-        fit.update(symbols, limit_for(bits, is_ofdm=fit.setup.is_spectral))
-
-    def _has_not_converged(self) -> Array:
-        return self.fit.has_not_converged()
-
-    def converge(self) -> Solution | None:
-        # A decoder tells far more than OFDM's own decisions, and will be asked anyway.
-        is_ofdm = self.fit.setup.is_spectral and not self.fit.setup.is_spread
-        waits_for_decoder = self.blocks.turbo_passes > 1 and is_ofdm
-        return None if waits_for_decoder and self.from_pilot is None else super().converge()

@@ -9,10 +9,8 @@ from ..adapters.blocks import Blocks
 from ..adapters.detector import Detected
 from ..constellation import MAX_LLR
 from ..estimation.base import ChannelEstimate
-from ..modulation.shaped import Shaped
 from .csi import Csi, Observation
 from .decision_directed import FittedCsi
-from .shaped_csi import ShapedCsi
 
 
 class Output(NamedTuple):
@@ -51,8 +49,7 @@ class Receiver(NamedTuple):
         """What the pilot alone tells of the channel."""
         estimator = self.blocks.estimator
         is_fitted = seen.paths is None and estimator and estimator.data_aided
-        fitted = ShapedCsi if isinstance(self.blocks.carrier.wave, Shaped) else FittedCsi
-        return (fitted if is_fitted else Csi).of(self.blocks, seen)
+        return (FittedCsi if is_fitted else Csi).of(self.blocks, seen)
 
     def run(self, seen: Observation) -> Output:
         csi = self.acquire(seen)

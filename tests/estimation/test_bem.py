@@ -10,6 +10,8 @@ from otfs_fast._kernels import bem as kernels
 from otfs_fast.constellation import alphabet
 from otfs_fast.estimation.data_aided.bem_fit import SoftSymbols
 from otfs_fast.estimation.data_aided.convergence import IterationLimit
+from otfs_fast.estimation.data_aided.estimator import fit_to_pilot
+from otfs_fast.modulation.carrier import carrier_of
 
 EXACT = IterationLimit(60, 0)
 
@@ -31,7 +33,7 @@ def with_known_data(estimator, carrier, spread, H, noise_var, rng, dtype=complex
     x = pilot.place(np.exp(2j * np.pi * rng.random(cells)), grid)
     y = H.apply(x)
     y = (y + np.sqrt(noise_var) * gaussian(rng, *y.shape)).astype(dtype)
-    fit = estimator.first_fit(y[None], carrier, spread, noise_var, bits=0)
+    fit = fit_to_pilot(estimator, y[None, None], carrier_of(carrier), spread, noise_var, bits=0)
     data = (x - pilot.place(np.zeros(cells), grid)).astype(dtype)
     for _ in range(20):  # each counts what the one before left unexplained as noise
         fit.update(SoftSymbols(data[None, None], np.zeros((1, 1, 1), data.real.dtype)), EXACT)
@@ -59,7 +61,7 @@ def test_with_known_data_it_is_the_lmmse_estimate(simd, carrier, pilot, dtype):
     H = channel(carrier, of.Paths([0.8, 0.6j], [0, SPREAD.max_delay], [1400, -600]))
     x, y, fit = with_known_data(of.DataAided(pilot), carrier, SPREAD, H, noise_var, rng, dtype)
 
-    design = fit.setup.design
+    design = fit.design
     power = (np.mean(abs(y) ** 2) - noise_var) / np.mean(abs(x) ** 2)
     prior = power * np.outer(design.basis.delay_shares, design.basis.doppler_shares)
     functions = design.basis.paths(np.eye(prior.size).reshape(-1, *prior.shape), GRID.sample_rate)
@@ -91,7 +93,7 @@ def test_any_channel_in_range_is_recovered(M, N, kind, delay, doppler, seed):
     spread, estimator = of.Spread(delays[-1], doppler, is_integer), of.DataAided("superimposed")
     fit = with_known_data(estimator, carrier, spread, H, 0.0, rng)[2]
     probe = gaussian(rng, M, N)
-    error = channel(carrier, fit.paths[0]).apply(probe) - H.apply(probe)
+    error = channel(carrier, fit.paths[0, 0, 0]).apply(probe) - H.apply(probe)
     assert np.sum(abs(error) ** 2) < 2e-4 * np.sum(abs(H.apply(probe)) ** 2)
 
 
@@ -100,12 +102,15 @@ def test_unknown_data_improve_on_a_superimposed_pilot():
     rng, wave = np.random.default_rng(2), link.waveform
     H = link.channel(link.fading.draw(8, rng=3))
     y = of.awgn(H.apply(link.pilot.place(gaussian(rng, 8, 4096), link.grid)), 0.03, rng=4)
-    linear = link.estimator.first_fit(y, wave, link.spread, 0.03, bits=0)
+    linear = fit_to_pilot(link.estimator, y[:, None], carrier_of(wave), link.spread, 0.03, bits=0)
     linear.update(None, IterationLimit(1, 0))
     probe = gaussian(rng, 128, 32)
     errors = [
-        np.mean(abs(link.channel(one.paths).apply(probe) - H.apply(probe)) ** 2)
-        for one in (linear, link.estimator.estimate(y, wave, link.spread, 0.03))
+        np.mean(abs(link.channel(paths).apply(probe) - H.apply(probe)) ** 2)
+        for paths in (
+            linear.paths[:, 0, 0],
+            link.estimator.estimate(y, wave, link.spread, 0.03).paths,
+        )
     ]
     assert errors[0] == pytest.approx(linear.error_var.mean(), rel=0.3)
     assert errors[1] < errors[0] / 2

@@ -4,10 +4,12 @@ Delays are in samples here, and Doppler shifts in cycles per sample.
 """
 
 import math
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from ..._checks import Array
 from ...channel.paths import Paths, unchecked_paths
@@ -17,7 +19,7 @@ from ...modulation.framing import Framing
 LEAST_SHARE = 2e-7
 
 
-class Reach(NamedTuple):
+class BemRange(NamedTuple):
     """The range of channels that the receiver allows for: Dopplers are `shift +- doppler`."""
 
     delay: float
@@ -26,25 +28,21 @@ class Reach(NamedTuple):
     shift: float = 0.0
 
 
-class Lattice(NamedTuple):
+class PathPoints(NamedTuple):
     """Points on one axis, and the gains there that make each function, `(points, functions)`."""
 
     points: Array
     gains: Array
 
 
-class Basis(NamedTuple):
-    """The tables of src/estimation/bem/bem.h, and the way from coefficients to paths."""
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """Functions of unit power on each axis, and their shares of a channel's power."""
 
-    ramp: Array
-    delay_basis: Array
+    delays: PathPoints
     delay_shares: Array
-    delays: Lattice
-    doppler_basis: Array
+    dopplers: PathPoints
     doppler_shares: Array
-    polynomials: Array
-    term_shares: Array
-    dopplers: Lattice
 
     def paths(self, coefficients: Array, sample_rate: float, shift: float = 0.0) -> Paths:
         """Channels on one lattice, from `(..., delay functions, Doppler functions)`."""
@@ -62,12 +60,23 @@ class Basis(NamedTuple):
             np.tile(dopplers * sample_rate, delays.size),
         )
 
+
+@dataclass(frozen=True, eq=False)
+class SlotBasis(Basis):
+    """With the tables of src/estimation/bem/bem.h."""
+
+    ramp: Array
+    delay_basis: Array
+    doppler_basis: Array
+    polynomials: Array
+    term_shares: Array
+
     def impulse_responses(self) -> Array:
         """Of the delay basis, `(M, functions)`, each with unit energy."""
         return np.fft.ifft(self.ramp[:, None] * self.delay_basis, axis=0)
 
 
-def _arcsine(turns: float) -> Array:
+def arcsine(turns: float) -> Array:
     """Enough points in (-1, 1) for phasors that differ by this many turns at its ends.
 
     They crowd at the ends, as Jakes's spectrum does, and as a first path at zero delay needs.
@@ -91,14 +100,28 @@ def _components(responses: Array, points: Array, size: int) -> tuple[Array, Arra
     return functions * math.sqrt(size), shares[:count], nodes
 
 
-def _lattice(points: Array, responses: Array, functions: Array) -> Lattice:
-    return Lattice(points, np.linalg.lstsq(responses, functions, rcond=1e-6)[0])
+def principal_paths(responses: Array, points: Array) -> tuple[PathPoints, Array]:
+    """The same for any responses, `(points, ...)`: paths that make each component, and its share.
+
+    A pivoted QR factorization picks the paths. A component has the mean power of the responses.
+    """
+    columns = responses.reshape(points.size, -1).T / np.linalg.norm(responses)
+    _, triangle, order = scipy.linalg.qr(columns, mode="raw", pivoting=True)
+    left_out = np.cumsum(np.sum(abs(triangle) ** 2, axis=1)[::-1])
+    rank = np.count_nonzero(left_out > LEAST_SHARE)
+    vectors, values, _ = np.linalg.svd(triangle[:rank], full_matrices=False)
+    gains = scipy.linalg.solve_triangular(triangle[:rank, :rank], vectors) / math.sqrt(points.size)
+    return PathPoints(points[order[:rank]], gains), values**2
 
 
-def _delay_axis(frequencies: Array, reach: Reach) -> tuple[Array, Array, Array, Lattice]:
+def _lattice(points: Array, responses: Array, functions: Array) -> PathPoints:
+    return PathPoints(points, np.linalg.lstsq(responses, functions, rcond=1e-6)[0])
+
+
+def _delay_axis(frequencies: Array, reach: BemRange) -> tuple[Array, Array, Array, PathPoints]:
     middle, centred = reach.delay / 2, frequencies - frequencies.mean()
     integers = np.arange(math.floor(reach.delay) + 1.0)
-    offsets = integers - middle if reach.integer_delays else middle * _arcsine(reach.delay)
+    offsets = integers - middle if reach.integer_delays else middle * arcsine(reach.delay)
     responses = np.exp(-2j * np.pi * np.outer(centred, offsets))
     functions, shares, nodes = _components(responses, offsets, frequencies.size)
     ramp = np.exp(-2j * np.pi * frequencies * middle)
@@ -109,7 +132,7 @@ def _delay_axis(frequencies: Array, reach: Reach) -> tuple[Array, Array, Array, 
 
 def _doppler_axis(
     starts: Array, offsets: Array, doppler: float
-) -> tuple[Array, Array, Array, Array, Lattice]:
+) -> tuple[Array, Array, Array, Array, PathPoints]:
     """For samples at the times `starts[n] + offsets[l]`."""
     M, N, turns = offsets.size, starts.size, doppler * np.ptp(offsets)
     degree = min(math.ceil(4 * turns) + 6, M - 1) if turns else 0
@@ -120,7 +143,7 @@ def _doppler_axis(
         within = polynomials @ np.exp(2j * np.pi * np.outer(offsets, shifts)) / M
         return within[:, None] * np.exp(2j * np.pi * np.outer(starts - origin, shifts))
 
-    shifts = doppler * _arcsine(2 * doppler * (np.ptp(starts) + np.ptp(offsets)))
+    shifts = doppler * arcsine(2 * doppler * (np.ptp(starts) + np.ptp(offsets)))
     centred = responses(shifts, starts.mean() + offsets.mean())
     term_shares = np.mean(abs(centred) ** 2, axis=(1, 2))
     terms = np.flatnonzero(term_shares > LEAST_SHARE)[-1] + 1
@@ -131,10 +154,14 @@ def _doppler_axis(
 
 
 @lru_cache(maxsize=8)
-def basis_of(framing: Framing, reach: Reach) -> Basis:
+def basis_of(framing: Framing, reach: BemRange) -> SlotBasis:
     M, is_ideal = framing.M, framing.is_ideal
     # Ideal pulses see one gain a slot, and their subcarriers start at 0.
     frequencies = np.arange(M) / M if is_ideal else np.fft.fftfreq(M)
     offsets = np.zeros(M) if is_ideal else np.arange(M)
-    in_time = _doppler_axis(framing.slot_times(1), offsets, reach.doppler)
-    return Basis._make(_delay_axis(frequencies, reach) + in_time)
+    ramp, in_delay, delay_shares, delays = _delay_axis(frequencies, reach)
+    in_time, doppler_shares, polynomials, term_shares, dopplers = _doppler_axis(
+        framing.slot_times(1), offsets, reach.doppler
+    )
+    tables = ramp, in_delay, in_time, polynomials, term_shares
+    return SlotBasis(delays, delay_shares, dopplers, doppler_shares, *tables)

@@ -7,7 +7,8 @@ from ... import _checks as check
 from ..._blocks import Setting
 from ...channel.paths import Spread, in_bins
 from ...grid import Grid
-from .bem import Reach
+from ...modulation.carrier import carrier_of
+from .bem import BemRange
 
 MAX_MODES = 2**14
 RANGE_SETTINGS = {
@@ -40,9 +41,17 @@ def assumed_spread(estimator: Assumption, spread: Spread | None) -> Spread:
 
 
 def reach_for(
-    estimator: Assumption, spread: Spread | None, grid: Grid, *, can_shift: bool = False
-) -> Reach:
-    """If the estimator `can_shift` the frames in frequency, the range need not be about 0."""
+    estimator: Assumption,
+    spread: Spread | None,
+    grid: Grid,
+    *,
+    can_shift: bool = False,
+    in_slots: bool = True,
+) -> BemRange:
+    """If the estimator `can_shift` the frames in frequency, the range need not be about 0.
+
+    A BEM `in_slots` has delays within one slot, and a limited size.
+    """
     spread = assumed_spread(estimator, spread)
     delay, doppler = spread.max_delay, spread.max_doppler
     shift = 0.0
@@ -54,18 +63,19 @@ def reach_for(
     is_integer = not samples % 1 and (spread.whole_delays or not samples)
     most = min(MAX_MODES, grid.size)
     bins = (samples + 1) * (2 * doppler / grid.doppler_resolution + 1)
-    if samples > grid.M - 1 or bins > most:
+    if in_slots and (samples > grid.M - 1 or bins > most):
         raise ValueError(
             f"{type(estimator).__name__} needs delays within a slot and at most {most} delay-"
             f"Doppler bins to fit, got {delay:g} s and {doppler:g} Hz, which make {bins:.0f}"
         )
-    return Reach(samples, doppler / grid.sample_rate, is_integer, shift / grid.sample_rate)
+    return BemRange(samples, doppler / grid.sample_rate, is_integer, shift / grid.sample_rate)
 
 
 def check_range(estimator: Assumption, link: Any) -> None:
     """Refuse a link whose channel the BEM does not model, and warn of one outside its range."""
     spread = link.spread
-    if link.waveform is not None and spread.delay_model == "sampled" and not spread.whole_delays:
+    has_slots = link.waveform is not None and carrier_of(link.waveform).framing is not None
+    if has_slots and spread.delay_model == "sampled" and not spread.whole_delays:
         raise ValueError(
             f"{type(estimator).__name__} needs integer delays or delay_model='continuous' with a "
             "Precoded waveform, got fractional delays and 'sampled'"

@@ -15,7 +15,7 @@ import scipy.linalg
 
 from ..._checks import Array
 from ...modulation.framing import Framing
-from .bem import Basis
+from .bem import SlotBasis
 
 # Gauss's nodes in each sample of delay. Four interpolate a path between them to about -40 dB.
 NODES = 4
@@ -72,7 +72,7 @@ def _delays(longest: float) -> tuple[Array, Array]:
 
 
 def borders_of(
-    framing: Framing, basis: Basis, longest: float, edge: int, data_shares: Array
+    framing: Framing, basis: SlotBasis, longest: float, edge: int, data_shares: Array
 ) -> Borders:
     """`data_shares` is the mean power of the data in each of a sent slot's samples."""
     M, (delays, shares), frequencies = framing.M, _delays(longest), np.fft.fftfreq(framing.M)

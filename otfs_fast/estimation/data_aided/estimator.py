@@ -14,24 +14,26 @@ from ..._checks import Array
 from ...channel.correlation import MAX_ANTENNAS
 from ...channel.paths import Paths, Spread
 from ...grid import FrameLayout, Grid
-from ...modulation.carrier import carrier_of
+from ...modulation.carrier import Carrier, carrier_of
 from ...modulation.framing import Framing
-from ...modulation.precoded import Precoded, precoder_of
-from ...modulation.shaped import Shaped
+from ...modulation.precoded import Precoded
+from ...modulation.prefix import NO_PREFIX
 from ...modulation.waveforms import Waveform
+from ...operators.sample_maps import SampleMaps
 from ...runtime import resolve_threads
 from ..base import ChannelEstimate
 from ..dmrs.estimator import DMRS, PATTERN_SETTINGS, config_of
 from ..dmrs.pattern import Config, pattern_of
 from ..pilot import Pilot
-from ..shaped import data_aided as on_shaped_pulses
 from . import pilots
-from .bem import Reach, basis_of
-from .bem_fit import Design, Fit, Setup, design_of
+from .bem import BemRange, basis_of
+from .bem_fit import BemFit, PlacedPilot
 from .bem_range import RANGE_SETTINGS, check_range, reach_for
 from .bem_range import assumed_spread as assumed_spread
 from .borders import borders_of
 from .convergence import TIGHT, limit_for
+from .general_fit import GeneralDesign, GeneralFit, general_design
+from .slot_fit import SlotDesign, SlotFit, slot_design
 
 PILOTS = ("embedded", "superimposed", "scattered", "dmrs")
 SETTINGS = {
@@ -67,9 +69,14 @@ class _PilotName(str):
     def __call__(
         self, carrier: Grid | Waveform, spread: Spread | None = None, tx_antennas: int | None = None
     ) -> Pilot:
-        if isinstance(carrier, Shaped):
-            return on_shaped_pulses.pilot(self.owner, carrier, spread, tx_antennas)
-        return _pilot(self.owner, _setup(self.owner, carrier, spread, tx_antennas))
+        described = carrier_of(carrier)
+        plan = _plan(self.owner, described, spread, tx_antennas)
+        known, is_data, is_removed = _placed(self.owner, described, plan)
+        known = known[0] if tx_antennas is None else known
+        if not is_removed or (tx_antennas is None and self in ("scattered", "dmrs")):
+            return Pilot(FrameLayout(is_data, known))
+        empty = FrameLayout(np.broadcast_to(is_data, known.shape), np.zeros(known.shape))
+        return pilots.AddedPilot(None if is_data.all() else empty, added=check.frozen_copy(known))
 
 
 @built_in("estimator", "data-aided", settings=SETTINGS, implied=_suited_pilot)
@@ -85,7 +92,7 @@ class DataAided:
 
     Args:
         pilot: `"embedded"`, one cell in a narrow guard, for OTFS, OTSM, shaped and ideal pulses;
-            `"superimposed"`, added to the data of those or any `Precoded` one; `"scattered"`,
+            `"superimposed"`, added to the data of those or any other waveform; `"scattered"`,
             time-frequency cells, for OFDM; or a `DMRS`, for OFDM and DFT-s-OFDM.
         max_delay: In seconds; by default the spread's, which in a link is the fading's.
         max_doppler: In hertz, on each side of 0; by default the spread's range.
@@ -162,16 +169,7 @@ class DataAided:
 
         With `tx_antennas`, they are `(..., n_rx, rows, N)` and the paths `(..., n_rx, n_tx, P)`.
         """
-        if isinstance(carrier, Shaped):
-            setting = carrier, spread, noise_var, tx_antennas, resolve_threads(threads)
-            fit_of_pulses, batch = on_shaped_pulses.first_fit(self, received, *setting)
-            return shaped(fit_of_pulses.estimate(), batch)
-        setup = _setup(self, carrier, spread, tx_antennas)._replace(
-            threads=resolve_threads(threads)
-        )
-        y, batch = _flattened(received, setup)
-        fit = Fit.from_pilot(setup, y, check.variance_per_frame(noise_var, batch), TIGHT)
-        return shaped(fit.concluded(), batch)
+        return _from_pilot(self, received, carrier, spread, noise_var, None, tx_antennas, threads)
 
     def first_fit(
         self,
@@ -183,15 +181,59 @@ class DataAided:
         bits: float,
         tx_antennas: int | None = None,
         threads: int = 1,
-    ) -> Fit:
+    ) -> ChannelEstimate:
         """What the library's receiver starts from, for symbols as hard to tell as `bits` bits."""
-        setup = _setup(self, carrier, spread, tx_antennas)._replace(threads=threads)
-        y, batch = _flattened(received, setup)
-        limit = limit_for(bits, is_ofdm=setup.is_spectral)
-        if self.pilot == "superimposed":
-            _check_convergence(self, _plan(self, carrier, spread, tx_antennas)[1], bits)
-            limit = limit_for(bits * len(setup.known), is_ofdm=setup.is_spectral, is_blind=True)
-        return Fit.from_pilot(setup, y, check.variance_per_frame(noise_var, batch), limit)
+        return _from_pilot(self, received, carrier, spread, noise_var, bits, tx_antennas, threads)
+
+
+def _from_pilot(
+    estimator: DataAided,
+    received: ArrayLike,
+    given: Grid | Waveform,
+    spread: Spread | None,
+    noise_var: ArrayLike,
+    bits: float | None,
+    tx_antennas: int | None,
+    threads: int | None,
+) -> ChannelEstimate:
+    """`fit_to_pilot` in the caller's shapes: any batch, and antenna axes with `tx_antennas`."""
+    carrier, workers = carrier_of(given), resolve_threads(threads)
+    if tx_antennas is None:
+        y = check.signal("received", received, carrier.received_shape)[..., None, :, :]
+    else:
+        y = check.signal("received", received, (None, *carrier.received_shape))
+    batch, frames = y.shape[:-3], y.reshape(math.prod(y.shape[:-3]), *y.shape[-3:])
+    variances = check.variance_per_frame(noise_var, batch)
+    fit = fit_to_pilot(estimator, frames, carrier, spread, variances, bits, tx_antennas, workers)
+    found = fit.concluded()
+    paths = found.paths[:, 0, 0] if tx_antennas is None else found.paths
+    arrays = (a.reshape(batch + a.shape[1:]) for a in (paths.gains, paths.delays, paths.dopplers))
+    return ChannelEstimate(Paths(*arrays), np.reshape(found.error_var, batch))
+
+
+def fit_to_pilot(
+    estimator: DataAided,
+    y: Array,
+    carrier: Carrier,
+    spread: Spread | None,
+    noise_var: ArrayLike,
+    bits: float | None,
+    tx_antennas: int | None = None,
+    threads: int = 1,
+) -> BemFit:
+    """For frames `(frames, n_rx, rows, N)`, whose pilot was made with this `tx_antennas`.
+
+    It converges as far as symbols of `bits` bits need, or fully if no refits are to follow.
+    """
+    plan = _plan(estimator, carrier, spread, tx_antennas)
+    variances = check.variance_per_frame(noise_var, y.shape[:1])
+    fit = _fit(estimator, carrier, plan, y, variances, threads)
+    limit = TIGHT if bits is None else limit_for(bits, is_ofdm=fit.is_spectral)
+    if bits is not None and estimator.pilot == "superimposed" and plan.domain:
+        _check_convergence(estimator, plan, bits)
+        limit = limit_for(bits * plan.n_tx, is_ofdm=fit.is_spectral, is_blind=True)
+    fit.update(None, limit)
+    return fit
 
 
 def _check_convergence(estimator: DataAided, plan: "_Plan", bits: float) -> None:
@@ -206,120 +248,125 @@ def _check_convergence(estimator: DataAided, plan: "_Plan", bits: float) -> None
         )
 
 
-def shaped(estimate: Any, batch: tuple[int, ...]) -> ChannelEstimate:
-    """An estimate with a row a frame, in the shape of the caller's batch."""
-    paths = estimate.paths
-    arrays = (a.reshape(batch + a.shape[1:]) for a in (paths.gains, paths.delays, paths.dopplers))
-    return ChannelEstimate(Paths(*arrays), estimate.error_var.reshape(batch))
-
-
 class _Plan(NamedTuple):
+    """All that the pilot and the solver's tables depend on, besides the estimator.
+
+    Attributes:
+        framing: For a waveform without slots, those of its frame alone.
+        domain: That of the slots' solver, or None where the general one is needed.
+        is_removed: See `PlacedPilot`.
+    """
+
     framing: Framing
-    domain: str
+    domain: str | None
     keeps_rows: bool
-    reach: Reach
+    is_removed: bool
+    reach: BemRange
     n_tx: int
     dmrs: Config | None
 
 
-def _flattened(received: ArrayLike, setup: Setup) -> tuple[Array, tuple[int, ...]]:
-    """Frames as `(frames, n_rx, rows, N)`, and their batch's shape."""
-    shape = setup.wave.received_shape
-    y = check.signal("received", received, (None, *shape) if setup.has_antennas else shape)
-    y = y if setup.has_antennas else y[..., None, :, :]
-    return y.reshape(math.prod(y.shape[:-3]), *y.shape[-3:]), y.shape[:-3]
-
-
 def _plan(
-    estimator: DataAided, carrier: Grid | Waveform, spread: Spread | None, tx_antennas: int | None
-) -> tuple[Precoded, _Plan]:
-    described = carrier_of(carrier)
-    grid, wave, framing = described.grid, described.wave, described.framing
-    precoder = precoder_of(wave)
-    if precoder is None or framing is None:
-        raise ValueError(
-            "DataAided needs ideal pulses or a Precoded waveform without windows, "
-            f"got {check.shown(carrier)}"
-        )
-    suited = "scattered" if precoder.is_spectral else "embedded" if precoder.keeps_rows else None
-    dmrs = None
+    estimator: DataAided, carrier: Carrier, spread: Spread | None, tx_antennas: int | None
+) -> _Plan:
+    grid, precoder, domain, dmrs = carrier.grid, carrier.precoder, None, None
+    # Nothing is known of a user's own maps, so they may be those of delay-Doppler cells.
+    keeps_rows = precoder is None or precoder.keeps_rows
+    suited = (
+        "scattered" if precoder and precoder.is_spectral else "embedded" if keeps_rows else None
+    )
+    if precoder and carrier.framing and not carrier.has_windows:
+        domain = "doppler" if precoder.is_zak else "frequency" if precoder.is_spectral else "time"
     if estimator.dmrs is not None:
-        dmrs = config_of(replace(estimator.dmrs, power_db=estimator.power_db), carrier, tx_antennas)
+        dmrs = config_of(
+            replace(estimator.dmrs, power_db=estimator.power_db), carrier.public, tx_antennas
+        )
+        domain = "frequency"  # only that keeps the slots without data apart from the others
     elif estimator.pilot not in (suited, "superimposed"):
         raise ValueError(
-            f"for {type(wave).__name__} the pilot must be "
+            f"for {type(carrier.wave).__name__} the pilot must be "
             f"{f'{suited!r} or ' if suited else ''}'superimposed', got {estimator.pilot!r}"
         )
-    domain = "doppler" if precoder.is_zak else "frequency" if precoder.is_spectral else "time"
-    # Only that domain keeps the slots without data apart from the others.
-    domain = domain if dmrs is None else "frequency"
     n_tx = 1 if tx_antennas is None else check.integer("tx_antennas", tx_antennas, 1, MAX_ANTENNAS)
-    reach = reach_for(estimator, spread, grid, can_shift=True)
-    return cast(Precoded, wave), _Plan(framing, domain, precoder.keeps_rows, reach, n_tx, dmrs)
+    reach = reach_for(estimator, spread, grid, can_shift=True, in_slots=domain is not None)
+    reach = reach if carrier.framing else reach._replace(integer_delays=False)
+    framing = carrier.framing or Framing(*grid.shape, NO_PREFIX, 0)
+    if estimator.pilot == "embedded" and reach.doppler * framing.period > 0.5:
+        check.warn(
+            "an embedded pilot sees Doppler up to "
+            f"+-{grid.sample_rate / framing.period / 2:g} Hz (half the slot rate), less than "
+            "the range to fit, so the estimate may not converge; use a wider subcarrier spacing"
+        )
+    is_removed = estimator.pilot != "embedded" or tx_antennas is not None or domain is None
+    return _Plan(framing, domain, keeps_rows, is_removed, reach, n_tx, dmrs)
+
+
+def _signals(estimator: DataAided, plan: _Plan) -> pilots.PilotSignals:
+    """As `slot_design` takes them, or for the general solver as they lie in the frame."""
+    framing, domain, keeps_rows, _, reach, n_tx, dmrs = plan
+    power_db, guard = estimator.power_db, estimator.guard_delay_bins
+    if dmrs is not None:
+        return pilots.PilotSignals(pattern_of(dmrs).cells, pattern_of(dmrs).is_data)
+    if estimator.pilot == "scattered":
+        return pilots.scattered(framing, reach, n_tx, estimator.spacing, power_db)
+    if estimator.pilot == "embedded":
+        signals, is_data = pilots.embedded(
+            framing, reach, n_tx, guard, power_db, has_tails=not domain
+        )
+        return pilots.PilotSignals(
+            signals if domain else np.fft.fft(signals, norm="ortho"), is_data
+        )
+    if not domain:
+        return pilots.like_noise(framing, reach, n_tx, power_db)
+    signals, is_data = pilots.superimposed(framing, reach, n_tx, power_db, keeps_rows)
+    if domain == "frequency":
+        signals = np.fft.fft(signals, axis=1, norm="ortho")
+    return pilots.PilotSignals(signals, is_data)
 
 
 @lru_cache(maxsize=16)
-def _design(estimator: DataAided, plan: _Plan) -> Design:
-    framing, domain, keeps_rows, reach, n_tx, dmrs = plan
-    power_db = estimator.power_db
-    if dmrs is not None:
-        pattern = pilots.Pattern(pattern_of(dmrs).cells, pattern_of(dmrs).is_data)
-    elif estimator.pilot == "embedded":
-        pattern = pilots.embedded(framing, reach, n_tx, estimator.guard_delay_bins, power_db)
-    elif estimator.pilot == "scattered":
-        pattern = pilots.scattered(framing, reach, n_tx, estimator.spacing, power_db)
-    else:
-        pattern = pilots.superimposed(framing, reach, n_tx, power_db, keeps_rows)
-        if domain == "frequency":
-            pattern = pattern._replace(signals=np.fft.fft(pattern.signals, axis=1, norm="ortho"))
-    edge = pilots.edge_of(framing, reach)
-    basis = basis_of(framing, reach)
-    design = design_of(basis, domain, *pattern, edge, estimator.pilot == "embedded")
+def _design(estimator: DataAided, plan: _Plan) -> SlotDesign:
+    framing, reach, (signals, is_data) = plan.framing, plan.reach, _signals(estimator, plan)
+    edge, basis = pilots.edge_of(framing, reach), basis_of(framing, reach)
+    assert plan.domain is not None
+    design = slot_design(basis, plan.domain, signals, is_data, edge, estimator.pilot == "embedded")
     if reach.integer_delays or not edge:
         return design
-    shares = pattern.is_data.mean(axis=1 if keeps_rows else None) * np.ones(framing.M)
+    shares = is_data.mean(axis=1 if plan.keeps_rows else None) * np.ones(framing.M)
     return design._replace(borders=borders_of(framing, basis, reach.delay, edge, shares))
 
 
-def _setup(
-    estimator: DataAided, carrier: Grid | Waveform, spread: Spread | None, tx_antennas: int | None
-) -> Setup:
-    wave, plan = _plan(estimator, carrier, spread, tx_antennas)
-    design, framing = _design(estimator, plan), plan.framing
+@lru_cache(maxsize=8)
+def _general_design(estimator: DataAided, plan: _Plan, maps: SampleMaps) -> GeneralDesign:
+    return general_design(maps, plan.reach, *_signals(estimator, plan))
+
+
+def _placed(estimator: DataAided, carrier: Carrier, plan: _Plan) -> PlacedPilot:
+    if plan.domain is None:
+        return PlacedPilot(*_signals(estimator, plan), plan.is_removed)
+    design, wave = _design(estimator, plan), cast(Precoded, carrier.wave)
     known = wave.unprecode(design.pilot) if plan.domain == "time" else design.pilot
     known = known if plan.dmrs is None else pattern_of(plan.dmrs).signals
-    is_superimposed = estimator.pilot == "superimposed"
+    return PlacedPilot(known, design.is_data, plan.is_removed)
+
+
+def _fit(
+    estimator: DataAided, carrier: Carrier, plan: _Plan, y: Array, noise_var: Array, threads: int
+) -> BemFit:
+    """By the slots' solver where the waveform offers them. Nothing is fitted yet."""
+    pilot, framing = _placed(estimator, carrier, plan), plan.framing
+    shared = pilot, carrier.grid.sample_rate, plan.reach.shift, y, noise_var, threads
+    if plan.domain is None:
+        general = _general_design(estimator, plan, SampleMaps(carrier))
+        if general.is_ambiguous:
+            check.warn(
+                f"with {type(carrier.wave).__name__}, this pilot does not tell delays or Doppler "
+                "shifts apart, so error_var is too low; use pilot='superimposed'"
+            )
+        return GeneralFit(general, *shared)
+    design = _design(estimator, plan)
     # A superimposed pilot is the same in each slot, so one slot is the next one's prefix.
-    is_repeated = (
-        is_superimposed and framing.prefix.wraps_frame and framing.length >= plan.reach.delay
-    )
-    is_repeated &= framing.prefix_weights() is None
-    if estimator.pilot == "embedded" and plan.reach.doppler * framing.period > 0.5:
-        check.warn(
-            "an embedded pilot sees Doppler up to "
-            f"+-{wave.grid.sample_rate / framing.period / 2:g} Hz (half the slot rate), less than "
-            "the range to fit, so the estimate may not converge; use a wider subcarrier spacing"
-        )
-    is_removed = estimator.pilot != "embedded" or tx_antennas is not None
-    seen = np.zeros(known.shape) if is_removed else known
-    seen = seen[0] if tx_antennas is None else seen
-    is_data = np.broadcast_to(design.is_data, seen.shape)
-    return Setup(
-        design,
-        wave,
-        framing,
-        known,
-        is_removed=is_removed,
-        layout=None if is_data.all() else FrameLayout(is_data, seen),
-        is_cyclic=is_repeated or (not design.edge and framing.rows == framing.M),
-        shift=plan.reach.shift,
-        has_antennas=tx_antennas is not None,
-    )
-
-
-def _pilot(estimator: DataAided, setup: Setup) -> Pilot:
-    is_data, known = setup.design.is_data, setup.known
-    if estimator.pilot == "superimposed" or setup.has_antennas:
-        added = check.frozen_copy(known if setup.has_antennas else known[0])
-        return pilots.AddedPilot(setup.layout, added=added)
-    return Pilot(FrameLayout(is_data, known[0]))
+    is_repeated = estimator.pilot == "superimposed" and framing.prefix.wraps_frame
+    is_repeated &= framing.length >= plan.reach.delay and framing.prefix_weights() is None
+    is_cyclic = is_repeated or (not design.edge and framing.rows == framing.M)
+    return SlotFit(design, *shared, cast(Precoded, carrier.wave), framing, is_cyclic)

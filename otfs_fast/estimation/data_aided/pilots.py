@@ -7,21 +7,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._checks import Array
+from ..._checks import Array, Shape
 from ...grid import Grid
 from ...modulation.framing import Framing
 from ..pilot import Pilot
-from .bem import Reach
+from .bem import BemRange
 
 # By default a superimposed pilot's first estimate has a fifth of the channel's power as its error,
-# as far as this range of powers allows.
-FIRST_ERROR, LEAST_POWER, MOST_POWER = 0.2, 0.03, 0.5
+# as far as this range of powers allows. It is a tenth for the general solver, which does not use
+# the magnitudes that unknown data show.
+FIRST_ERROR, GENERAL_FIRST_ERROR, LEAST_POWER, MOST_POWER = 0.2, 0.1, 0.03, 0.5
 WIDEST_SPACING = 12
-# Doppler bins between two antennas' ranges, for the tails of fractional shifts.
-DOPPLER_MARGIN = 5
+# Doppler bins between two antennas' ranges, for the tails of fractional shifts, or for those
+# of pulses and windows.
+DOPPLER_MARGIN, TAILS_MARGIN = 5, 8
 
 
-class Pattern(NamedTuple):
+class PilotSignals(NamedTuple):
     """A pilot's signals `(n_tx, M, N)`, and the cells that it leaves to the data."""
 
     signals: Array
@@ -51,21 +53,21 @@ def _amplitude(power_db: float | None, default_power: float) -> float:
     return math.sqrt(default_power) if power_db is None else 10 ** (power_db / 20)
 
 
-def edge_of(framing: Framing, reach: Reach) -> int:
+def edge_of(framing: Framing, reach: BemRange) -> int:
     """How many of a slot's first samples are not those of a cyclic shift."""
     is_wrapped = framing.prefix.wraps_slots or (framing.N == 1 and framing.prefix.is_cyclic)
     covered = framing.length if is_wrapped and framing.prefix_weights() is None else 0
     return 0 if framing.is_ideal else max(math.ceil(reach.delay) - covered, 0)
 
 
-def splits_at_borders(framing: Framing, reach: Reach) -> bool:
+def splits_at_borders(framing: Framing, reach: BemRange) -> bool:
     """Whether the slot that an early sample comes from depends on the delays' exact values."""
     return not reach.integer_delays and (
         not framing.prefix.wraps_slots or framing.length < reach.delay
     )
 
 
-def first_error(framing: Framing, reach: Reach, n_tx: int, power: float) -> float:
+def first_error(framing: Framing, reach: BemRange, n_tx: int, power: float) -> float:
     """About the error that a superimposed pilot leaves, over the channel's power."""
     delays = reach.delay + (1 if reach.integer_delays else 1.5)
     dopplers = 2 * reach.doppler * framing.period * framing.N + (2 if reach.doppler else 1)
@@ -73,18 +75,26 @@ def first_error(framing: Framing, reach: Reach, n_tx: int, power: float) -> floa
 
 
 def embedded(
-    framing: Framing, reach: Reach, n_tx: int, guard: int | None, power_db: float | None
-) -> Pattern:
+    framing: Framing,
+    reach: BemRange,
+    n_tx: int,
+    guard: int | None,
+    power_db: float | None,
+    *,
+    has_tails: bool,
+) -> PilotSignals:
     """An impulse in each slot, as samples by slots, amid empty rows.
 
     Antennas share a row while their Doppler ranges fit side by side. Without a cyclic prefix in
     each slot, the guard covers the slots' borders, where fractional delays are hard to fit.
     The pilot then lies a row past the borders' samples, which the BEM's fit leaves out.
+    Where pulses or windows give each cell tails, it lies in the middle, with more room.
     """
     M, N = framing.M, framing.N
     if guard is None:
-        guard = math.ceil(reach.delay) + (not reach.integer_delays)
-    width = 2 * reach.doppler * framing.period * N + DOPPLER_MARGIN * (reach.doppler > 0)
+        guard = math.ceil(reach.delay) + (has_tails or not reach.integer_delays)
+    margin = TAILS_MARGIN if has_tails else DOPPLER_MARGIN * (reach.doppler > 0)
+    width = 2 * reach.doppler * framing.period * N + margin
     in_row = min(max(int(N / max(width, 1)), 1), n_tx)
     height = math.ceil(n_tx / in_row) * (guard + 1) + guard
     if height >= M:
@@ -94,7 +104,7 @@ def embedded(
         )
     first = (
         math.ceil(reach.delay) + 1 - guard
-        if splits_at_borders(framing, reach)
+        if splits_at_borders(framing, reach) and not has_tails
         else (M - height + 1) // 2
     )
     signals, is_data = np.zeros((n_tx, M, N), complex), np.ones((M, N), bool)
@@ -106,10 +116,10 @@ def embedded(
         signals[tx, (first + guard + row * (guard + 1)) % M] = amplitude * np.exp(
             2j * np.pi * turns
         )
-    return Pattern(signals, is_data)
+    return PilotSignals(signals, is_data)
 
 
-def _chirp_rate(framing: Framing, reach: Reach) -> int:
+def _chirp_rate(framing: Framing, reach: BemRange) -> int:
     """A sample of delay looks like this many subcarriers of Doppler, which must be out of range.
 
     The range is a Doppler bin wider on each side. A rate coprime to `M` has a flat spectrum.
@@ -120,8 +130,8 @@ def _chirp_rate(framing: Framing, reach: Reach) -> int:
 
 
 def superimposed(
-    framing: Framing, reach: Reach, n_tx: int, power_db: float | None, keeps_rows: bool
-) -> Pattern:
+    framing: Framing, reach: BemRange, n_tx: int, power_db: float | None, keeps_rows: bool
+) -> PilotSignals:
     """A chirp in each slot, as samples by slots, which is flat in both time and frequency.
 
     All slots are alike, so each is the next one's cyclic prefix. Antennas differ by a delay.
@@ -136,12 +146,28 @@ def superimposed(
     amplitude = _amplitude(power_db, min(max(needed, LEAST_POWER), MOST_POWER))
     is_data = np.ones((M, N), bool)
     is_data[[-1, 0]] = not (keeps_rows and splits_at_borders(framing, reach) and M > 2)
-    return Pattern(np.repeat(amplitude * chirps[..., None], N, axis=2), is_data)
+    return PilotSignals(np.repeat(amplitude * chirps[..., None], N, axis=2), is_data)
+
+
+def random_phases(shape: Shape) -> Array:
+    """The same in every version of NumPy."""
+    return np.exp(2j * np.pi * (np.random.PCG64(0).random_raw(shape) / 2.0**64))
+
+
+def like_noise(
+    framing: Framing, reach: BemRange, n_tx: int, power_db: float | None
+) -> PilotSignals:
+    """A superimposed pilot of random phases on the symbols, which suits any waveform."""
+    M, N = framing.M, framing.N
+    bins = (reach.delay + 1.5) * (2 * reach.doppler * framing.period * N + 2)
+    needed = n_tx**2 * bins / (GENERAL_FIRST_ERROR * M * N)
+    amplitude = _amplitude(power_db, min(max(needed, LEAST_POWER), MOST_POWER))
+    return PilotSignals(amplitude * random_phases((n_tx, M, N)), np.ones((M, N), bool))
 
 
 def scattered(
-    framing: Framing, reach: Reach, n_tx: int, spacing: int | None, power_db: float | None
-) -> Pattern:
+    framing: Framing, reach: BemRange, n_tx: int, spacing: int | None, power_db: float | None
+) -> PilotSignals:
     """A comb in each slot, as subcarriers by slots. It moves from slot to slot.
 
     Each antenna has its own comb, and is silent on the others'.
@@ -159,4 +185,4 @@ def scattered(
     is_pilot = (subcarriers - step * slots) % spacing == teeth
     # Phases that wander keep a slot's pilots from adding up to one peak.
     phases = np.exp(1j * np.pi * math.sqrt(2) * (subcarriers + M * slots) ** 2)
-    return Pattern(is_pilot * phases * _amplitude(power_db, n_tx), ~is_pilot.any(axis=0))
+    return PilotSignals(is_pilot * phases * _amplitude(power_db, n_tx), ~is_pilot.any(axis=0))

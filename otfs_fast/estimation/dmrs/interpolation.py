@@ -12,8 +12,8 @@ import numpy as np
 
 from ..._checks import Array
 from ...modulation.framing import Framing
-from ..data_aided.bem import Basis, Reach, basis_of
-from .pattern import Config, Pattern, pattern_of
+from ..data_aided.bem import BemRange, SlotBasis, basis_of
+from .pattern import Config, DmrsPattern, pattern_of
 
 # No noise is taken to be weaker than this share of the pilots' power.
 LEAST_NOISE = 1e-12
@@ -25,7 +25,7 @@ def _energy(cells: Array) -> Array:
     return np.sum(cells.real**2 + cells.imag**2, axis=(-1, -2, -3))
 
 
-class Axis(NamedTuple):
+class FilterAxis(NamedTuple):
     """A map from the BEM's coefficients, each scaled to unit variance, to the pilots.
 
     Attributes:
@@ -39,7 +39,7 @@ class Axis(NamedTuple):
     synthesis: Array
 
     @classmethod
-    def of(cls, modes: Array, shares: Array) -> "Axis":
+    def of(cls, modes: Array, shares: Array) -> "FilterAxis":
         left, values, right = np.linalg.svd(modes * np.sqrt(shares), full_matrices=False)
         return cls(left.conj().T.copy(), values, np.sqrt(shares)[:, None] * right.conj().T)
 
@@ -54,10 +54,10 @@ class Interpolator(NamedTuple):
         ici: The share of that which falls between subcarriers.
     """
 
-    pattern: Pattern
-    basis: Basis
-    frequency: Axis
-    time: Axis
+    pattern: DmrsPattern
+    basis: SlotBasis
+    frequency: FilterAxis
+    time: FilterAxis
     by_frequency: Array
     by_symbol: Array
     prior: Array
@@ -108,14 +108,16 @@ class Interpolator(NamedTuple):
 
 
 @lru_cache(maxsize=16)
-def interpolator_of(config: Config, framing: Framing, reach: Reach) -> Interpolator:
+def interpolator_of(config: Config, framing: Framing, reach: BemRange) -> Interpolator:
     pattern, basis = pattern_of(config), basis_of(framing, reach)
     modes = (basis.ramp[:, None] * basis.delay_basis)[pattern.rows]
     shares = np.tile(basis.delay_shares, config.ports)
-    frequency = Axis.of(np.hstack([cover[:, None] * modes for cover in pattern.covers]), shares)
+    frequency = FilterAxis.of(
+        np.hstack([cover[:, None] * modes for cover in pattern.covers]), shares
+    )
     # The first term of a mode's polynomial is its mean over a symbol; the others make the ICI.
     terms = basis.doppler_basis
-    time = Axis.of(terms[0].T[pattern.symbols], basis.doppler_shares)
+    time = FilterAxis.of(terms[0].T[pattern.symbols], basis.doppler_shares)
     return Interpolator(
         pattern,
         basis,

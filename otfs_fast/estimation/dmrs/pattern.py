@@ -39,7 +39,7 @@ def _low_papr_sequence(length: int, scrambling_id: int) -> Array:
     return np.exp(-2j * np.pi * (m * (m + 1) // 2 % prime * root % prime) / prime)
 
 
-class Pattern(NamedTuple):
+class DmrsPattern(NamedTuple):
     """The pilot cells of all ports. Subcarriers are rows of a frame, in the FFT's order.
 
     Attributes:
@@ -86,7 +86,7 @@ class Config(NamedTuple):
 
 
 @lru_cache(maxsize=16)
-def pattern_of(config: Config) -> Pattern:
+def pattern_of(config: Config) -> DmrsPattern:
     M, N, symbols, length = config.M, config.N, np.array(config.symbols), -(-config.M // 2)
     subcarriers = np.arange(M)  # from the lowest frequency, as the standard counts them
     rows, groups, places = (subcarriers - M // 2) % M, subcarriers % 2, subcarriers // 2
@@ -99,6 +99,6 @@ def pattern_of(config: Config) -> Pattern:
     is_pilot, is_data = covers.any(axis=0), np.ones((M, N), bool)
     is_data[rows[groups < config.cdm_groups_without_data][:, None], symbols] = False
     sequence = config.amplitude * np.stack(columns, axis=1)[places[is_pilot]]
-    return Pattern(
+    return DmrsPattern(
         symbols, rows[is_pilot], sequence, covers[:, is_pilot], is_data, config.is_spread
     )

@@ -1,0 +1,241 @@
+"""Fits a BEM through any waveform, by conjugate gradients on products with its own maps.
+
+With `s_d` the sent samples after delay function `d`, and `v_q` Doppler function `q`:
+
+    A c = demodulate(sum_q v_q sum_d c[d, q] s_d),    c = (A^H W A + prior^-1)^-1 A^H W y
+
+A step takes one demodulation and one adjoint of it, however many functions there are. The weights
+`W`, the errors and the stopping rule are those of src/estimation/bem/fit.cpp with a guard of rows.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._checks import Array
+from ...operators.sample_maps import SampleMaps
+from .bem import Basis, BemRange, arcsine, principal_paths
+from .bem_fit import LEAST_NOISE, SILENCE, BemFit, FitState, SoftSymbols
+from .convergence import IterationLimit
+from .pilots import random_phases
+
+MAX_ENTRIES, ENTRIES_AT_ONCE = 2**26, 2**18
+# The waveform is measured on at least this many cells, and this many of each row.
+PROBED_CELLS, PROBED_COLUMNS = 2048, 64
+# Where pulses overlap, a detector's wrong decisions can leave twice the residual that its variances
+# explain. Only what is further above that is taken for an error of the model.
+LEAST_EXCESS = 3
+LEAST_SEEN = 0.01  # of the pilot's power through one function, in the weakest sum of a few
+
+
+class GeneralDesign(NamedTuple):
+    """What is measured of a waveform, once.
+
+    Attributes:
+        scale: The factor on received frames that leaves their noise the variance of the samples'.
+        rotations: The Doppler functions on the samples, times `scale`.
+        data_shares: Of the data's power, in each received row.
+        pilot_energies: The pilot's through each delay function, `(n_tx, delays, rows)`.
+        is_ambiguous: Whether the pilot's responses to the strongest functions are almost alike.
+    """
+
+    maps: SampleMaps
+    basis: Basis
+    scale: float
+    rotations: Array
+    data_shares: Array
+    pilot_energies: Array
+    is_ambiguous: bool
+
+
+def _responses(maps: SampleMaps, x: Array, delays: Array, dopplers: Array) -> Array:
+    """Of unit paths to frames `(frames, M, N)`: `(delays, dopplers, frames, rows, N)`."""
+    rotations = maps.rotations(dopplers)[:, None]
+    delayed = (maps.delayed(x[None], delay, 1)[:, :, 0] for delay in delays[:, None])
+    return np.stack([maps.demodulate(rotations * one, 1) for one in delayed])
+
+
+def measured_basis(maps: SampleMaps, reach: BemRange, scale: float) -> Basis:
+    """The principal components of the responses along each axis, at both ends of the other.
+
+    So each function has unit power as the receiver sees it, after any windows and aliasing.
+    """
+    carrier, grid = maps.carrier, maps.carrier.grid
+    delay_turns = reach.delay * carrier.oversampling
+    doppler_turns = 2 * reach.doppler * carrier.n_samples / carrier.oversampling
+    paths = 2.5 * max(delay_turns, doppler_turns)
+    if paths * max(grid.size, paths) > MAX_ENTRIES:
+        raise ValueError(
+            f"DataAided measures this waveform with at most {MAX_ENTRIES} paths times cells, got "
+            f"about {paths:.0f} x {grid.size}; use a smaller frame or range"
+        )
+    delays = reach.delay / 2 * (1 + arcsine(delay_turns))
+    delays = np.arange(reach.delay + 1) if reach.integer_delays else delays
+    dopplers = reach.shift + reach.doppler * arcsine(doppler_turns)
+    probes = random_phases((math.ceil(PROBED_CELLS / grid.size), *grid.shape))
+    by_delay = _responses(maps, probes, delays, dopplers[[0, -1]])
+    by_doppler = _responses(maps, probes, delays[[0, -1]], dopplers).swapaxes(0, 1)
+    in_delay, delay_shares = principal_paths(by_delay, delays)
+    in_doppler, doppler_shares = principal_paths(by_doppler, dopplers - reach.shift)
+    gain = scale * math.sqrt(np.mean(abs(by_delay) ** 2))
+    in_delay = in_delay._replace(gains=in_delay.gains / gain)
+    return Basis(in_delay, delay_shares, in_doppler, doppler_shares)
+
+
+def general_design(
+    maps: SampleMaps, reach: BemRange, known: Array, is_data: Array
+) -> GeneralDesign:
+    """For the pilot `known`, as it lies in the frame."""
+    like_noise = random_phases((1, 1, *maps.carrier.received_shape))
+    scale = math.sqrt(like_noise.size) / float(
+        np.linalg.norm(maps.demodulate_adjoint(like_noise, 1))
+    )
+    basis, middle = measured_basis(maps, reach, scale), np.array([reach.shift])
+    rotations = scale * basis.dopplers.gains.T @ maps.rotations(basis.dopplers.points + reach.shift)
+
+    data = is_data * random_phases((math.ceil(PROBED_COLUMNS / is_data.shape[1]), *is_data.shape))
+    of_data = _responses(maps, data, basis.delays.points, middle)
+    shares = np.mean(abs(of_data) ** 2, axis=(0, 1, 2, 4))
+    shares *= is_data.mean() / shares.mean()
+
+    of_pilot = _responses(maps, known, basis.delays.points, middle)[:, 0]
+    by_function = scale * np.einsum("pd,ptmn->tdmn", basis.delays.gains, of_pilot)
+    energies = np.sum(abs(by_function) ** 2, axis=3)
+
+    delayed = basis.delays.gains.T[:2] @ maps.delayed(known[None, :1], basis.delays.points, 1)[0, 0]
+    strongest = maps.demodulate(delayed[:, None] * rotations[:2], 1).reshape(-1, like_noise.size)
+    seen = np.linalg.svd(strongest, compute_uv=False) ** 2
+    return GeneralDesign(
+        maps, basis, scale, rotations, shares, energies, seen[-1] < LEAST_SEEN * seen[0]
+    )
+
+
+def _row_energies(frames: Array) -> Array:
+    parts = frames.view(frames.real.dtype)
+    return np.einsum("...n,...n->...", parts, parts).astype(float)
+
+
+def _total(terms: Array) -> Array:
+    """Over each receive antenna's coefficients."""
+    return terms.real.sum(axis=(2, 3, 4), keepdims=True)
+
+
+class _Products:
+    """`A` and its adjoint. Coefficients are `(frames, n_rx, n_tx, delays, dopplers)`."""
+
+    def __init__(self, design: GeneralDesign, x: Array, threads: int) -> None:
+        self.maps, self.threads, self.gains = design.maps, threads, design.basis.delays.gains
+        delayed = self.maps.delayed(x, design.basis.delays.points, threads)
+        self.signals = delayed.reshape(len(x), 1, -1, delayed.shape[3])
+        self.rotations = design.rotations.astype(x.dtype)
+
+    def forward(self, c: Array) -> Array:
+        gains = (self.gains @ c).astype(self.signals.dtype).reshape(*c.shape[:2], -1, c.shape[4])
+        by_doppler = gains.swapaxes(2, 3) @ self.signals
+        by_doppler *= self.rotations
+        return self.maps.demodulate(by_doppler.sum(axis=2), self.threads)
+
+    def adjoint(self, y: Array) -> Array:
+        samples = self.maps.demodulate_adjoint(y, self.threads)
+        sums = self.signals @ (samples.conj()[:, :, None] * self.rotations).swapaxes(2, 3)
+        return (
+            self.gains.T @ sums.reshape(*y.shape[:2], -1, len(self.gains), sums.shape[3])
+        ).conj()
+
+
+def _descend(
+    A: _Products,
+    c: Array,
+    residual: Array,
+    weights: Array,
+    priors: Array,
+    scalings: Array,
+    limit: IterationLimit,
+) -> None:
+    """Improves `c` and its `residual` in place. `scalings` is the preconditioner."""
+    real, effective = residual.real.dtype, _total(1 - scalings / priors)
+    direction, before, is_active = np.zeros_like(c), np.ones_like(effective), effective > 0
+    for _ in range(limit.steps):
+        gradient = A.adjoint(residual * weights.astype(real)[..., None]) - c / priors
+        now = _total(scalings * abs(gradient) ** 2) + SILENCE
+        direction, before = scalings * gradient + direction * (now / before), now
+        slope, image = _total(gradient.conj() * direction), A.forward(direction)
+        curvature = np.sum(weights * _row_energies(image), axis=2).reshape(slope.shape)
+        curvature += _total(abs(direction) ** 2 / priors) + SILENCE
+        length = is_active * slope / curvature
+        c += length * direction
+        residual -= image * length[..., 0].astype(real)
+        is_active &= length * slope >= limit.tolerance * effective
+        if not is_active.any():
+            break
+
+
+@dataclass(eq=False)
+class GeneralFit(BemFit):
+    design: GeneralDesign
+
+    def update(self, symbols: SoftSymbols | None, limit: IterationLimit) -> None:
+        design, threads, pilot = self.design, self.threads, self.pilot.known.astype(self.y.dtype)
+        functions = max(
+            len(pilot) * design.basis.delay_shares.size, self.y.shape[1] * len(design.rotations)
+        )
+        step = max(ENTRIES_AT_ONCE // (functions * design.rotations.shape[1]), 1)
+        of_pilot = _Products(design, pilot[None], threads) if symbols is None else None
+        for first in range(0, len(self.y), step):
+            part = slice(first, first + step)
+            state = FitState(*(array[part] for array in self.state))
+            if symbols is not None:
+                A = _Products(design, symbols.means[part] + pilot, threads)
+                self._solve(part, state, A, symbols.variances[part, None, :, 0], limit)
+            elif of_pilot is not None:
+                state.coefficients[:], state.excess[:] = 0, 0
+                self._solve(part, state, of_pilot, np.ones((1, 1, len(pilot))), limit)
+
+    def _solve(
+        self, part: slice, state: FitState, A: _Products, unknown: Array, limit: IterationLimit
+    ) -> None:
+        """`unknown` is the data's variance, `(frames, 1, n_tx)`."""
+        design, shares, basis = self.design, self.design.data_shares, self.design.basis
+        y, noise_var = self.y[part].astype(complex) * design.scale, self.noise_var[part, None]
+        cells, columns = y[0, 0].size, y.shape[3]
+        # In units of the received power, so that single precision holds any scale.
+        level = _row_energies(y).sum(axis=2) / cells
+        unit = level + noise_var + 1e-280
+        amplitude, noise = np.sqrt(unit)[..., None, None], np.maximum(noise_var / unit, LEAST_NOISE)
+        sent = (
+            unknown.shape[2] * shares.mean()
+            + basis.delay_shares @ design.pilot_energies.sum(axis=(0, 2)) / cells
+        )
+        power = np.maximum(level / unit - noise, 2 * noise / math.sqrt(cells)) / sent
+
+        # What the last fit left unexplained counts as noise, or wrong decisions would be fitted.
+        earlier = state.excess / unit
+        weights = 1 / (
+            (noise + earlier)[..., None] + (unknown.sum(axis=2) * power)[..., None] * shares
+        )
+        from_data = (
+            (1 - unknown).clip(0) * columns * np.sum(weights * shares, axis=2, keepdims=True)
+        )
+        from_pilot = np.sum(weights[:, :, None, None] * design.pilot_energies, axis=4)
+        priors = power[..., None, None, None] * np.outer(basis.delay_shares, basis.doppler_shares)
+        scalings = priors / (1 + priors * (from_pilot + from_data[..., None])[..., None])
+
+        c, residual = (
+            state.coefficients / amplitude[..., None],
+            (y / amplitude).astype(self.y.dtype),
+        )
+        if c.any():
+            residual -= A.forward(c)
+        _descend(A, c, residual, weights, priors, scalings, limit)
+
+        interference = unknown.sum(axis=2) * power * shares.mean()
+        excess = _row_energies(residual).sum(axis=2) / cells - noise - interference
+        excess *= excess > LEAST_EXCESS * (noise + interference)
+        c *= amplitude[..., None]
+        state.progress[:] = np.sum(abs(c - state.coefficients) ** 2, axis=(2, 3, 4))
+        state.coefficients[:] = c
+        state.errors[:] = scalings.sum(axis=(3, 4)) * unit[..., None]
+        state.excess[:] = excess * unit
+        state.interference[:] = (interference + np.maximum(excess, earlier)) * unit

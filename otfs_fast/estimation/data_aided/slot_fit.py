@@ -1,0 +1,177 @@
+"""Fits a BEM to slots of samples, by the compiled solver of src/estimation/bem."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+
+from ..._checks import Array
+from ..._kernels import bem as kernels
+from ...channel.paths import Paths
+from ...modulation.framing import Framing
+from ...modulation.precoded import Precoded, analyze, precoder_of, synthesize
+from .bem import SlotBasis
+from .bem_fit import SILENCE, BemFit, SoftSymbols
+from .borders import Borders, fit_borders
+from .convergence import IterationLimit
+
+
+class SlotDesign(NamedTuple):
+    """All of a fit that does not change from frame to frame; see src/estimation/bem."""
+
+    basis: SlotBasis
+    domain: str
+    pilot: Array
+    is_data: Array
+    edge: int
+    sent_energy: float
+    data_shares: Array | None
+    pilot_energies: Array | None
+    borders: Borders | None = None
+
+
+def slot_design(
+    basis: SlotBasis, domain: str, pilot: Array, is_data: Array, edge: int, has_guard: bool
+) -> SlotDesign:
+    """The pilot comes as subcarriers by slots in that domain, and else as samples by slots."""
+    energy = len(pilot) * is_data.mean() + np.sum(abs(pilot) ** 2) / is_data.size
+    shares = energies = None
+    if has_guard:
+        profile = abs(basis.impulse_responses()) ** 2
+
+        def responses(rows: Array, of: Array) -> Array:
+            """The power in each received row, when the rows sent are independent."""
+            return np.fft.ifft(np.fft.fft(rows) * np.fft.fft(of)).real.clip(0)
+
+        shares = responses(is_data.mean(axis=1), profile @ basis.delay_shares)
+        energies = responses(np.sum(abs(pilot) ** 2, axis=2)[:, None], profile.T)
+    if domain == "doppler":
+        pilot = np.fft.fft(pilot, norm="ortho")
+    shares, energies = (None if a is None else np.ascontiguousarray(a) for a in (shares, energies))
+    return SlotDesign(
+        basis, domain, np.ascontiguousarray(pilot), is_data, edge, energy, shares, energies
+    )
+
+
+@dataclass(eq=False)
+class SlotFit(BemFit):
+    """Its own arrays have a row a frame.
+
+    Attributes:
+        wave: For ideal pulses, OTFS without a prefix.
+        is_cyclic: Whether the pilot's response is the same as with a cyclic prefix in each slot.
+        received: `y` in the design's domain.
+        cleaned: `received` without an added pilot, if the kernel can form that.
+        at_borders: The rows of the slots that `design.borders` names.
+        border_gains: And `border_error`; see `BorderFit`.
+    """
+
+    design: SlotDesign
+    wave: Precoded
+    framing: Framing
+    is_cyclic: bool
+    received: Array = field(init=False)
+    cleaned: Array | None = None
+    at_borders: Array | None = None
+    border_gains: Array | None = None
+    border_error: Array | None = None
+
+    INPUTS = (*BemFit.INPUTS, "received", "at_borders")
+    RESULTS = ("cleaned", "border_gains", "border_error")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        centred = self.centred(self.y)
+        self.received = self.in_domain(centred, sending=False)
+        if self.pilot.is_removed and self.is_cyclic and not self.shift:
+            self.cleaned = np.empty_like(self.received)
+        if (borders := self.design.borders) is not None:
+            self.at_borders = self.slots(centred, sending=False)[..., borders.rows]
+
+    @property
+    def is_spectral(self) -> bool:
+        return self.design.domain == "frequency"
+
+    @property
+    def is_spread(self) -> bool:
+        precoder = precoder_of(self.wave) if self.is_spectral else None
+        return precoder is not None and precoder.is_identity
+
+    def slots(self, frames: Array, *, sending: bool) -> Array:
+        """Sent or received frames as slots of samples, `(..., N, rows)`."""
+        framing = self.framing
+        streams = synthesize(self.wave, frames, self.threads, sending=sending)
+        slots = streams[..., framing.start - framing.length * framing.prefix.wraps_slots :]
+        slots = slots[..., : framing.period * framing.N].reshape(*frames.shape[:-2], framing.N, -1)
+        return slots[..., -frames.shape[-2] :] if framing.prefix.wraps_slots else slots
+
+    def centred(self, y: Array) -> Array:
+        """Received frames without the Doppler shift that all paths share."""
+        if not self.shift:
+            return y
+        framing = self.framing
+        times, turns = framing.slot_times(framing.rows), np.zeros(framing.n_samples, y.dtype)
+        seen_at = times - times % framing.M if framing.is_ideal else times
+        turns[times] = np.exp(-2j * np.pi * self.shift * seen_at)
+        streams = synthesize(self.wave, y, self.threads, sending=False)
+        return analyze(self.wave, streams * turns, self.threads, sending=False)
+
+    def in_domain(self, frames: Array, *, sending: bool) -> Array:
+        if self.is_spread:
+            return scipy.fft.fft(frames, axis=-2, norm="ortho")
+        if self.design.domain != "time":
+            return frames
+        slots = self.slots(frames, sending=sending)[..., : self.wave.grid.M]
+        return np.ascontiguousarray(slots.swapaxes(-1, -2))
+
+    def update(self, symbols: SoftSymbols | None, limit: IterationLimit) -> None:
+        given = symbols
+        if symbols is not None:
+            symbols = symbols._replace(means=self.in_domain(symbols.means, sending=True))
+            if self.is_spread:  # each subcarrier has a share of all its slot's symbols
+                each = symbols.variances.reshape(symbols.means.shape)
+                pooled = each.mean(axis=-2, keepdims=True).repeat(self.framing.M, axis=-2)
+                symbols = symbols._replace(variances=pooled.reshape(symbols.variances.shape))
+        kernels.fit(
+            self.design,
+            self.received,
+            self.noise_var,
+            symbols,
+            self.state,
+            self.cleaned,
+            steps=limit.steps,
+            tolerance=limit.tolerance,
+            threads=self.threads,
+        )
+        if self.design.borders is not None and self.at_borders is not None:
+            self._update_borders(self.design.borders, self.at_borders, given)
+
+    def _update_borders(self, borders: Borders, rows: Array, symbols: SoftSymbols | None) -> None:
+        state, known = self.state, None
+        if symbols is not None:
+            slots = self.slots(symbols.means + self.pilot.known.astype(self.y.dtype), sending=True)
+            known = slots[..., : self.framing.M], symbols.variances.mean(axis=(1, 2))
+        noise = self._noise + state.interference.mean(axis=1)
+        errors = state.errors.mean(axis=(1, 2))
+        self.border_gains, self.border_error = fit_borders(
+            borders, state.coefficients, errors + SILENCE, noise + SILENCE, known, rows
+        )
+
+    @property
+    def paths(self) -> Paths:
+        if self.design.borders is None or self.border_gains is None:
+            return super().paths
+        delays = self.design.borders.delays
+        return self.design.basis.paths_at(delays, self.border_gains, self.sample_rate, self.shift)
+
+    @property
+    def error_var(self) -> Array:
+        error = super().error_var
+        return error if self.border_error is None else error + self.border_error
+
+    def without_pilot(self) -> Array | None:
+        if self.cleaned is None:
+            return None
+        y = self.wave.unprecode(self.cleaned) if self.design.domain == "time" else self.cleaned
+        return scipy.fft.ifft(y, axis=-2, norm="ortho") if self.is_spread else y

@@ -1,0 +1,69 @@
+"""A waveform's maps, and the two halves of a path, for fitting a channel on its samples.
+
+A path delays the samples and then turns them. Delays and Dopplers are in the grid's samples.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._checks import Array
+from ..channel.paths import PathArrays
+from ..channel.propagation import propagate_streams
+from ..modulation.carrier import Carrier
+from ..modulation.precoded import Precoded, has_slots, synthesize
+from ..modulation.shaped import Shaped, send
+from .adjoints import adjoints_of
+
+
+@dataclass(frozen=True, eq=False)
+class SampleMaps:
+    """Frames are `(frames, antennas, rows, N)`, and samples `(frames, antennas, n_samples)`."""
+
+    carrier: Carrier
+
+    def __hash__(self) -> int:
+        return hash(self.carrier.grid)
+
+    def __eq__(self, other: object) -> bool:
+        """So that what is measured of a waveform can be cached. A user's may have no equality."""
+        if not isinstance(other, SampleMaps):
+            return NotImplemented
+        mine, theirs = self.carrier.wave, other.carrier.wave
+        return mine is theirs or (isinstance(mine, Precoded | Shaped) and mine == theirs)
+
+    def delayed(self, x: Array, delays: Array, threads: int) -> Array:
+        """The samples of `x` after each delay, `(frames, antennas, delays, n_samples)`."""
+        carrier, frames = self.carrier, x.reshape(-1, *x.shape[2:])
+        sent = np.array(carrier.batched.modulate(frames.copy(), threads=threads), x.dtype)[:, None]
+        out, ones = (
+            np.empty((len(sent), delays.size, sent.shape[2]), x.dtype),
+            np.ones((len(sent), 1)),
+        )
+        for i, delay in enumerate(delays * carrier.oversampling):
+            path = PathArrays(ones + 0j, ones * delay, ones * 0)
+            out[:, i : i + 1] = propagate_streams(
+                sent, path, carrier.framing, threads, keeps_prefixes=True
+            )
+        return out.reshape(*x.shape[:2], *out.shape[1:])
+
+    def rotations(self, dopplers: Array) -> Array:
+        """The factor of each Doppler shift on each received sample."""
+        carrier = self.carrier
+        times = np.arange(carrier.n_samples) / carrier.oversampling
+        times -= carrier.time_origin * carrier.grid.sample_rate
+        return np.exp(2j * np.pi * np.outer(dopplers, times))
+
+    def demodulate(self, samples: Array, threads: int) -> Array:
+        """The waveform may overwrite `samples`."""
+        return np.array(self.carrier.batched.demodulate(samples, threads=threads), samples.dtype)
+
+    def demodulate_adjoint(self, y: Array, threads: int) -> Array:
+        wave, frames = self.carrier.wave, y.reshape(-1, *y.shape[2:])
+        if has_slots(wave):
+            samples = synthesize(wave, frames, threads, sending=False)
+        elif isinstance(wave, Shaped) and self.carrier.shaping:
+            samples = send(wave, frames, wave.oversampling, threads, sending=False)
+        else:
+            samples = adjoints_of(self.carrier.batched).of_demodulate(frames)
+        return np.asarray(samples, y.dtype).reshape(*y.shape[:2], -1)

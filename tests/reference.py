@@ -299,7 +299,10 @@ def ep(H, y, noise_var, points, iterations, damping, groups, together=None, shar
         Lambda = inv(S) - inv(V)
         r = m + times(inv(S @ Lambda), change)
         soft, C, llrs = denoised(r, Lambda)
-        step = damping * (np.linalg.eigvals(C @ Lambda).real.max(axis=1) < 0.99)[:, None]
+        step = np.zeros((cells, n))
+        for members in map(np.array, together):
+            shares = np.linalg.eigvals((C @ Lambda)[:, members[:, None], members]).real
+            step[:, members] = damping * (shares.max(axis=1, keepdims=True) < 0.99)
         new = inv(inv(C) - Lambda)
         m = m + step * (soft + times(new @ Lambda, soft - r) - m)
         V = V + step[..., None] * (new - V)

@@ -21,8 +21,9 @@ cdef extern from "detection/linear/linear.h":
     ctypedef struct EpJob:
         int is_double, safeguards, lanes, per_cell, is_exact
         Problem problem
-        int64_t iterations, groups
+        int64_t iterations, groups, dense_stride
         double damping, tolerance
+        const void *dense
         const void *prior
         const void *earlier_estimates
         const void *earlier_precisions
@@ -41,6 +42,7 @@ cdef extern from "detection/linear/linear.h":
     Kernel ep_diagonal_kernel(int)
     Kernel ep_banded_kernel(int)
     Kernel ep_sparse_kernel(int)
+    Kernel ep_dense_kernel(int)
     Kernel ep_iterative_kernel(int)
     Kernel one_tap_kernel(int)
 
@@ -139,8 +141,24 @@ def banded(given, model, precoder, envelope, bint across_frames):
     run_precoded(ep_banded_kernel(variant()), &job, given, precoder, model.M, model.N, tasks)
 
 
-def sparse(given, rows):
+cdef EpJob as_matrix_job(given, int64_t n_tx) except *:
     cdef EpJob job = as_job(given)
+    job.slots.n_tx, job.per_cell = n_tx, given.joint_llr is not None
+    return job
+
+
+def dense(given, matrices, n_tx):
+    """`matrices` has one for each frame, or one for all."""
+    cdef EpJob job = as_matrix_job(given, n_tx)
+    size = job.problem.observed * job.problem.cells
+    job.dense_stride = size if len(matrices) > 1 else 0
+    count = job.dense_stride * (job.problem.frames - 1) + size
+    job.dense = address(matrices, count, given.estimates.itemsize)
+    run(ep_dense_kernel(variant()), &job, job.problem.frames, given.threads)
+
+
+def sparse(given, rows, n_tx=1):
+    cdef EpJob job = as_matrix_job(given, n_tx)
     count = rows.starts[job.problem.observed]
     job.sparse.starts = <int64_t *>address(rows.starts, job.problem.observed + 1, 8)
     job.sparse.indices = <int32_t *>address(rows.indices, count, 4)

@@ -86,6 +86,7 @@ def case(kind, shape, name, solver, senders=1, has_prior=False):
         ("cp", (9, 5), "16qam", "iterative", 3),
         ("ofdm", (9, 9), "16qam", "iterative", 2, True),
         ("ofdm", (6, 5), "qpsk", "iterative", 3),
+        ("ofdm", (6, 5), "16qam", "iterative", 3),
     ],
     ids=str,
 )

@@ -1,41 +1,10 @@
-// The exact linear steps: an envelope Cholesky factorization, in the time domain for a waveform, or
-// on a sparse matrix as it is given.
+// The exact linear step of a waveform: an envelope Cholesky factorization in the time domain.
 #include "detection/linear/envelope.hpp"
+#include "detection/linear/levels.hpp"
 #include "detection/linear/loop.hpp"
 #include "detection/tap_rows.hpp"
 
 namespace {
-
-// One frame's noise and channel level, and what follows from them for a set of unknowns.
-template <class T> struct Levels {
-    using V = Vec<T>;
-    T noise_var, power;
-
-    Levels(const Problem &problem, Index frame, double least_noise = 0)
-        : noise_var(T(larger(problem.noise_var[frame], problem.power[frame] * least_noise))),
-          power(T(larger(problem.power[frame], 1e-12))) {}
-
-    // Noise over prior variance, kept where the normal equations hold their precision.
-    V ridge(V variance) const {
-        return clamp(noise_var / variance, splat<V>(power * by_precision<T>(1e-5, 1e-13)),
-                     splat<V>(power * by_precision<T>(1e3, 1e7)));
-    }
-
-    // Turns strip s of `estimate` from a posterior mean into an unbiased estimate, given the
-    // diagonal of the inverse.
-    void remove_bias(const Beliefs<T> &belief, Index s, V diagonal, Index size) const {
-        const V weight = ridge(belief.variance[s]);
-        diagonal = larger(diagonal, T(1e-3) / (weight + power * T(size)));
-        const V gain = larger(T(1) - weight * diagonal, splat<V>(by_precision<T>(1e-5, 1e-12)));
-        const V noise = larger(splat<V>(noise_var), weight * belief.variance[s]);
-        belief.precision[s] = gain / (noise * diagonal);
-        const V inverse_gain = T(1) / gain;
-        const CVec<T> *means = belief.mean.strip(s);
-        CVec<T> *estimates = belief.estimate.strip(s);
-        for (Index row = 0, rows = belief.layout.rows; row < rows; row++)
-            estimates[row] = means[row] + (estimates[row] - means[row]) * inverse_gain;
-    }
-};
 
 // L is a vector whose lanes are slots or frames, or a scalar for one frame at a time.
 template <class T, class L> class BandedStep {
@@ -205,79 +174,10 @@ template <class T, class L> class BandedStep {
     }
 };
 
-template <class T> class SparseStep {
-    static constexpr int W = LANES<T>;
-    const EpJob &job;
-    Worker &worker;
-    const Index size;
-    const Envelope<T> envelope;
-    Cx<T> *gram, *factor, *matched, *ridge, *unknowns;
-
-  public:
-    const StepShape shape;
-
-    SparseStep(const EpJob &job, Worker &worker, const Symbols<T> &symbols)
-        : job(job),
-          worker(worker),
-          size(job.problem.cells),
-          envelope(worker, size, job.envelope),
-          gram(allocate<Cx<T>>(worker, envelope.entries)),
-          factor(allocate<Cx<T>>(worker, envelope.entries)),
-          matched(allocate<Cx<T>>(worker, size)),
-          ridge(allocate<Cx<T>>(worker, size)),
-          unknowns(allocate<Cx<T>>(worker, size)),
-          shape{CellLayout::natural(1, size), Pooling::PER_COLUMN, symbols.is_real, 1, 1} {}
-
-    void observe(Index frame, int) {
-        memset(gram, 0, envelope.entries * sizeof *gram),
-            memset(matched, 0, size * sizeof *matched);
-        const SparseModel &H = job.sparse;
-        const Cx<T> *y = (const Cx<T> *)job.problem.y + frame * job.problem.observed;
-        for (Index row = 0; row < job.problem.observed; row++) {
-            checkpoint(worker);
-            envelope.accumulate(gram, matched, H.indices + H.starts[row],
-                                (const Cx<T> *)H.values + H.starts[row],
-                                H.starts[row + 1] - H.starts[row], y[row]);
-        }
-        for (Index i = 0; shape.is_real && i < envelope.entries; i++) gram[i].im = 0;
-        for (Index i = 0; shape.is_real && i < size; i++) matched[i].im = 0;
-    }
-
-    bool equalize(Index frame, const Beliefs<T> *belief, unsigned, bool) {
-        const Levels<T> levels(job.problem, frame);
-        const int32_t *positions = job.positions;
-        for (Index s = 0; s * W < size; s++) {
-            const Vec<T> weights = levels.ridge(belief->variance[s]);
-            for (Index i = 0, cell = s * W; i < W && cell < size; i++, cell++) {
-                const Index at = positions[cell];
-                ridge[at].re = weights[i];
-                unknowns[at] = belief->mean.get(0, cell) * weights[i] + matched[at];
-            }
-        }
-        envelope.factorize(gram, ridge, factor);
-        envelope.solve(factor, unknowns);
-        envelope.invert(factor, ridge);
-        for (Index s = 0; s * W < size; s++) {
-            Vec<T> diagonal = {};
-            for (Index i = 0, cell = s * W; i < W && cell < size; i++, cell++) {
-                belief->estimate.set(0, cell, unknowns[positions[cell]]);
-                diagonal[i] = ridge[positions[cell]].re;
-            }
-            levels.remove_bias(*belief, s, diagonal, size);
-        }
-        return true;
-    }
-};
-
 template <class T> void run_ep_banded(const EpJob &job, Worker &worker) {
     if (job.lanes == NO_LANES) return run_loop<T, BandedStep<T, T>>(job, worker);
     run_loop<T, BandedStep<T, Vec<T>>>(job, worker);
 }
 
-template <class T> void run_ep_sparse(const EpJob &job, Worker &worker) {
-    run_loop<T, SparseStep<T>>(job, worker);
-}
-
 }  // namespace
 DEFINE_KERNEL(ep_banded, EpJob)
-DEFINE_KERNEL(ep_sparse, EpJob)

@@ -52,7 +52,6 @@ template <class T> class Beliefs {
     const EpJob *job;
     const Symbols<T> *symbols;
     Pooling pooling;
-    T dimensions;  // in a real-valued model a variance counts double
     Plane<T> kept;
     V *spread, *kept_precision;
     Residuals<T> residuals;
@@ -183,6 +182,7 @@ template <class T> class Beliefs {
     }
 
   public:
+    T dimensions;  // in a real-valued model a variance counts double
     const KnownCells<T> *known;
     Plane<T> posterior;
     V *prior_llr;
@@ -197,10 +197,10 @@ template <class T> class Beliefs {
         : job(&job),
           symbols(&symbols),
           pooling(pooling),
-          dimensions(is_real ? 2 : 1),
           kept(worker, job.iterations > 1 ? layout.rows : 0, layout.columns),
           residuals(worker, job, layout,
                     pooling == Pooling::DATA_CELLS || pooling == Pooling::PER_COLUMN),
+          dimensions(is_real ? 2 : 1),
           known(&known),
           posterior(worker, layout.rows, layout.columns),
           layout(layout),

@@ -65,7 +65,9 @@ template <class T> class JointBeliefs {
             for (Index b = 0; b < n; b++)
                 residual += dot(cell.precision[a * n + b],
                                 covariance[a * n + b] + errors[a] * conj(errors[b]));
-        return residual / T(n);
+        for (Index i = 0; own->dimensions > 1 && i < n * n; i++)
+            covariance[i] = covariance[i] * own->dimensions;
+        return residual * own->dimensions / T(n);
     }
 
     double denoise_once() {
@@ -106,9 +108,23 @@ template <class T> class JointBeliefs {
         return moved / (n * layout.cells());
     }
 
+    // For each antenna, `damping` where its group's block of `a` is positive definite, or else 0.
+    void steps_where_definite(const C *a, V damping, V *steps) const {
+        for (Index first = 0; first < n; first += messages.group_size) {
+            const AntennaAlgebra<T> group = {smaller(messages.group_size, n - first)};
+            const Index *members = messages.order + first;
+            Matrix block, root, inverse;
+            for (Index i = 0; i < group.n; i++)
+                for (Index j = 0; j < group.n; j++)
+                    block[i * group.n + j] = a[members[i] * n + members[j]];
+            const V step = group.factorize(root, inverse, block) > 0 ? damping : V{};
+            for (Index i = 0; i < group.n; i++) steps[members[i]] = step;
+        }
+    }
+
     // With the posterior's covariance K K^H, the next prior's is K (I - K^H precision K)^-1 K^H.
-    // `pull` is that times the precision. Returns the step, which is 0 where that is not proper.
-    V update_covariance(Index site, V damping, C *pull) const {
+    // `pull` is that times the precision. An antenna's step is 0 where its group's is not proper.
+    void update_covariance(Index site, V damping, C *pull, V *steps) const {
         Matrix root, inverse, a, b;
         C *spread = messages.at(spreads, site),
           *covariance = messages.at(messages.covariances, site);
@@ -120,15 +136,16 @@ template <class T> class JointBeliefs {
         messages.template enclose<UPPER, LOWER>(a, root, precision, root);
         for (Index i = 0; i < n * n; i++) a[i] = a[i] * -mean_trust;
         for (Index i = 0; i < n * n; i += n + 1) a[i].re += T(MOST_SHARE);
-        const auto is_proper = (messages.factorize(b, inverse, a) > 0) & (damping > 0);
-        for (Index i = 0; i < n * n; i++) a[i] = a[i] * (is_proper ? splat<V>(1) : V{});
+        steps_where_definite(a, damping, steps);
+        for (Index i = 0; i < n * n; i++) a[i] = a[i] * (steps[i / n] > 0 ? splat<V>(1) : V{});
         for (Index i = 0; i < n * n; i += n + 1) a[i].re += T(1 - MOST_SHARE);
         messages.invert(b, a), messages.template enclose<LOWER, UPPER>(a, root, b, root);
         messages.template multiply<WHOLE, WHOLE>(pull, a, precision);
-        auto damped = [=](V old, V next) { return is_proper ? old + (next - old) * damping : old; };
-        for (Index i = 0; i < n * n; i++)
+        for (Index i = 0; i < n * n; i++) {
+            const V step = steps[i / n];
+            auto damped = [=](V old, V next) { return step > 0 ? old + (next - old) * step : old; };
             covariance[i] = {damped(covariance[i].re, a[i].re), damped(covariance[i].im, a[i].im)};
-        return is_proper ? damping : V{};
+        }
     }
 
   public:
@@ -163,7 +180,7 @@ template <class T> class JointBeliefs {
     double denoise() {
         residuals.has_weak_rows = false;
         const double moved = denoise_once();
-        if (!residuals.contradict(layout.cells(), 2 * n)) return moved;
+        if (!residuals.contradict(layout.cells(), 2 * n / own->dimensions)) return moved;
         const T factor = T(1 / residuals.excess);
         for (Index i = 0; i < messages.sites * n * n; i++)
             messages.precisions[i] = messages.precisions[i] * factor;
@@ -187,14 +204,14 @@ template <class T> class JointBeliefs {
 
     void feed_back(double damping) const {
         Matrix pull;
-        V step = per_cell ? V{} : update_covariance(0, splat<V>(damping), pull);
+        V steps[MAX_ANTENNAS];
+        if (!per_cell) update_covariance(0, splat<V>(damping), pull, steps);
         for (Index s = strips - 1; s >= 0; s--)
             for (Index row = 0; row < layout.rows; row++) {
                 const Index site = site_of(s, row);
                 const V inside = first_lanes<T>(layout.columns - s * W);
-                if (per_cell) step = update_covariance(site, inside * T(damping), pull);
-                if (!per_cell && s + row == 0) step = update_covariance(1, splat<V>(damping), pull);
-                const auto moves = step * inside > 0;
+                if (per_cell) update_covariance(site, inside * T(damping), pull, steps);
+                if (!per_cell && s + row == 0) update_covariance(1, splat<V>(damping), pull, steps);
                 C errors[MAX_ANTENNAS];
                 for (Index a = 0; a < n; a++)
                     errors[a] = (own[a].posterior.strip(s)[row] - own[a].estimate.strip(s)[row]) *
@@ -202,7 +219,8 @@ template <class T> class JointBeliefs {
                 for (Index a = 0; a < n; a++) {
                     C &mean = own[a].mean.strip(s)[row], next = own[a].posterior.strip(s)[row];
                     for (Index b = 0; b < n; b++) add_product(next, pull[a * n + b], errors[b]);
-                    next = mean + (next - mean) * step;
+                    next = mean + (next - mean) * steps[a];
+                    const auto moves = steps[a] * inside > 0;
                     if (const KnownCells<T> &known = *own[a].known; known.values.rows)
                         next = next * known.is_data.strip(s)[row].re + known.values.strip(s)[row];
                     mean = {moves ? next.re : mean.re, moves ? next.im : mean.im};

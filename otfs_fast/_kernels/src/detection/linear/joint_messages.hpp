@@ -13,6 +13,9 @@ namespace {
 
 // The denoiser walks all values of a group's symbols but one. These bits of them, or one symbol's.
 constexpr int GROUP_BITS = 6, MAX_JOINT_BITS = 8;
+// Antennas are taken together if their channels' squared correlation is above this. Below it,
+// that gains about 0.1 dB and doubles the time.
+constexpr double COUPLED = 1.0 / 3;
 
 template <class T> struct JointMessages : AntennaAlgebra<T> {
     using V = Vec<T>;
@@ -66,11 +69,11 @@ template <class T> struct JointMessages : AntennaAlgebra<T> {
         return greatest;
     }
 
-    // For new covariances.
-    void prepare(double noise) const {
+    // For new covariances, or for `raised` ones in their place.
+    void prepare(double noise, const C *raised = nullptr) const {
         for (Index site = 0; site < sites; site++) {
             C *root = at(roots, site), *inverse = at(inverse_roots, site);
-            this->factorize(root, inverse, at(covariances, site));
+            this->factorize(root, inverse, at(raised ? raised : covariances, site));
             for (Index i = 0; i < n * n; i++)
                 root[i] = root[i] * T(1 / sqrt(noise)), inverse[i] = inverse[i] * T(sqrt(noise));
             this->template multiply<UPPER, LOWER>(at(ridges, site), inverse, inverse);

@@ -33,7 +33,7 @@ typedef struct {
     const void *prior, *earlier_estimates, *earlier_precisions;
     void *first_precisions; /* those of the first iteration */
     uint8_t *is_unsolved;
-    /* If this is set, the iterative step may take a cell's symbols together. It then marks the
+    /* If this is set, the step may take a cell's symbols together. It then marks the
        frame in `is_joint`, and writes extrinsic LLRs by frame, cell and bit. */
     void *joint_llr;
     uint8_t *is_joint;
@@ -49,6 +49,10 @@ typedef struct {
     SparseModel sparse;
     const int32_t *positions;
 
+    /* By rows. Each frame's matrix lies `dense_stride` entries after the last, which may be 0. */
+    const void *dense;
+    int64_t dense_stride;
+
     /* With `per_cell`, the symbols are time-frequency cells and each has its own variance. */
     SlotModel slots;
     int per_cell, is_exact;
@@ -58,6 +62,7 @@ typedef struct {
 OTFS_DECLARE(ep_diagonal)
 OTFS_DECLARE(ep_banded)
 OTFS_DECLARE(ep_sparse)
+OTFS_DECLARE(ep_dense)
 OTFS_DECLARE(ep_iterative)
 OTFS_DECLARE(one_tap)
 

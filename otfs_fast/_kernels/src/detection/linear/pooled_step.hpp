@@ -12,9 +12,6 @@ namespace {
 template <class T> class PooledStep {
     using V = Vec<T>;
     using C = CVec<T>;
-    // Antennas are taken together if their channels' squared correlation is above this. Below it,
-    // that gains about 0.1 dB and doubles the time.
-    static constexpr double COUPLED = 1.0 / 3;
     SlotStep<T> step;
     SlotSystem<T> &system;
     SymbolMap<T> map;

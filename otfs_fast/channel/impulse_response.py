@@ -32,8 +32,8 @@ class ImpulseResponse:
     and a snapshot for each sample, this is any time-varying FIR filter. Indexing picks frames.
 
     Args:
-        gains: Shape `(..., P, T)`. Snapshot `i` is `g_p(i / snapshot_rate)`. Gains in single
-            precision stay so, and are followed only to that precision.
+        gains: Shape `(..., P, T)`. Snapshot `i` is `g_p(i / snapshot_rate)`. Gains that were
+            rounded to single precision are kept and followed in that precision.
         delays: `tau_p` in seconds, which broadcast to `(..., P)`. A negative one must be a whole
             number of samples. That of a path with no gain may be anything, and becomes 0.
         snapshot_rate: In hertz.
@@ -77,7 +77,7 @@ class ImpulseResponse:
             ) from None
         check.set_fields(
             self,
-            gains=check.frozen_copy(gains),
+            gains=check.frozen_copy(_in_own_precision(gains)),
             delays=check.frozen_copy(check.reals("delays", np.where(gains.any(-1), delays, 0))),
             snapshot_rate=check.number("snapshot_rate", self.snapshot_rate, 1e-9, 1e18),
             start=check.number("start", self.start, 0),
@@ -164,6 +164,13 @@ class ImpulseResponse:
 
     def __hash__(self) -> int:
         return hash(self.gains.shape)
+
+
+def _in_own_precision(gains: Array) -> Array:
+    """Known by the values, which a file keeps. Short numbers, as 3 and 0.5 are, are exact."""
+    single = gains.astype(np.complex64)
+    is_rounded = np.array_equal(single, gains) and (single.view(np.uint32) & 0xFF).any()
+    return single if is_rounded else gains.astype(complex, copy=False)
 
 
 Multipath: TypeAlias = Paths | ImpulseResponse

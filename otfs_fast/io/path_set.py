@@ -328,9 +328,7 @@ def _response(contents: Contents, rate: float | None, _limit: float, tell: Tell)
     first = np.take_along_axis(delays, (gains != 0).argmax(-1, keepdims=True), -1)
     if (drift := abs(delays - first).max(where=gains != 0, initial=0)) > 3 * NEARBY:
         tell(f"its delays drift by up to {with_unit(drift, 's')}, and each path keeps its first")
-    with np.errstate(over="ignore"):
-        single = gains.astype(np.complex64)  # arrays are read in double precision
-    return ImpulseResponse(single if (single == gains).all() else gains, first[..., 0], rate)
+    return ImpulseResponse(gains, first[..., 0], rate)
 
 
 @contextmanager

@@ -84,6 +84,8 @@ def _tidy(value: float) -> float:
 
 
 def _fading_settings(fading: Mapping[str, Any], grid: Grid) -> dict[str, Any]:
+    if fading["type"] == "ImpulseResponse":
+        return {"profile": "impulse-response"}
     if fading["type"] == "Paths":
         is_awgn = fading["gains"] == {"real": [1], "imag": [0]} and fading["dopplers"] == [0]
         return {"profile": "awgn" if is_awgn and fading["delays"] == [0] else "paths"}

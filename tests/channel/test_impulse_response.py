@@ -156,6 +156,12 @@ def test_the_spread_is_that_of_the_fading_however_short_the_record(count, cycles
     assert 0.95 < response.spread(RATE).max_doppler / 1850 < 1.5
 
 
+def test_the_precision_is_that_of_the_values():
+    rounded = noise(0, 2, 9).astype(np.complex64)
+    assert of.ImpulseResponse(rounded.astype(complex), 0, 1).normalized().gains.dtype == "F"
+    assert of.ImpulseResponse(np.arange(5000, dtype="f")[None], 0, 1).gains.dtype == "D"
+
+
 def test_rays_are_cached_but_not_pickled():
     response = sampled(drawn(), 32)
     size = len(pickle.dumps(response))

@@ -7,6 +7,7 @@ nav:
       - tutorial.md
       - recipes.md
       - conventions.md
+      - refusals.md
   - The link:
       - channels.md
       - pulses.md

@@ -58,8 +58,8 @@ from .io.path_set import read_impulse_response, read_paths
 from .io.tap_table import read_tap_table
 from .link.link import Link
 from .link.modem import FoundFrames, Modem
+from .link.receive import receive
 from .link.transmitter import Transmission
-from .receiver.receive import receive
 from .receiver.reception import Reception
 from .results.result import Point, Result
 from .sensing.radar import Radar

@@ -38,13 +38,6 @@ class Blocks:
     def __post_init__(self) -> None:
         passes = check.integer("turbo_passes", self.turbo_passes, 1, MAX_PASSES)
         check.set_fields(self, turbo_passes=passes)
-        if passes > 1 and self.code is None:
-            raise ValueError(f"turbo_passes needs a code, got {passes} and no code")
-        if passes > 1 and not self.detector.takes_priors:
-            raise ValueError(
-                "turbo_passes needs a detector that takes prior_llr, such as EP; "
-                f"got {check.shown(self.detector.block)}"
-            )
 
     @property
     def carrier(self) -> Carrier:

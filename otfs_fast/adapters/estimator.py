@@ -36,12 +36,11 @@ class EstimatorAdapter:
         self._pilot = _pilot_method(block)
         self._estimate = Method.of(block, "estimate", "threads", *ANTENNA_KEYWORDS)
         self.has_own_estimate = getattr(type(block), "estimate", None) is not DataAided.estimate
+
+    @property
+    def suits_arrays(self) -> bool:
         listens = self.arrays.senders == 1 and "rx_antennas" in self._estimate.keywords
-        if not (self.arrays.are_single or listens or "tx_antennas" in self._pilot.keywords):
-            raise ValueError(
-                f"{type(block).__name__} is for single antennas; use DataAided, or an estimator "
-                "whose pilot and estimate take tx_antennas"
-            )
+        return self.arrays.are_single or listens or "tx_antennas" in self._pilot.keywords
 
     @cached_property
     def pilot(self) -> Pilot:

@@ -70,6 +70,7 @@ class Drawn(NamedTuple):
 
 class ChannelSource(ABC):
     takes_batches = True
+    takes_correlation = False
 
     @abstractmethod
     def draw(self, count: int, streams: Streams) -> Drawn:
@@ -109,10 +110,7 @@ class Draws(ChannelSource):
         self.model, self.arrays, self.takes_batches = model, arrays, takes_batches(model)
         self._draw = Method.of(model, "draw", "rng", *ANTENNA_KEYWORDS)
         self._has_spread = hasattr(model, "spread")
-
-    @property
-    def takes_correlation(self) -> bool:
-        return "correlation" in self._draw.keywords
+        self.takes_correlation = "correlation" in self._draw.keywords
 
     def draw(self, count: int, streams: Streams) -> Drawn:
         name, antennas = "what fading.draw returns", antenna_keywords(self.arrays)
@@ -140,14 +138,6 @@ def draws_like_ours(fading: object) -> bool:
 
 
 def channel_source(fading: Any, arrays: Arrays, *, is_estimated: bool) -> ChannelSource:
-    source = (
-        Draws(fading, arrays, is_estimated=is_estimated)
-        if is_model(fading)
-        else ChannelSet(inner_paths(arrays, fading))
-    )
-    correlates = isinstance(source, Draws) and source.takes_correlation
-    if arrays.correlation != "low" and not arrays.are_single and not correlates:
-        raise ValueError(
-            f"correlation needs a Fading, or a model whose draw takes it; got {check.shown(fading)}"
-        )
-    return source
+    if is_model(fading):
+        return Draws(fading, arrays, is_estimated=is_estimated)
+    return ChannelSet(inner_paths(arrays, fading))

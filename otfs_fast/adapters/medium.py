@@ -9,7 +9,7 @@ from .. import _checks as check
 from .._checks import Array
 from ..channel.correlation import Arrays
 from ..channel.paths import Paths
-from ..channel.propagation import DELAY_MODELS, HALF_TAPS, propagate_streams, slot_framing
+from ..channel.propagation import DELAY_MODELS, HALF_TAPS, propagate_streams
 from ..modulation.carrier import Carrier
 from ..modulation.framing import Framing
 from ..operators.base import Channel
@@ -100,12 +100,6 @@ def medium_of(
     delay_model: str | None = None,
     doppler_span: int | None = None,
 ) -> Medium:
-    models = carrier.delay_models
-    model = check.choice("delay_model", delay_model or models[0], DELAY_MODELS)
-    if carrier.is_ideal:
-        return Medium(carrier, arrays, models[0], doppler_span)
-    if doppler_span is not None:
-        raise ValueError("doppler_span is for ideal pulses, got a waveform as well")
-    if model not in models:
-        slot_framing("the waveform", carrier.wave)
-    return Medium(carrier, arrays, model, None)
+    default = carrier.delay_models[0]
+    model = check.choice("delay_model", delay_model or default, DELAY_MODELS)
+    return Medium(carrier, arrays, default if carrier.is_ideal else model, doppler_span)

@@ -35,8 +35,7 @@ def checked_order(given: Any) -> str:
 def harq_of(blocks: Blocks, transmissions: int, order: str, round_trip: float | None) -> Harq:
     if transmissions == 1:
         return Harq((), 0.0)
-    if blocks.frame_code is None:
-        raise ValueError(f"harq_transmissions needs a code, got {transmissions} and no code")
+    assert blocks.frame_code is not None
     versions = [int(one) for one in order.split("+")]
     first, *codes = (
         blocks.frame_code.version(versions[i % len(versions)]) for i in range(transmissions)

@@ -44,6 +44,7 @@ from ..receiver.reception import Reception, received
 from ..runtime import resolve_threads
 from .fading_checks import suited
 from .harq import MAX_TRANSMISSIONS, RV_ORDER, Harq, checked_order, harq_of
+from .refusals import Parts, check_parts
 from .transmitter import Transmission, Transmitter
 from .unit_checks import check_carrier_offset
 
@@ -183,12 +184,15 @@ class Link:
             tx_antennas=arrays.senders,
             rx_antennas=arrays.receivers,
             correlation=arrays.correlation,
+            harq_transmissions=check.integer(
+                "harq_transmissions", self.harq_transmissions, 1, MAX_TRANSMISSIONS
+            ),
             estimate_noise=check.flag("estimate_noise", self.estimate_noise),
         )
         self._wrap_blocks(medium)
+        self._check_combination()
         for block in (self.waveform, self.estimator, self.detector):
             check_link(block, self)
-        self._check_combination()
         if self.frame_code is not None:
             check_link(self.code, self)
         self._plan_harq()
@@ -223,18 +227,17 @@ class Link:
 
     @cached_property
     def _synchronizer(self) -> Synchronizer:
+        check_parts(Parts(self._stages.blocks, is_synchronized=True))
         return synchronizer_for(self._stages.blocks)
 
     def _plan_harq(self) -> None:
-        count = check.integer("harq_transmissions", self.harq_transmissions, 1, MAX_TRANSMISSIONS)
         order, seconds = checked_order(self.harq_rv_order), self.harq_round_trip
         seconds = None if seconds is None else check.number("harq_round_trip", seconds, 0, 1e6)
         check.set_fields(
             self,
-            harq_transmissions=count,
             harq_rv_order=order,
             harq_round_trip=seconds,
-            _harq=harq_of(self._stages.blocks, count, order, seconds),
+            _harq=harq_of(self._stages.blocks, self.harq_transmissions, order, seconds),
         )
 
     def _medium(self, arrays: Arrays) -> Medium:
@@ -277,26 +280,22 @@ class Link:
         )
 
     def _check_combination(self) -> None:
-        blocks = self._stages.blocks
-        if self.impairments and blocks.carrier.is_ideal:
-            raise ValueError(
-                "impairments act on samples, which ideal pulses lack; give a waveform such as OTFS"
-            )
+        blocks, _, source, *_ = self._stages
+        is_correlated = self.correlation != "low" and not self.arrays.are_single
+        parts = Parts(
+            blocks,
+            uncorrelated=self.fading if is_correlated and not source.takes_correlation else None,
+            has_impairments=bool(self.impairments),
+            has_pilot_snr=self.pilot_snr_db is not None,
+            transmissions=self.harq_transmissions,
+        )
+        check_parts(parts)
         for impairment in self.impairments:
             if isinstance(impairment, CarrierOffset):
                 check_carrier_offset(impairment.offset, self.grid)
-        if blocks.pilot.sequence is not None and self.impairments:
-            raise ValueError(
-                "a pilot of the index model meets no impairments; use the physical model (pn)"
-            )
         if self.pilot_snr_db is not None:
             snr_db = check.number("pilot_snr_db", self.pilot_snr_db, -MAX_SNR_DB, MAX_SNR_DB)
             check.set_fields(self, pilot_snr_db=snr_db)
-            if not blocks.pilot.outside.size:
-                raise ValueError(
-                    f"pilot_snr_db needs a PNPilot, got {check.shown(self.estimator)}; "
-                    "an EmbeddedPilot has power_db instead"
-                )
         is_changed = isinstance(self.waveform, Precoded) and self._fractional_model == "sampled"
         if is_changed and isinstance(self.delay_model, Unnamed):
             check.warn(

@@ -21,16 +21,7 @@ MAX_FRAME, MAX_DELAY = 2**18, LONGEST_CHIRP // 16
 
 def _checked_spread(blocks: Blocks) -> Spread:
     """The range of channels that the receiver allows for."""
-    if blocks.carrier.is_ideal:
-        raise ValueError(
-            "synchronization needs a link with a waveform such as OTFS, got ideal pulses"
-        )
-    if blocks.estimator is None:
-        raise ValueError(
-            "synchronization needs a link with an estimator, such as data-aided; got none"
-        )
-    if blocks.pilot.sequence is not None:
-        raise ValueError("a radio cannot send a pilot of the index model; use the physical (pn)")
+    assert blocks.estimator is not None
     block = blocks.estimator.block
     spread = check.instance("the fading's spread", blocks.estimator.spread, Spread)
     return assumed_spread(block, spread) if isinstance(block, DataAided | DMRS) else spread

@@ -131,6 +131,8 @@ class Radar:
     @cached_property
     def _medium(self) -> Medium:
         carrier = carrier_of(checked_block("waveform", self.waveform, Waveform))
+        if self.delay_model is not None:
+            check.choice("this waveform's delay_model", self.delay_model, carrier.delay_models)
         return medium_of(carrier, Arrays(), self.delay_model)
 
     @cached_property

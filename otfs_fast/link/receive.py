@@ -18,9 +18,10 @@ from ..estimation.data_aided.estimator import DataAided
 from ..grid import Grid
 from ..modulation.carrier import carrier_of
 from ..modulation.waveforms import Waveform
+from ..receiver.receiver import Receiver
+from ..receiver.reception import Reception, received
 from ..runtime import resolve_threads
-from .receiver import Receiver
-from .reception import Reception, received
+from .refusals import Parts, check_parts
 
 
 def receive(
@@ -67,6 +68,7 @@ def receive(
         code,
         turbo_passes,
     )
+    check_parts(Parts(blocks))
     best = _Attempt.of(blocks, y, noise_var, workers)
     if code is not None and best.out.bits.size and not np.any(best.out.is_valid):
         plain = _Attempt.of(replace(blocks, is_scrambled=False), y, best.out.noise_var, workers)

@@ -1,0 +1,67 @@
+"""What cannot work is refused when the link is built, from the table that the manual prints."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import otfs_fast as of
+from otfs_fast.link.refusals import REFUSALS
+
+GRID = of.Grid(16, 4)
+FADING = of.Fading([0, 1 / GRID.sample_rate], max_doppler=300)
+OTFS, ZAK = of.OTFS(GRID, "cp", 2), of.ZakOTFS(GRID)
+CODE, SYNC = of.LDPC(48, 128), of.SyncOffsets(1e-4, 2e3)
+
+
+class Plain:
+    grid, modulate, demodulate = GRID, OTFS.modulate, OTFS.demodulate
+
+
+class NoPriors:
+    def detect(self, y, H, noise_var, constellation):
+        return of.LMMSE().detect(y, H, noise_var, constellation)
+
+
+class SamePreamble:
+    def pilot(self, carrier, spread, tx_antennas):
+        return of.Pilot(preamble=np.ones(8))
+
+    def estimate(self, received, carrier, spread, noise_var):
+        raise NotImplementedError
+
+
+EXAMPLES = [
+    {"waveform": OTFS, "doppler_span": 1},
+    {"waveform": Plain(), "delay_model": "continuous"},
+    {"impairments": [of.PhaseNoise(10.0)]},
+    {"fading": None, "rx_antennas": 2, "correlation": "high"},
+    {"waveform": ZAK, "detector": "mrc"},
+    {"turbo_passes": 2},
+    {"turbo_passes": 2, "code": CODE, "detector": NoPriors()},
+    {"harq_transmissions": 2},
+    {"waveform": ZAK, "estimator": of.EmbeddedPilot()},
+    {"waveform": ZAK, "estimator": of.PNPilot(31)},
+    {"waveform": OTFS, "estimator": of.DMRS()},
+    {"waveform": OTFS, "estimator": of.ReadOff()},
+    {"tx_antennas": 2, "estimator": of.EmbeddedPilot()},
+    {"sync": SYNC},
+    {"sync": SYNC, "waveform": OTFS},
+    {"tx_antennas": 2, "estimator": SamePreamble()},
+    {"sync": SYNC, "waveform": OTFS, "estimator": of.PNPilot(31, model="index")},
+    {"pilot_snr_db": 3},
+]
+
+
+@pytest.mark.parametrize(("refusal", "options"), list(zip(REFUSALS, EXAMPLES, strict=True)))
+def test_each_row_refuses_a_link(refusal, options):
+    with pytest.raises(ValueError, match=re.escape(refusal.rule.replace("`", "") + ", got ")):
+        of.Link(GRID, **{"fading": FADING, **options})
+
+
+def test_the_manual_prints_the_table():
+    page = (Path(__file__).parents[2] / "docs" / "refusals.md").read_text(encoding="utf-8")
+    printed = [line for line in page.splitlines() if line.startswith("| ")][1:]
+    rows = [[cell[0].upper() + cell[1:] + "." for cell in row[:3]] for row in REFUSALS]
+    assert printed == [f"| {' | '.join(row)} |" for row in rows]

@@ -58,7 +58,7 @@ def without_early_lags(channel: Multipath) -> Multipath:
     return replace(channel, delays=(channel.delays.T - early).T)
 
 
-class Drawn(NamedTuple):
+class Channels(NamedTuple):
     """A batch's channels, with axes for the antennas: in one part, or in one for each frame."""
 
     parts: Sequence[Multipath]
@@ -73,7 +73,7 @@ class ChannelSource(ABC):
     takes_correlation = False
 
     @abstractmethod
-    def draw(self, count: int, streams: Streams) -> Drawn:
+    def draw(self, count: int, streams: Streams) -> Channels:
         """The channels of `count` frames, from the streams' first."""
 
     @abstractmethod
@@ -87,13 +87,13 @@ class ChannelSet(ChannelSource):
 
     paths: Multipath
 
-    def draw(self, count: int, streams: Streams) -> Drawn:
+    def draw(self, count: int, streams: Streams) -> Channels:
         if not has_frames(self.paths):
-            return Drawn([self.paths])
+            return Channels([self.paths])
         if isinstance(self.paths, ImpulseResponse) and len(self.paths.gains) == 1:
-            return Drawn([self.paths[0]])  # whose rays are then found once
+            return Channels([self.paths[0]])  # whose rays are then found once
         frames = streams.first_frame + np.arange(count, dtype=np.int64)
-        return Drawn([self.paths[frames % self.paths.batch_shape[0]]])
+        return Channels([self.paths[frames % self.paths.batch_shape[0]]])
 
     def spread(self, sample_rate: float) -> Spread:
         return self.paths.spread(sample_rate)
@@ -112,7 +112,7 @@ class Draws(ChannelSource):
         self._has_spread = hasattr(model, "spread")
         self.takes_correlation = "correlation" in self._draw.keywords
 
-    def draw(self, count: int, streams: Streams) -> Drawn:
+    def draw(self, count: int, streams: Streams) -> Channels:
         name, antennas = "what fading.draw returns", antenna_keywords(self.arrays)
         if self.takes_batches:
             parts = [checked_paths(name, self._draw(count, rng=streams, **antennas), count)]
@@ -122,7 +122,7 @@ class Draws(ChannelSource):
         parts = [
             inner_paths(self.arrays, with_antenna_axes(name, one, self.arrays)) for one in parts
         ]
-        return Drawn(list(map(without_early_lags, parts)) if self._is_estimated else parts)
+        return Channels(list(map(without_early_lags, parts)) if self._is_estimated else parts)
 
     def spread(self, sample_rate: float) -> Any:
         return self.model.spread(sample_rate) if self._has_spread else None

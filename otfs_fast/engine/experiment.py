@@ -11,7 +11,7 @@ MAX_SEED = 2**128 - 1
 MAX_FRAMES = 2**53
 
 
-class Terms(NamedTuple):
+class RatioTerms(NamedTuple):
     """A measure's two values for each frame. Its estimate is the ratio of their sums.
 
     For a plain mean the denominators are 1. A frame with zeros in both is left out.
@@ -26,7 +26,7 @@ class Outcome(NamedTuple):
 
     errors: Array
     weights: Array | None
-    measures: Mapping[str, Terms]
+    measures: Mapping[str, RatioTerms]
 
 
 class Experiment(Protocol):
@@ -64,7 +64,7 @@ def joined(outcomes: Sequence[Outcome]) -> Outcome:
         np.concatenate([one.errors for one in outcomes]).astype(np.int32),
         np.concatenate(weights) if weights else None,
         {
-            name: Terms(*np.hstack([np.array(one.measures[name], float) for one in outcomes]))
+            name: RatioTerms(*np.hstack([np.array(one.measures[name], float) for one in outcomes]))
             for name in first.measures
         },
     )

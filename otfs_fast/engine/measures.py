@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from .experiment import Terms
+from .experiment import RatioTerms
 from .intervals import NORMAL_QUANTILE, TAIL, binomial_interval, gamma_quantile, inflated
 
 
@@ -35,7 +35,7 @@ class MeasureSums(NamedTuple):
     peak: float = 0.0  # likewise
     is_binary: bool = True  # every b was 1, and every a 0 or 1
 
-    def extended(self, terms: Terms) -> "MeasureSums":
+    def extended(self, terms: RatioTerms) -> "MeasureSums":
         a, b = (values[(terms.numerators != 0) | (terms.denominators != 0)] for values in terms)
         if not a.size:
             return self

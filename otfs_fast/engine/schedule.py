@@ -106,7 +106,7 @@ class Run:
         return warnings
 
 
-class Schedule:
+class Scheduler:
     """Earlier points come first; later ones take the workers that those cannot use."""
 
     def __init__(self, runs: list[Run], workers: Workers) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import _checks as check
 from .._checks import Array
-from .experiment import MAX_FRAMES, Outcome, Terms
+from .experiment import MAX_FRAMES, Outcome, RatioTerms
 from .intervals import NORMAL_QUANTILE, inflated
 from .measures import MeasureSums
 
@@ -109,7 +109,7 @@ class Tally(NamedTuple):
         is_worst = errors[worst] > self.worst_errors
         measures = dict(self.measures)
         for name, (numerators, denominators) in measured.items():
-            kept = Terms(numerators[: last + 1], denominators[: last + 1])
+            kept = RatioTerms(numerators[: last + 1], denominators[: last + 1])
             measures[name] = measures.get(name, MeasureSums()).extended(kept)
         return Tally(
             int(frames[last]),

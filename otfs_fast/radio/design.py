@@ -11,7 +11,7 @@ from ..estimation.data_aided.bem_range import assumed_spread
 from ..estimation.data_aided.estimator import DataAided
 from ..estimation.dmrs.estimator import DMRS
 from .burst import CLOCK_ERROR, LONGEST_CHIRP, Burst, chirp_length
-from .pulses import NyquistPulse, OwnPulse, Pulse, SlotPulse
+from .pulses import BurstPulse, NyquistPulse, OwnPulse, SlotPulse
 from .synchronizer import Range, Synchronizer
 
 OVERSAMPLING = 2
@@ -27,7 +27,7 @@ def _checked_spread(blocks: Blocks) -> Spread:
     return assumed_spread(block, spread) if isinstance(block, DataAided | DMRS) else spread
 
 
-def _pulse_for(blocks: Blocks) -> Pulse:
+def _pulse_for(blocks: Blocks) -> BurstPulse:
     factor, framing = blocks.carrier.oversampling, blocks.carrier.framing
     if factor > 1:
         return OwnPulse(factor)

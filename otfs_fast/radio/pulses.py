@@ -76,7 +76,7 @@ def _advanced_spectrum(received: Array, delays: Array, oversampling: int) -> tup
     return spectrum, frequencies
 
 
-class Pulse(Protocol):
+class BurstPulse(Protocol):
     """Both directions keep the energy of the signal, and the variance of white noise."""
 
     @property

@@ -22,7 +22,7 @@ from .._checks import Array
 from .burst import MAX_CARRIER_OFFSET, TAILS, Burst
 from .clock import ClockFit, retimed
 from .frequency import PilotFit
-from .pulses import MARGIN, ROLLOFF, Pulse, interpolated, padded, turned
+from .pulses import MARGIN, ROLLOFF, BurstPulse, interpolated, padded, turned
 from .search import Sightings, find_preambles, normalized, power_of, windows
 from .timing import PreambleFit, Timing
 
@@ -112,7 +112,7 @@ class Synchronizer:
     """
 
     def __init__(
-        self, burst: Burst, pulse: Pulse, within: Range, pilot: Array, slot: int, power: float
+        self, burst: Burst, pulse: BurstPulse, within: Range, pilot: Array, slot: int, power: float
     ) -> None:
         self.burst, self.pulse, self.within = burst, pulse, within
         self.pilot, self.slot, self.power = pilot, slot, power

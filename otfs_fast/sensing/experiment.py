@@ -9,7 +9,7 @@ from .._checks import Array
 from .._method import takes_batches
 from .._random import Streams, derive_key
 from ..channel.noise import add_noise_in_place
-from ..engine.experiment import Outcome, Terms
+from ..engine.experiment import Outcome, RatioTerms
 from .radar import Radar
 from .scene import Scene
 from .targets import Targets
@@ -37,7 +37,7 @@ def matches(radar: Radar, truth: Targets, found: Targets) -> Array:
     return chosen
 
 
-def _errors(radar: Radar, bound: Targets, found: Targets, chosen: Array) -> dict[str, Terms]:
+def _errors(radar: Radar, bound: Targets, found: Targets, chosen: Array) -> dict[str, RatioTerms]:
     """`bound` is the truth, with its deviations."""
     bins: dict[str, Array | float] = {
         "range": radar.range_resolution,
@@ -51,7 +51,7 @@ def _errors(radar: Radar, bound: Targets, found: Targets, chosen: Array) -> dict
         errors = np.take_along_axis(padded, chosen, axis=1) - vars(bound)[f"{name}s"]
         for kind, values in (("mse", errors), ("crb", vars(bound)[f"{name}_std"])):
             squares = np.minimum(abs(values), width) ** 2 * is_hit
-            terms[f"{name}_{kind}"] = Terms(squares.sum(axis=1), is_hit.sum(axis=1) * 1.0)
+            terms[f"{name}_{kind}"] = RatioTerms(squares.sum(axis=1), is_hit.sum(axis=1) * 1.0)
     return terms
 
 
@@ -96,8 +96,8 @@ class SceneExperiment(NamedTuple):
         found = radar.detect(echo, x, noise_var if scene.known_noise else None, threads=1)
         chosen, ones = matches(radar, truth, found), np.ones(count)
         hits, number = np.sum(chosen >= 0, axis=1), truth.gains.shape[1]
-        terms = {"false_alarm": Terms((found.count > hits) * 1.0, ones)}
+        terms = {"false_alarm": RatioTerms((found.count > hits) * 1.0, ones)}
         if number:
-            terms["detection"] = Terms(hits * 1.0, number * ones)
+            terms["detection"] = RatioTerms(hits * 1.0, number * ones)
             terms |= _errors(radar, radar.bound(truth, x, noise_var, threads=1), found, chosen)
         return Outcome(number - hits, None, terms)

@@ -10,10 +10,10 @@ from .._checks import Array
 from .._kernels import sensing as kernels
 from ..channel.paths import in_bins
 from ..modulation.framing import Framing
-from .window import Units, Window
+from .window import SearchWindow, Units
 
 
-class Transmission(NamedTuple):
+class Illumination(NamedTuple):
     """What was sent: a row of samples for each frame, or one for all. See sensing.h."""
 
     samples: Array
@@ -51,9 +51,9 @@ def _to_middle(peaks: Peaks, units: Units, antennas: int) -> Array:
 
 def fit_targets(
     echoes: Array,
-    sent: Transmission,
+    sent: Illumination,
     units: Units,
-    window: Window,
+    window: SearchWindow,
     noise_var: Array | None,
     false_alarm: float,
     most: int,
@@ -71,7 +71,7 @@ def fit_targets(
     return found._replace(gains=gains, sines=(found.sines + 1) % 2 - 1), aliases
 
 
-def bound_of(peaks: Peaks, sent: Transmission, units: Units, threads: int) -> Array:
+def bound_of(peaks: Peaks, sent: Illumination, units: Units, threads: int) -> Array:
     """The deviations for a noise variance of 1."""
     deviations = np.zeros((*peaks.gains.shape, 3))
     given = Peaks(

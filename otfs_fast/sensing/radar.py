@@ -20,10 +20,10 @@ from ..modulation.carrier import carrier_of
 from ..modulation.waveforms import Waveform
 from ..runtime import resolve_threads
 from . import cfar
-from .fit import Peaks, Transmission, bound_of, fit_targets, slots_of
+from .fit import Illumination, Peaks, bound_of, fit_targets, slots_of
 from .maps import Cells, Map, cells_of, matched_map, periodogram
 from .targets import DEVIATIONS, MAX_ANTENNAS, Targets, hertz_per_speed, unchecked_targets
-from .window import Units, Window, units_of, window_of
+from .window import SearchWindow, Units, units_of, window_of
 
 METHODS = ("fit", "cfar", "periodogram")
 MAX_TARGETS = 256
@@ -140,7 +140,7 @@ class Radar:
         return units_of(self._medium.carrier)
 
     @cached_property
-    def _window(self) -> Window:
+    def _window(self) -> SearchWindow:
         return window_of(self._units, self.max_range, self.max_speed)
 
     @property
@@ -153,7 +153,7 @@ class Radar:
         """The speed whose Doppler shift is one cycle in a frame, prefixes included, in m/s."""
         return self._units.speed
 
-    def _sent(self, x: Array, batch: Shape, threads: int) -> Transmission:
+    def _sent(self, x: Array, batch: Shape, threads: int) -> Illumination:
         """One row of samples for each frame of the batch, or one for all."""
         is_one = math.prod(x.shape[:-2]) == 1
         frames = x.reshape(1, *x.shape[-2:]) if is_one else check.flatten(x, batch, 2)
@@ -164,11 +164,11 @@ class Radar:
         if (weakest := abs(samples.view(x.real.dtype)).max(axis=1).min(initial=1)) < 1e-15:
             raise ValueError(f"x must give each frame a sample above 1e-15, got {weakest:g}")
         slots = slots_of(self._medium.slots)
-        return Transmission(samples, slots, self.rx_antennas, self._window.max_delay)
+        return Illumination(samples, slots, self.rx_antennas, self._window.max_delay)
 
     def _received(
         self, echo: ArrayLike, x: ArrayLike, threads: int
-    ) -> tuple[Array, Transmission, Shape]:
+    ) -> tuple[Array, Illumination, Shape]:
         """Echoes `(frames, antennas, samples)`, what was sent, and the batch that they had."""
         shape = self.rx_antennas, self._units.length
         given = check.signal("echo", echo, shape if self.rx_antennas > 1 else shape[1:])
@@ -220,7 +220,7 @@ class Radar:
         steps = check.integer("oversampling", steps, 2, 64)
         return cells_of(units, steps, delay, window.wanted_doppler + margin)
 
-    def _map(self, echoes: Array, sent: Transmission, cells: Cells, threads: int) -> Map:
+    def _map(self, echoes: Array, sent: Illumination, cells: Cells, threads: int) -> Map:
         if self.method == "periodogram" and (framing := self._medium.carrier.framing):
             return periodogram(echoes, sent.samples, framing, self._units, cells, threads)
         return matched_map(echoes, sent.samples, self._medium.slots, self._units, cells, threads)
@@ -291,7 +291,7 @@ class Radar:
         return self._targets(kept, batch)
 
     def _fit(
-        self, echoes: Array, sent: Transmission, variance: Array | None, threads: int
+        self, echoes: Array, sent: Illumination, variance: Array | None, threads: int
     ) -> Peaks:
         units, window = self._units, self._window
         most = min(self.max_targets, max(units.length // 4, 1), MAX_VALUES // units.length)

@@ -71,7 +71,7 @@ def units_of(carrier: Carrier) -> Units:
     return Units(length, SPEED_OF_LIGHT / (2 * rate), speed, carrier.oversampling, origin)
 
 
-class Window(NamedTuple):
+class SearchWindow(NamedTuple):
     """In the kernels' units; see `Window` in their sensing.h."""
 
     wanted_delay: float
@@ -83,7 +83,7 @@ class Window(NamedTuple):
     fft_size: int
 
 
-def window_of(units: Units, max_range: float, max_speed: float) -> Window:
+def window_of(units: Units, max_range: float, max_speed: float) -> SearchWindow:
     """The fit cancels targets some bins beyond those wanted, or their sidelobes would be ghosts.
 
     `k` bins from a target its sidelobes have `1 / (pi k)^2` of its energy, and the data's add a
@@ -96,4 +96,6 @@ def window_of(units: Units, max_range: float, max_speed: float) -> Window:
     max_doppler = min(doppler + margin, length / 2)
     block = max(int(length / (8 * max_doppler)), 1)
     size = scipy.fft.next_fast_len(2 * -(-length // block), real=True)
-    return Window(delay, doppler, max_delay, max_doppler, 2 if factor == 1 else 1, block, size)
+    return SearchWindow(
+        delay, doppler, max_delay, max_doppler, 2 if factor == 1 else 1, block, size
+    )

@@ -14,7 +14,7 @@ from .._checks import INT64, Array
 from .._kernels import signals
 from ..adapters.antennas import paths_of
 from ..adapters.blocks import Blocks
-from ..adapters.fading import Drawn
+from ..adapters.fading import Channels
 from ..channel.paths import Paths
 from ..constellation import labels_to_bits
 from ..estimation.pilot import Pilot
@@ -52,7 +52,7 @@ class Passage(NamedTuple):
 
     payload: Payload
     x: Array
-    drawn: Drawn
+    drawn: Channels
     paths: Paths
     weights: Array | None
     capture: Capture
@@ -107,7 +107,7 @@ def draw_symbols(trial: Trial, first: int, count: int) -> tuple[Payload, Array]:
     return Payload(None, labels, width), symbols
 
 
-def draw_channels(trial: Trial, first: int, count: int) -> tuple[Drawn, Array | None]:
+def draw_channels(trial: Trial, first: int, count: int) -> tuple[Channels, Array | None]:
     """Each frame's channel and, with importance sampling, its weight."""
     link = trial.link
     drawn = stages_of(link).source.draw(count, trial.streams(purposes.FADING, first))
@@ -116,7 +116,7 @@ def draw_channels(trial: Trial, first: int, count: int) -> tuple[Drawn, Array | 
     bias = shrunk if isinstance(link.fading, ShrinkingFading) else biased
     plain, streams = drawn.rays(airtime_of(link)), trial.streams(purposes.IMPORTANCE, first)
     paths, weights = bias(link, plain, trial.noise_var, streams)
-    return Drawn([paths]), weights
+    return Channels([paths]), weights
 
 
 def delivered(

@@ -9,7 +9,7 @@ from .. import _checks as check
 from .. import _random as purposes
 from .._checks import Array
 from ..adapters.antennas import paths_of
-from ..engine.experiment import Terms
+from ..engine.experiment import RatioTerms
 from ..link.link import MAX_SNR_DB, stages_of
 from ..receiver.noise import energies
 from ..receiver.reception import Reception, reception_of
@@ -24,7 +24,7 @@ FIRST_FRAMES, SHARE = 16, 0.25
 LOST = "lost_transmissions"
 
 
-def nmse(trial: Trial, first: int, batch: Batch) -> Terms:
+def nmse(trial: Trial, first: int, batch: Batch) -> RatioTerms:
     """The energy of each frame's data through the estimate's error, and through the channel."""
     (frames, output, *_), blocks = batch, stages_of(trial.link).blocks
     assert output.estimate is not None
@@ -46,25 +46,29 @@ def nmse(trial: Trial, first: int, batch: Batch) -> Terms:
             )
         H = blocks.medium.channel(paths_of(output.estimate.paths, chosen), is_estimate=True)
         terms[:, chosen] = energies(H.apply(data, threads=1) - true), energies(true)
-    return Terms(*terms if frames.weights is None else terms * frames.weights)
+    return RatioTerms(*terms if frames.weights is None else terms * frames.weights)
 
 
-def harq_measures(batch: Batch) -> dict[str, Terms]:
+def harq_measures(batch: Batch) -> dict[str, RatioTerms]:
     """The BLER after each transmission, the repeats, and the share that delivers nothing."""
     if batch.failures is None or batch.transmissions is None:
         return {}
     ones = np.ones(len(batch.errors))
     weights = ones if batch.frames.weights is None else batch.frames.weights
-    terms = {f"bler_{i}": Terms(one * weights, ones) for i, one in enumerate(batch.failures.T, 1)}
+    terms = {
+        f"bler_{i}": RatioTerms(one * weights, ones) for i, one in enumerate(batch.failures.T, 1)
+    }
     # Only what failures add is weighted, so that the weights' own scatter stays out.
     repeats = (batch.transmissions - 1) * weights
     return terms | {
-        "retransmissions": Terms(repeats, ones),
-        LOST: Terms(repeats + batch.failures[:, -1] * weights, 1 + repeats),
+        "retransmissions": RatioTerms(repeats, ones),
+        LOST: RatioTerms(repeats + batch.failures[:, -1] * weights, 1 + repeats),
     }
 
 
-def users_measures(trial: Trial, batch: Batch, measures: Mapping[str, Measure]) -> dict[str, Terms]:
+def users_measures(
+    trial: Trial, batch: Batch, measures: Mapping[str, Measure]
+) -> dict[str, RatioTerms]:
     """Under importance sampling each value is weighted, as errors are."""
     count, weights, found = len(batch.errors), batch.frames.weights, {}
     frames = arrays_of(trial, batch.frames)
@@ -76,5 +80,5 @@ def users_measures(trial: Trial, batch: Batch, measures: Mapping[str, Measure]) 
             raise ValueError(f"{what} must be a number a frame, ({count},); got {values.shape}")
         values = values.astype(float)
         check.check_finite(what, values, check.LARGEST_DOUBLE)
-        found[name] = Terms(values if weights is None else values * weights, np.ones(count))
+        found[name] = RatioTerms(values if weights is None else values * weights, np.ones(count))
     return found

@@ -11,7 +11,7 @@ from typing import Any
 
 from .. import _checks as check
 from ..engine.experiment import Experiment
-from ..engine.schedule import Pace, Run, Schedule
+from ..engine.schedule import Pace, Run, Scheduler
 from ..engine.tally import TRUSTED_ERRORS, Stop, Tally
 from ..engine.workers import open_workers
 from ..results.result import REVISION, Point, Result, make_point, tally_of
@@ -138,7 +138,7 @@ class _Curves:
         """Saving a large result after each of many short points must not take over the run."""
         return time.monotonic() - self.last_update > max(seconds, 10 * self.update_cost)
 
-    def run(self, schedule: Schedule, progress: bool) -> None:
+    def run(self, schedule: Scheduler, progress: bool) -> None:
         self.update()
         try:
             with closing(schedule.steps()) as steps, closing(_Bar()) as bar:
@@ -181,5 +181,5 @@ def run_curves(
     if notices:
         check.warn(". Also, ".join(notices))
     with open_workers(threads, executor, workers) as pool:
-        curves.run(Schedule(runs, pool), progress)
+        curves.run(Scheduler(runs, pool), progress)
     return curves.result()

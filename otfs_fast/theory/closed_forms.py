@@ -17,14 +17,14 @@ NODES, NODE_WEIGHTS = np.polynomial.legendre.leggauss(256)
 
 # A BER is a sum of terms (weight, d^2, angle), each standing for Craig's integral
 # weight / pi * integral from 0 to angle of exp(-d^2 snr / sin^2 t) dt.
-Terms = list[tuple[float, float, float]]
+RatioTerms = list[tuple[float, float, float]]
 
 
 def _differing_bits(first: int, second: int) -> int:
     return int(first ^ second).bit_count()
 
 
-def _axis_terms(levels: Array, labels: Array) -> Terms:
+def _axis_terms(levels: Array, labels: Array) -> RatioTerms:
     """Crossing each decision boundary changes the number of wrong bits by a known step."""
     order = np.argsort(levels)
     levels, labels, terms = levels[order], labels[order], []
@@ -38,7 +38,7 @@ def _axis_terms(levels: Array, labels: Array) -> Terms:
     return terms
 
 
-def _psk8_terms() -> Terms:
+def _psk8_terms() -> RatioTerms:
     # Averaged over the symbols sent, Gray labels differ in 1, 2 and 2 bits at 1, 2 and 3 sectors
     # away, and in 2 at the opposite one: so only the first two boundaries on each side count.
     return [(1.0, np.sin(edge) ** 2, np.pi - edge) for edge in (np.pi / 8, 3 * np.pi / 8)]

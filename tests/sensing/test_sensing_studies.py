@@ -9,7 +9,7 @@ from scipy.stats import ncx2
 
 import otfs_fast as of
 from otfs_fast.cli import main
-from otfs_fast.engine.experiment import Terms
+from otfs_fast.engine.experiment import RatioTerms
 from otfs_fast.engine.measures import MeasureSums
 from otfs_fast.sensing.experiment import matches
 
@@ -51,7 +51,7 @@ def test_one_found_target_serves_one_true_target():
 
 def test_a_share_of_several_targets_has_an_honest_interval(rng):
     def estimate(hits):
-        return MeasureSums().extended(Terms(hits * 1.0, np.full(hits.size, 3.0))).estimate()
+        return MeasureSums().extended(RatioTerms(hits * 1.0, np.full(hits.size, 3.0))).estimate()
 
     assert estimate(np.full(100, 3)) == pytest.approx((1, 0.025 ** (1 / 100), 1))
     # Targets that fade together are worth one trial a frame, and independent ones three.

@@ -11,7 +11,7 @@ import scipy.io
 
 import otfs_fast as of
 from otfs_fast.cli import main
-from otfs_fast.engine.experiment import Terms
+from otfs_fast.engine.experiment import RatioTerms
 from otfs_fast.engine.measures import MeasureSums
 
 GRID = of.Grid(32, 8)
@@ -106,7 +106,7 @@ def test_importance_sampling_weights_a_measure_as_it_does_errors():
     ids=["skewed", "long-tailed", "signed", "far from zero", "rare", "ratio"],
 )
 def test_intervals_hold_the_mean(draw, truth, rng):
-    runs = [MeasureSums().extended(Terms(*draw(rng))).estimate() for _ in range(400)]
+    runs = [MeasureSums().extended(RatioTerms(*draw(rng))).estimate() for _ in range(400)]
     # Three standard errors below 95%, and not uselessly wide.
     assert np.mean([low <= truth <= high for _, low, high in runs]) > 0.95 - 3 * 0.011
     assert np.median([high - low for _, low, high in runs]) < 8 * np.std([one[0] for one in runs])

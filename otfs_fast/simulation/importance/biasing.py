@@ -12,7 +12,7 @@ import numpy as np
 from ..._checks import Array
 
 
-class Axis(NamedTuple):
+class Probes(NamedTuple):
     """A region's probes along frequency or time, and the offsets that it may be moved by."""
 
     probes: Array
@@ -26,8 +26,8 @@ class Axis(NamedTuple):
 class Region(NamedTuple):
     """In hertz and seconds."""
 
-    frequency: Axis
-    time: Axis
+    frequency: Probes
+    time: Probes
 
 
 class Draw(NamedTuple):

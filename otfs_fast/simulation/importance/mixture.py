@@ -18,7 +18,7 @@ from ...channel.fading import Fading, rays_of
 from ...channel.paths import Paths, unchecked_paths
 from ...constellation import Constellation
 from ...link.link import Link, stages_of
-from .biasing import Axis, BiasingDensity, Draw, Region
+from .biasing import BiasingDensity, Draw, Probes, Region
 
 PLAIN_SHARE = 0.1
 MAX_WEIGHT = 1 / PLAIN_SHARE
@@ -117,19 +117,19 @@ def _regions(link: Link, rate: float) -> list[tuple[Region, float]]:
     counts = [min(turns + 2, MAX_AXIS_PROBES) if turns else 1 for turns in (ripples, beats)]
     still = np.zeros(1)
 
-    def band(count: float) -> Axis:
-        return Axis((_midpoints(count) - 0.5) * sample_rate, still)
+    def band(count: float) -> Probes:
+        return Probes((_midpoints(count) - 0.5) * sample_rate, still)
 
-    def span(count: float) -> Axis:
-        return Axis(start + _midpoints(count) * duration, still)
+    def span(count: float) -> Probes:
+        return Probes(start + _midpoints(count) * duration, still)
 
     thinning = min(1, max(48, MAX_LATTICE_ENTRIES / paths) / math.prod(counts)) ** 0.5
-    subcarriers = Axis(still, np.fft.fftfreq(M, 1 / sample_rate))
-    slots = Axis(still, start + (np.arange(1, N + 1) * samples / N - (M + 1) / 2) / sample_rate)
+    subcarriers = Probes(still, np.fft.fftfreq(M, 1 / sample_rate))
+    slots = Probes(still, start + (np.arange(1, N + 1) * samples / N - (M + 1) / 2) / sample_rate)
     # A deep fade is brief, so it takes more instants to meet them all.
     most = min(samples / counts[0], 8 * MAX_LATTICE_ENTRIES / paths)
     places = np.floor(_midpoints(max(N, min(np.pi * beats * rate**0.5, most))) * samples)
-    instants = Axis(still, start + places / sample_rate)
+    instants = Probes(still, start + places / sample_rate)
     regions = {  # the frame, a subcarrier, an instant and a cell
         (False, False): Region(band(counts[0] * thinning), span(counts[1] * thinning)),
         (True, False): Region(subcarriers, span(counts[1])),
@@ -147,9 +147,9 @@ def _regions(link: Link, rate: float) -> list[tuple[Region, float]]:
     notch, places = (_midpoints(3) - 0.5) * NOTCH_WIDTH, 4 / NOTCH_WIDTH
     notches = []
     if ripples and beats < MANY_TURNS and not own[0]:
-        notches.append(Region(Axis(notch * sample_rate, band(places).probes), span(counts[1])))
+        notches.append(Region(Probes(notch * sample_rate, band(places).probes), span(counts[1])))
     if beats and ripples < MANY_TURNS and not own[1]:
-        notches.append(Region(band(counts[0]), Axis(notch * duration, span(places).probes)))
+        notches.append(Region(band(counts[0]), Probes(notch * duration, span(places).probes)))
     own_share = 1 - PLAIN_SHARE - OTHER_SHARE * len(others) - NOTCH_SHARE * bool(notches)
     shares: dict[tuple[bool, bool], float] = {}
     for narrow in (own, *others):  # on a flat or a static channel, some are the same

@@ -24,7 +24,7 @@ MAX_FITTED = 640  # snapshots: at least 2.5 to a cycle of the widest band
 # A fit's tones may hold this multiple of the snapshots' power. More means that they cancel.
 MAX_POWER = 2.0
 GAP = 32  # snapshots, at least, in which the tones lead from a record's end back to its start
-# The share of a tap's power that may lie beyond each end of its band.
+# The share of the fading taps' power that may lie beyond each end of their band.
 BEYOND_BAND = 0.01
 
 
@@ -77,30 +77,37 @@ def expand(snapshots: Array, tolerance: float) -> Iterator[Tones]:
 
 
 def band_of(snapshots: Array, tolerance: float) -> tuple[float, float, bool]:
-    """The lowest and the highest frequency in `(taps, n)`, and whether any tap is not one tone."""
+    """The lowest and the highest frequency in `(taps, n)`, and whether any tap is not one tone.
+
+    The taps that are not are judged together, since one short record says little of its spectrum.
+    """
     n = snapshots.shape[-1]
     step, lagged, energy = max(2**20 // n, 1), 0j, 0.0
-    exact: list[float] = []
-    blurred: list[float] = []
+    ends, frequencies, powers = [], [], []
     for first in range(0, len(snapshots), step):
         records = snapshots[first : first + step, None].astype(complex)
-        lagged += (records[..., 1:] * records[..., :-1].conj()).sum()
-        energy += (_energy(records[..., 1:]) + _energy(records[..., :-1])).sum() / 2
         for tones in expand(records, tolerance):
-            powers = abs(tones.amplitudes[:, 0]) ** 2
-            below, floor = powers.cumsum(-1), BEYOND_BAND * powers.sum(-1, keepdims=True)
-            inside = tones.frequencies[(below > floor) & (below[:, -1:] - below + powers > floor)]
-            if inside.size:
-                (exact if powers.shape[1] == 1 else blurred).extend([inside.min(), inside.max()])
-    if blurred:
-        # Tones resolve only a cycle a record. Within that, the ends are those of a flat spectrum
-        # with the mean and the RMS width of all taps, which even a part of a cycle shows.
+            if tones.frequencies.shape[1] == 1:
+                ends += tones.frequencies[:, 0].tolist()
+                continue
+            later, earlier = records[tones.taps, :, 1:], records[tones.taps, :, :-1]
+            lagged += (later * earlier.conj()).sum()
+            energy += (_energy(later) + _energy(earlier)).sum() / 2
+            frequencies.append(tones.frequencies.ravel())
+            powers.append(abs(tones.amplitudes.ravel()) ** 2)
+    if powers:
+        every = np.concatenate(frequencies)
+        order = every.argsort()
+        below = np.concatenate(powers)[order].cumsum()
+        shares = np.array([BEYOND_BAND, 1 - BEYOND_BAND])
+        low, high = every[order[below.searchsorted(below[-1] * shares)]]
+        # Tones resolve only about a cycle a record. Within that, the ends are those of a flat
+        # spectrum with the same mean and RMS width, which even a part of a cycle shows.
         centre = np.angle(lagged) / (2 * np.pi)
         width = 3**0.5 * np.arccos(min(abs(lagged) / energy, 1)) / (2 * np.pi)
-        low, high = min(blurred), max(blurred)
-        exact += [np.clip(centre - width, low, low + 1 / n)]
-        exact += [np.clip(centre + width, high - 1 / n, high)]
-    return float(min(exact, default=0)), float(max(exact, default=0)), bool(blurred)
+        ends += [np.clip(centre - width, low - 0.5 / n, low + 1 / n)]
+        ends += [np.clip(centre + width, high - 1 / n, high + 0.5 / n)]
+    return float(min(ends, default=0)), float(max(ends, default=0)), bool(powers)
 
 
 def _turns(cycles: Array) -> Array:

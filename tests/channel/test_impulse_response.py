@@ -149,11 +149,11 @@ def test_it_is_described_and_changed_as_paths_are():
 
 
 @pytest.mark.parametrize(
-    ("count", "cycles"), [(15, 0.02), (14, 0.3), (14, 1.8), (128, 4), (300, 30)]
+    ("count", "cycles"), [(15, 0.02), (14, 0.3), (14, 1.8), (56, 1.5), (128, 4), (300, 30)]
 )
 def test_the_spread_is_that_of_the_fading_however_short_the_record(count, cycles):
-    response = sampled(drawn(frames=30), count, cycles / 1850)
-    assert 0.95 < response.spread(RATE).max_doppler / 1850 < 1.5
+    response = sampled(drawn(frames=100), count, cycles / 1850)
+    assert 0.95 < response.spread(RATE).max_doppler / 1850 < 1.35
 
 
 def test_the_precision_is_that_of_the_values():

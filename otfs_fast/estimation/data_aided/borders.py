@@ -55,13 +55,6 @@ class Borders(NamedTuple):
     data_covariance: Array
 
 
-class BorderFit(NamedTuple):
-    """Gains `(frames, n_rx, n_tx, delays, Doppler functions)`, and the borders' error."""
-
-    gains: Array
-    error: Array
-
-
 def _delays(longest: float) -> tuple[Array, Array]:
     """With a node at 0 that weighs as an entire sample, since timing follows the first path."""
     nodes, weights = np.polynomial.legendre.leggauss(NODES)
@@ -174,8 +167,8 @@ def fit_borders(
     noise: Array,
     known: tuple[Array, Array] | None,
     received: Array,
-) -> BorderFit:
-    """Every array has a row a frame.
+) -> tuple[Array, Array]:
+    """Gains `(frames, n_rx, n_tx, delays, Doppler functions)`, and the borders' error.
 
     Args:
         borders: The tables.
@@ -192,4 +185,4 @@ def fit_borders(
         for i in np.flatnonzero(error > NEGLIGIBLE * noise):
             followed = _correct(borders, gains[i], covariance[i], slots[i], received[i], noise[i])
             error[i] = variances[i] * error[i] + followed / slots[i, 0].size
-    return BorderFit(gains, error)
+    return gains, error

@@ -169,46 +169,42 @@ class DataAided:
 
         With `tx_antennas`, they are `(..., n_rx, rows, N)` and the paths `(..., n_rx, n_tx, P)`.
         """
-        return _from_pilot(self, received, carrier, spread, noise_var, None, tx_antennas, threads)
+        return self.first_fit(
+            received,
+            carrier,
+            spread,
+            noise_var,
+            bits=None,
+            tx_antennas=tx_antennas,
+            threads=threads,
+        )
 
     def first_fit(
         self,
-        received: Array,
+        received: ArrayLike,
         carrier: Grid | Waveform,
         spread: Spread | None,
         noise_var: ArrayLike,
         *,
-        bits: float,
+        bits: float | None,
         tx_antennas: int | None = None,
-        threads: int = 1,
+        threads: int | None = 1,
     ) -> ChannelEstimate:
         """What the library's receiver starts from, for symbols as hard to tell as `bits` bits."""
-        return _from_pilot(self, received, carrier, spread, noise_var, bits, tx_antennas, threads)
-
-
-def _from_pilot(
-    estimator: DataAided,
-    received: ArrayLike,
-    given: Grid | Waveform,
-    spread: Spread | None,
-    noise_var: ArrayLike,
-    bits: float | None,
-    tx_antennas: int | None,
-    threads: int | None,
-) -> ChannelEstimate:
-    """`fit_to_pilot` in the caller's shapes: any batch, and antenna axes with `tx_antennas`."""
-    carrier, workers = carrier_of(given), resolve_threads(threads)
-    if tx_antennas is None:
-        y = check.signal("received", received, carrier.received_shape)[..., None, :, :]
-    else:
-        y = check.signal("received", received, (None, *carrier.received_shape))
-    batch, frames = y.shape[:-3], y.reshape(math.prod(y.shape[:-3]), *y.shape[-3:])
-    variances = check.variance_per_frame(noise_var, batch)
-    fit = fit_to_pilot(estimator, frames, carrier, spread, variances, bits, tx_antennas, workers)
-    found = fit.concluded()
-    paths = found.paths[:, 0, 0] if tx_antennas is None else found.paths
-    arrays = (a.reshape(batch + a.shape[1:]) for a in (paths.gains, paths.delays, paths.dopplers))
-    return ChannelEstimate(Paths(*arrays), np.reshape(found.error_var, batch))
+        described, workers = carrier_of(carrier), resolve_threads(threads)
+        if tx_antennas is None:
+            y = check.signal("received", received, described.received_shape)[..., None, :, :]
+        else:
+            y = check.signal("received", received, (None, *described.received_shape))
+        batch, frames = y.shape[:-3], y.reshape(math.prod(y.shape[:-3]), *y.shape[-3:])
+        variances = check.variance_per_frame(noise_var, batch)
+        fit = fit_to_pilot(self, frames, described, spread, variances, bits, tx_antennas, workers)
+        found = fit.concluded()
+        paths = found.paths[:, 0, 0] if tx_antennas is None else found.paths
+        arrays = (
+            a.reshape(batch + a.shape[1:]) for a in (paths.gains, paths.delays, paths.dopplers)
+        )
+        return ChannelEstimate(Paths(*arrays), np.reshape(found.error_var, batch))
 
 
 def fit_to_pilot(
@@ -272,9 +268,8 @@ def _plan(
     grid, precoder, domain, dmrs = carrier.grid, carrier.precoder, None, None
     # Nothing is known of a user's own maps, so they may be those of delay-Doppler cells.
     keeps_rows = precoder is None or precoder.keeps_rows
-    suited = (
-        "scattered" if precoder and precoder.is_spectral else "embedded" if keeps_rows else None
-    )
+    suited = "embedded" if keeps_rows else None
+    suited = "scattered" if precoder and precoder.is_spectral else suited
     if precoder and carrier.framing and not carrier.has_windows:
         domain = "doppler" if precoder.is_zak else "frequency" if precoder.is_spectral else "time"
     if estimator.dmrs is not None:
@@ -310,12 +305,7 @@ def _signals(estimator: DataAided, plan: _Plan) -> pilots.PilotSignals:
     if estimator.pilot == "scattered":
         return pilots.scattered(framing, reach, n_tx, estimator.spacing, power_db)
     if estimator.pilot == "embedded":
-        signals, is_data = pilots.embedded(
-            framing, reach, n_tx, guard, power_db, has_tails=not domain
-        )
-        return pilots.PilotSignals(
-            signals if domain else np.fft.fft(signals, norm="ortho"), is_data
-        )
+        return pilots.embedded(framing, reach, n_tx, guard, power_db, has_tails=not domain)
     if not domain:
         return pilots.like_noise(framing, reach, n_tx, power_db)
     signals, is_data = pilots.superimposed(framing, reach, n_tx, power_db, keeps_rows)

@@ -88,7 +88,8 @@ def embedded(
     Antennas share a row while their Doppler ranges fit side by side. Without a cyclic prefix in
     each slot, the guard covers the slots' borders, where fractional delays are hard to fit.
     The pilot then lies a row past the borders' samples, which the BEM's fit leaves out.
-    Where pulses or windows give each cell tails, it lies in the middle, with more room.
+    Where pulses or windows give each cell tails, it lies in the middle, with more room, and
+    comes as delay-Doppler cells.
     """
     M, N = framing.M, framing.N
     if guard is None:
@@ -116,7 +117,7 @@ def embedded(
         signals[tx, (first + guard + row * (guard + 1)) % M] = amplitude * np.exp(
             2j * np.pi * turns
         )
-    return PilotSignals(signals, is_data)
+    return PilotSignals(np.fft.fft(signals, norm="ortho") if has_tails else signals, is_data)
 
 
 def _chirp_rate(framing: Framing, reach: BemRange) -> int:

@@ -64,7 +64,7 @@ class SlotFit(BemFit):
         received: `y` in the design's domain.
         cleaned: `received` without an added pilot, if the kernel can form that.
         at_borders: The rows of the slots that `design.borders` names.
-        border_gains: And `border_error`; see `BorderFit`.
+        border_gains: And `border_error`; see `fit_borders`.
     """
 
     design: SlotDesign

@@ -14,6 +14,7 @@ from ..modulation.carrier import Carrier
 from ..modulation.precoded import Precoded, has_slots, synthesize
 from ..modulation.shaped import Shaped, send
 from .adjoints import adjoints_of
+from .whitening import whitened
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,12 +55,19 @@ class SampleMaps:
         times -= carrier.time_origin * carrier.grid.sample_rate
         return np.exp(2j * np.pi * np.outer(dopplers, times))
 
+    def whitened(self, y: Array, threads: int, *, adjoint: bool = False) -> Array:
+        """Without the colour that shaped pulses give the noise."""
+        shaping = self.carrier.shaping
+        return y if shaping is None else whitened(shaping, y, threads, adjoint=adjoint)
+
     def demodulate(self, samples: Array, threads: int) -> Array:
-        """The waveform may overwrite `samples`."""
-        return np.array(self.carrier.batched.demodulate(samples, threads=threads), samples.dtype)
+        """To whitened frames. The waveform may overwrite `samples`."""
+        y = np.array(self.carrier.batched.demodulate(samples, threads=threads), samples.dtype)
+        return self.whitened(y, threads)
 
     def demodulate_adjoint(self, y: Array, threads: int) -> Array:
         wave, frames = self.carrier.wave, y.reshape(-1, *y.shape[2:])
+        frames = self.whitened(frames, threads, adjoint=True)
         if has_slots(wave):
             samples = synthesize(wave, frames, threads, sending=False)
         elif isinstance(wave, Shaped) and self.carrier.shaping:

@@ -36,6 +36,8 @@ WAVES = {
     "oddm": of.ODDM(GRID, 3, rolloff=0.5),
     "tx window": of.OTFS(GRID, "cp", 3, tx_window=TAPER),
     "rx window": of.OTFS(GRID, "cp", 3, rx_window=TAPER),
+    "one prefix": of.OTFS(GRID, "rcp", 3, tx_window=TAPER),
+    "gaussian": of.ZakOTFS(GRID, "gaussian"),
     "own": Maps(of.OTFS(GRID, "cp", 3)),
 }
 
@@ -82,23 +84,28 @@ def test_with_known_data_it_is_the_lmmse_estimate(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "snr_db"), [*((name, 18) for name in WAVES), ("zak", 45), ("oddm", 45)]
+    ("name", "snr_db"),
+    [*((name, 18) for name in WAVES), ("zak", 45), ("oddm", 45), ("one prefix", 35)],
 )
 def test_it_states_its_error(name, snr_db):
     link = link_of(name)
-    data = of.Dataset(link, snr_db, frames=4, seed=1)[:]
-    out = link.receive(data["samples"], noise_var=data["noise_var"], threads=1)
-    paths, x = of.Paths(data["gains"], data["delays"], data["dopplers"]), data["x"]
-    error = np.mean(
-        abs(link.channel(out.estimate.paths).apply(x) - link.channel(paths).apply(x)) ** 2
+    data, carrier = of.Dataset(link, snr_db, frames=8, seed=1)[:], carrier_of(link.waveform)
+    fit = fit_to_pilot(
+        link.estimator, data["y"][:, None], carrier, link.spread, data["noise_var"], 2
     )
+    symbols = (data["x"] * link.layout.is_data)[:, None]
+    fit.update(SoftSymbols(symbols, np.zeros((8, 1, 1))), IterationLimit(8, 0.1))
+    paths, x = of.Paths(data["gains"], data["delays"], data["dopplers"]), data["x"]
+    wrong = link.channel(fit.paths[:, 0, 0]).apply(x) - link.channel(paths).apply(x)
+    error = np.mean(abs(SampleMaps(carrier).whitened(wrong, 1)) ** 2)
     assert error < 0.2 * 10 ** (-snr_db / 10)
-    assert 0.5 < out.estimate.error_var.mean() / error < 2
+    assert 0.5 < fit.error_var.mean() / error < 2
 
 
 @pytest.mark.parametrize(("name", "pilot"), [("rx window", "superimposed"), ("own", "embedded")])
 def test_antennas_have_no_errors_with_a_strong_signal(name, pilot):
-    link = link_of(name, pilot, tx_antennas=2, rx_antennas=3)
+    link = link_of(name, pilot, tx_antennas=2, rx_antennas=3, detector=of.EP(iterations=2))
+    link = replace(link, fading=of.Fading([0, 1 / GRID.sample_rate], max_doppler=600.0))
     assert of.simulate(link, 20, frames=1, seed=1, threads=1).points[0].bit_errors == 0
 
 

@@ -71,8 +71,10 @@ def measured_basis(maps: SampleMaps, reach: BemRange, scale: float) -> Basis:
             f"DataAided measures this waveform with at most {MAX_ENTRIES} paths times cells, got "
             f"about {paths:.0f} x {grid.size}; use a smaller frame or range"
         )
-    delays = reach.delay / 2 * (1 + arcsine(delay_turns))
-    delays = np.arange(reach.delay + 1) if reach.integer_delays else delays
+    # Integers are always among them: without a prefix on each slot, the response jumps there.
+    delays = np.arange(math.floor(reach.delay) + 1.0)
+    if not reach.integer_delays:
+        delays = np.union1d(delays, reach.delay / 2 * (1 + arcsine(delay_turns)))
     dopplers = reach.shift + reach.doppler * arcsine(doppler_turns)
     probes = random_phases((math.ceil(PROBED_CELLS / grid.size), *grid.shape))
     by_delay = _responses(maps, probes, delays, dopplers[[0, -1]])
@@ -198,7 +200,8 @@ class GeneralFit(BemFit):
     ) -> None:
         """`unknown` is the data's variance, `(frames, 1, n_tx)`."""
         design, shares, basis = self.design, self.design.data_shares, self.design.basis
-        y, noise_var = self.y[part].astype(complex) * design.scale, self.noise_var[part, None]
+        y = design.maps.whitened(self.y[part], self.threads).astype(complex) * design.scale
+        noise_var = self.noise_var[part, None]
         cells, columns = y[0, 0].size, y.shape[3]
         # In units of the received power, so that single precision holds any scale.
         level = _row_energies(y).sum(axis=2) / cells

@@ -76,3 +76,16 @@ def test_antennas_that_hear_nothing_can_still_be_detected_with(carrier):
 def test_a_wrong_count_of_antennas_is_refused(count, message):
     with pytest.raises(ValueError, match=message):
         of.EmbeddedPilot().estimate(np.ones((2, 32, 8)), WAVE, SPREAD, 0.1, rx_antennas=count)
+
+
+@pytest.mark.parametrize("name", ["embedded", "pn", "pn-index"])
+def test_a_link_combines_its_antennas_whatever_the_batch(name):
+    fading = of.Fading(np.arange(3) / GRID.sample_rate, max_doppler=200.0)
+
+    def errors(antennas, **options):
+        blocks = {"waveform": WAVE, "estimator": ESTIMATORS[name], "rx_antennas": antennas}
+        link = of.Link(GRID, fading, "qpsk", of.EP(), **blocks)
+        return of.simulate(link, 4, frames=16, seed=1, threads=1, **options).points[0].bit_errors
+
+    # Three antennas bring 4.8 dB and their diversity: a BER near 0.004 in place of 0.08.
+    assert 0 < errors(3) == errors(3, batch_size=1) < errors(1) / 5

@@ -5,7 +5,11 @@ from typing import Any, NamedTuple
 
 from .. import _checks as check
 from ..adapters.blocks import Blocks
+from ..channel.paths import Spread
 from ..detection.mrc import MRC
+from ..detection.one_tap import OneTap
+from ..detection.slot_form import MAX_SPREADING
+from ..estimation.data_aided.estimator import DataAided
 from ..estimation.dmrs.estimator import DMRS
 from ..estimation.embedded.estimator import EmbeddedPilot
 from ..estimation.pn.estimator import PNPilot
@@ -56,6 +60,23 @@ def _is_ofdm(parts: Parts) -> bool:
     return bool(is_cyclic and parts.precoder_is("is_spectral", "is_identity"))
 
 
+def _is_too_long_for_mrc(parts: Parts) -> bool:
+    """A user's precoder has a matrix for each row."""
+    carrier = parts.blocks.carrier
+    matrices = carrier.received_shape[0] if carrier.precoder and carrier.precoder.call else 1
+    return matrices * carrier.grid.N**2 > MAX_SPREADING
+
+
+def _interpolates_slots(parts: Parts) -> bool:
+    carrier, estimator = parts.blocks.carrier, parts.blocks.estimator
+    if estimator is None or carrier.framing is None or carrier.is_ideal:
+        return False
+    spread = estimator.spread
+    return (
+        isinstance(spread, Spread) and spread.delay_model == "sampled" and not spread.whole_delays
+    )
+
+
 # A built-in block's rules are not its subclasses', which may work otherwise. Those that look at
 # the pilot come last, since an estimator gives none on a link that it does not suit.
 REFUSALS = (
@@ -94,6 +115,27 @@ REFUSALS = (
         lambda p: (
             type(p.blocks.detector.block) is MRC
             and (p.blocks.carrier.is_ideal or not p.precoder_is("keeps_rows"))
+            and p.waveform
+        ),
+    ),
+    Refusal(
+        f"`MRC` needs `N * N`, times the rows with a precoder of your own, "
+        f"to be at most {MAX_SPREADING}",
+        "it holds the map along the slots as a matrix",
+        "use `EP` or `LMMSE`",
+        lambda p: (
+            type(p.blocks.detector.block) is MRC
+            and _is_too_long_for_mrc(p)
+            and f"N = {p.blocks.carrier.grid.N}"
+        ),
+    ),
+    Refusal(
+        "`OneTap` needs a built-in or a `Precoded` waveform",
+        "nothing else says where its time-frequency cells are",
+        "use `EP` or `LMMSE`",
+        lambda p: (
+            type(p.blocks.detector.block) is OneTap
+            and p.blocks.carrier.precoder is None
             and p.waveform
         ),
     ),
@@ -145,6 +187,16 @@ REFUSALS = (
             type(p.estimator) is ReadOff
             and not isinstance(p.blocks.carrier.wave, ZakOTFS)
             and p.waveform
+        ),
+    ),
+    Refusal(
+        '`DataAided` and `DMRS` need integer delays or `delay_model="continuous"` on slots',
+        "their basis does not model the interpolator",
+        "round the delays, or leave `delay_model` out",
+        lambda p: (
+            isinstance(p.estimator, DataAided | DMRS)
+            and _interpolates_slots(p)
+            and "fractional delays and 'sampled'"
         ),
     ),
     Refusal(

@@ -9,7 +9,7 @@ import pytest
 import otfs_fast as of
 from otfs_fast.link.refusals import REFUSALS
 
-GRID = of.Grid(16, 4)
+GRID, LONG = of.Grid(16, 4), of.Grid(16, 4096)
 FADING = of.Fading([0, 1 / GRID.sample_rate], max_doppler=300)
 OTFS, ZAK = of.OTFS(GRID, "cp", 2), of.ZakOTFS(GRID)
 CODE, SYNC = of.LDPC(48, 128), of.SyncOffsets(1e-4, 2e3)
@@ -38,6 +38,8 @@ EXAMPLES = [
     {"impairments": [of.PhaseNoise(10.0)]},
     {"fading": None, "rx_antennas": 2, "correlation": "high"},
     {"waveform": ZAK, "detector": "mrc"},
+    {"grid": LONG, "waveform": of.OTFS(LONG, "cp", 2), "detector": "mrc"},
+    {"waveform": Plain(), "detector": "one-tap"},
     {"turbo_passes": 2},
     {"turbo_passes": 2, "code": CODE, "detector": NoPriors()},
     {"harq_transmissions": 2},
@@ -45,6 +47,12 @@ EXAMPLES = [
     {"waveform": ZAK, "estimator": of.PNPilot(31)},
     {"waveform": OTFS, "estimator": of.DMRS()},
     {"waveform": OTFS, "estimator": of.ReadOff()},
+    {
+        "fading": of.Fading([0, 1e-6]),
+        "waveform": OTFS,
+        "estimator": of.DataAided(),
+        "delay_model": "sampled",
+    },
     {"tx_antennas": 2, "estimator": of.EmbeddedPilot()},
     {"sync": SYNC},
     {"sync": SYNC, "waveform": OTFS},
@@ -57,7 +65,7 @@ EXAMPLES = [
 @pytest.mark.parametrize(("refusal", "options"), list(zip(REFUSALS, EXAMPLES, strict=True)))
 def test_each_row_refuses_a_link(refusal, options):
     with pytest.raises(ValueError, match=re.escape(refusal.rule.replace("`", "") + ", got ")):
-        of.Link(GRID, **{"fading": FADING, **options})
+        of.Link(**{"grid": GRID, "fading": FADING, **options})
 
 
 def test_the_manual_prints_the_table():

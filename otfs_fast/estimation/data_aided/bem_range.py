@@ -7,7 +7,6 @@ from ... import _checks as check
 from ..._blocks import Setting
 from ...channel.paths import Spread, in_bins
 from ...grid import Grid
-from ...modulation.carrier import carrier_of
 from .bem import BemRange
 
 MAX_MODES = 2**14
@@ -72,14 +71,8 @@ def reach_for(
 
 
 def check_range(estimator: Assumption, link: Any) -> None:
-    """Refuse a link whose channel the BEM does not model, and warn of one outside its range."""
+    """Warn of a link whose channel is outside the range that is assumed."""
     spread = link.spread
-    has_slots = link.waveform is not None and carrier_of(link.waveform).framing is not None
-    if has_slots and spread.delay_model == "sampled" and not spread.whole_delays:
-        raise ValueError(
-            f"{type(estimator).__name__} needs integer delays or delay_model='continuous' with a "
-            "Precoded waveform, got fractional delays and 'sampled'"
-        )
     assumed = assumed_spread(estimator, spread)
     for name, unit, most, needed in (
         ("max_delay", "s", assumed.max_delay, spread.max_delay),

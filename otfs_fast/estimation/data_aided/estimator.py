@@ -152,7 +152,7 @@ class DataAided:
                 raise ValueError(f"{field} needs pilot={owner!r}, got {name!r}")
 
     def check_link(self, link: Any) -> None:
-        """Refuse a link whose channel it does not model."""
+        """Warn if the link's channel is outside the range that it assumes."""
         check_range(self, link)
 
     def estimate(

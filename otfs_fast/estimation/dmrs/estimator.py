@@ -95,7 +95,7 @@ class DMRS:
             check.set_fields(self, max_doppler=check.number("max_doppler", self.max_doppler, 0))
 
     def check_link(self, link: Any) -> None:
-        """Refuse a link whose channel it does not model."""
+        """Warn if the link's channel is outside the range that it assumes."""
         config_of(self, link.waveform or link.grid, link.tx_antennas)
         check_range(self, link)
 

@@ -190,8 +190,9 @@ class Link:
             estimate_noise=check.flag("estimate_noise", self.estimate_noise),
         )
         self._wrap_blocks(medium)
+        check_link(self.detector, self)
         self._check_combination()
-        for block in (self.waveform, self.estimator, self.detector):
+        for block in (self.waveform, self.estimator):
             check_link(block, self)
         if self.frame_code is not None:
             check_link(self.code, self)

@@ -13,6 +13,7 @@ import numpy as np
 import otfs_fast as of
 from otfs_fast.detection.linear_step import equalize
 from otfs_fast.detection.safeguards import ALL, Safeguard
+from otfs_fast.detection.steps import Schedule
 from otfs_fast.simulation.chain import run_batch
 from otfs_fast.simulation.trial import checked_trial
 
@@ -40,7 +41,9 @@ class Guarded(of.EP):
 
     def _solve(self, problem):
         told = replace(problem, noise_var=problem.noise_var * self.noise_share)
-        return equalize(told, self.iterations, self.damping, self.tolerance, "auto", self.flags)
+        return equalize(
+            told, Schedule(self.iterations, self.damping, self.tolerance, "auto", self.flags)
+        )
 
 
 def errors(name, is_kept, frames=None):

@@ -6,7 +6,7 @@ _Array: TypeAlias = NDArray[Any]
 _Fields: TypeAlias = tuple[Any, ...]
 
 def message_passing(
-    problem: _Fields,
+    problem: Any,
     form: _Fields,
     settings: Any,
     most_edges: int,

@@ -38,7 +38,7 @@ cdef extern from "detection/problem.h":
 
 cdef inline Problem as_problem(problem, estimates, precisions, int64_t groups) except *:
     y = problem.y
-    frames, observed = y.shape
+    cdef int64_t frames = len(y), observed = y.size // frames
     cdef int64_t cells = estimates.shape[1]
     cdef int size = y.itemsize
     return Problem(
@@ -56,18 +56,18 @@ cdef inline IdealModel as_ideal(model, int64_t frames) except *:
     return IdealModel(M=model.M, N=model.N, span=model.span, paths=as_paths(model.paths, frames))
 
 
-cdef inline BandedModel as_banded(model, int64_t frames) except *:
-    pattern = model.pattern
+cdef inline BandedModel as_banded(band, pattern, int64_t frames) except *:
     rows, folds, taps = pattern.columns.shape
     weighted_rows = len(pattern.weights)
     return BandedModel(
-        M=model.M, N=model.N, rows=rows, folds=folds, taps=taps, slot_period=pattern.slot_period,
+        M=band.framing.M, N=band.framing.N, rows=rows, folds=folds, taps=taps,
+        slot_period=pattern.slot_period,
         weighted_rows=weighted_rows, times=<int64_t *>address(pattern.times, rows * folds, 8),
         tap_delays=<int64_t *>address(pattern.tap_delays, taps, 8),
         columns=<int32_t *>address(pattern.columns, rows * folds * taps, 4),
         reaches=<int32_t *>address(pattern.reaches, rows * folds * 2, 4),
         weights=<double *>address(pattern.weights, weighted_rows * folds * taps, 16),
-        links=pattern.links, paths=as_paths(model.paths, frames),
+        links=pattern.links, paths=as_paths(band.paths, frames),
     )
 
 

@@ -14,7 +14,8 @@ from ..modulation.carrier import Carrier
 from ..modulation.framing import Framing
 from ..operators.base import Channel
 from ..operators.ideal import IdealChannel
-from ..operators.mimo import MimoChannel, paths_between
+from ..operators.mimo import MimoChannel
+from ..operators.paths import paths_between
 from ..operators.response import channel_response
 from ..operators.waveform_channel import WaveformChannel
 from .antennas import public, public_paths

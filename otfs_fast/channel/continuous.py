@@ -28,6 +28,7 @@ class SlotModel(NamedTuple):
     wiring: Wiring
     paths: PathArrays
     is_frozen: bool = False
+    is_continuous: bool = True  # or else the paths are an interpolator's taps
 
 
 @lru_cache(maxsize=16)

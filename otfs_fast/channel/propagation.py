@@ -8,11 +8,13 @@ from numpy.typing import ArrayLike
 from .. import _checks as check
 from .._checks import Array, Shape
 from .._kernels import channel as kernels
+from ..modulation.carrier import Carrier, carrier_of
 from ..modulation.framing import Framing, stray_samples
 from ..modulation.precoded import framing_of, has_slots
 from ..modulation.shaped import Shaped
 from ..runtime import resolve_threads
 from .continuous import send_slots, slot_model
+from .impulse_response import Multipath, as_paths, multipath
 from .paths import PathArrays, Paths, column_readings, could_be_one_channel, in_bins
 
 HALF_TAPS = kernels.INTERPOLATOR_HALF_TAPS
@@ -21,7 +23,7 @@ DELAY_MODELS = ("continuous", "sampled")
 
 def propagate(
     samples: ArrayLike,
-    paths: Paths,
+    paths: Multipath,
     sample_rate: float,
     *,
     waveform: Any = None,
@@ -44,7 +46,7 @@ def propagate(
 
     Args:
         samples: Shape `(..., n_samples)`. Batch axes broadcast with the paths'.
-        paths: One channel, or one per row.
+        paths: `Paths` or an `ImpulseResponse`: one channel, or one per row.
         sample_rate: In hertz.
         waveform: What made the samples, one frame a row.
         threads: Defaults to all that the process may use.
@@ -60,20 +62,20 @@ def propagate(
                 f"sample_rate must be the waveform's {rates[1]:g} Hz or its grid's {rates[0]:g} "
                 f"Hz, got {check.shown(sample_rate)}"
             )
-        early = check.instance("paths", paths, Paths).after(-waveform.time_origin)
         signal = check.signal("samples", samples, (waveform.n_samples,))
+        early = rays_on(carrier_of(waveform), paths, signal.dtype).after(-waveform.time_origin)
         return propagate(signal, early, rates[1], threads=threads)
     framing = None if waveform is None else slot_framing("waveform", waveform)
     given = check.signal("samples", samples, (None,))
     length = None if framing is None else framing.n_samples
-    check.instance("paths", paths, Paths)
+    paths = multipath("paths", paths)
     # With a channel for each row, a column is a batch of single samples.
     is_batch = length == 1 or paths.batch_shape == given.shape[:1]
     is_column = check.is_column(given) and not is_batch
     streams = check.signal("samples", given[:, 0], (length,)) if is_column else given
     if length not in (None, streams.shape[-1]):
         raise ValueError(f"samples must have shape (..., {length}), got {streams.shape}")
-    if could_be_one_channel(paths) and streams.ndim == 1:
+    if isinstance(paths, Paths) and could_be_one_channel(paths) and streams.ndim == 1:
         raise ValueError(column_readings(paths))
     if is_column and paths.batch_shape:
         raise ValueError(
@@ -84,11 +86,25 @@ def propagate(
     batch = check.common_shape(
         **{"samples' batch": streams.shape[:-1], "the paths' batch": paths.batch_shape}
     )
-    flat, flat_paths = check.flatten(streams, batch, 1)[:, None], in_samples(paths, rate, batch)
+    duration = max(streams.shape[-1], 1) / rate
+    rays = as_paths(paths, duration, 0.0, streams.dtype, sample_rate=rate, has_antennas=False)
+    flat, flat_paths = check.flatten(streams, batch, 1)[:, None], in_samples(rays, rate, batch)
     out = propagate_streams(
         flat, flat_paths, framing, resolve_threads(threads), keeps_prefixes=True
     )
     return out.reshape(given.shape if is_column else (*batch, flat.shape[2]))
+
+
+def rays_on(
+    carrier: Carrier, paths: Multipath, dtype: Any = complex, *, has_antennas: bool = False
+) -> Paths:
+    """The channel as a frame meets it. An impulse response counts time from the first sample."""
+    if isinstance(paths := multipath("paths", paths), Paths):
+        return paths
+    rate = carrier.sample_rate
+    duration = carrier.n_samples / rate
+    rays = as_paths(paths, duration, 0.0, dtype, sample_rate=rate, has_antennas=has_antennas)
+    return rays.after(carrier.time_origin) if carrier.time_origin else rays
 
 
 def slot_framing(name: str, waveform: object) -> Framing:

@@ -1,21 +1,21 @@
 """The one interface of all detectors."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .. import _checks as check
 from .._blocks import Setting
-from .._checks import Array
 from .._random import Rng
 from ..constellation import Constellation
 from ..grid import FrameLayout
-from ..runtime import resolve_threads
+from .arguments import checked_problem, normalized
 from .problem import Problem
-from .request import Request
 from .result import Detection, SoftDetection, Solution
+from .solution import joined
 
 ITERATION_SETTINGS = {
     "iterations": Setting(int, "the most iterations"),
@@ -36,47 +36,27 @@ class Detector(Protocol):
         """Decide the symbols behind `y = H x + noise`."""
 
 
-def joined(solutions: Iterable[Solution]) -> Solution:
-    first, *rest = solutions
-    if not rest:
-        return first
-    if any(other.precisions.shape[1] != first.precisions.shape[1] for other in rest):
-        first, *rest = (one.with_cell_precisions() for one in (first, *rest))
-    counts = [len(one.estimates) for one in (first, *rest)]
-
-    def concatenated(*parts: Array | None) -> Array | None:
-        like = next((part for part in parts if part is not None), None)
-        if like is None:
-            return None
-        blanks = (np.zeros((count, *like.shape[1:]), like.dtype) for count in counts)
-        return np.concatenate([b if p is None else p for p, b in zip(parts, blanks, strict=True)])
-
-    return Solution._make(map(concatenated, first, *rest))
-
-
 def detect_with(
     solve: Callable[[Problem], Solution],
-    request: Request,
-    threads: int | None,
+    problem: Problem,
     calibrate: bool = False,
     earlier: Solution | None = None,
 ) -> Detection:
-    workers = resolve_threads(threads)
-    if len(request.y):
-        solution = joined(map(solve, request.problems(workers)))
-        solution = solution if earlier is None else solution.after(earlier)
-    else:
-        estimates = np.empty((0, request.cells), request.y.dtype)
-        solution = Solution(estimates, estimates.real, costs=np.empty(0))
+    if not len(problem.y):
+        estimates = np.empty((0, problem.cells), problem.y.dtype)
+        return SoftDetection(Solution(estimates, estimates.real, costs=np.empty(0)), problem, False)
+    parts = (
+        problem if operator is problem.operator else problem.take(frames, operator)
+        for frames, operator in problem.operator.parts()
+    )
+    solution = joined(solve(normalized(part)) for part in parts)
+    if solution.is_unsolved is not None and np.count_nonzero(solution.is_unsolved):
+        check.warn(
+            "the iterative linear step did not converge on some frames, so their errors may "
+            'be too many; solver="exact" always does'
+        )
     return SoftDetection(
-        solution,
-        request.constellation,
-        request.layout,
-        request.prior,
-        request.batch,
-        request.frame_shape,
-        workers,
-        calibrate,
+        solution if earlier is None else solution.after(earlier), problem, calibrate
     )
 
 
@@ -121,5 +101,5 @@ class KernelDetector(ABC):
             rng: Used by `Gibbs` alone.
             threads: Defaults to all that the process may use. It does not affect the result.
         """
-        request = Request(y, H, noise_var, constellation, layout, prior_llr, noise_covariance)
-        return detect_with(self._solve, request, threads)
+        given = y, H, noise_var, constellation, layout, prior_llr, threads, noise_covariance
+        return detect_with(self._solve, checked_problem(*given))

@@ -10,12 +10,13 @@ from .._blocks import Setting, built_in
 from .._random import Rng
 from ..constellation import Constellation
 from ..grid import FrameLayout
+from .arguments import checked_problem, resumed
 from .base import ITERATION_SETTINGS, KernelDetector, detect_with
 from .linear_step import SOLVER_SETTING, SOLVERS, equalize
 from .problem import Problem
-from .request import Request
 from .result import Detection, Solution, solution_of
 from .safeguards import ALL, NONE
+from .steps import Schedule
 
 SETTINGS = {
     **ITERATION_SETTINGS,
@@ -93,7 +94,9 @@ class EP(KernelDetector):
 
     def _solve(self, problem: Problem) -> Solution:
         flags = ALL if self.safeguards else NONE
-        return equalize(problem, self.iterations, self.damping, self.tolerance, self.solver, flags)
+        return equalize(
+            problem, Schedule(self.iterations, self.damping, self.tolerance, self.solver, flags)
+        )
 
     def detect(
         self,
@@ -113,9 +116,9 @@ class EP(KernelDetector):
 
         That saves iterations when only the channel estimate or the prior has changed a little.
         """
-        request = Request(y, H, noise_var, constellation, layout, prior_llr, noise_covariance)
-        earlier = None if start is None else solution_of("start", start)
-        if earlier is not None:
-            request.resume_from(earlier.estimates, earlier.cell_precisions())
-        scales = self.calibrate and self.safeguards
-        return detect_with(self._solve, request, threads, scales, earlier)
+        given = y, H, noise_var, constellation, layout, prior_llr, threads, noise_covariance
+        problem, earlier = checked_problem(*given), None
+        if start is not None:
+            earlier = solution_of("start", start)
+            problem = resumed(problem, earlier)
+        return detect_with(self._solve, problem, self.calibrate and self.safeguards, earlier)

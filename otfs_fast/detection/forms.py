@@ -1,20 +1,18 @@
 """The channel by columns, for the detectors that walk them."""
 
-import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from itertools import pairwise
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from .. import _checks as check
 from .._checks import Array
-from ..operators.antennas import antennas_of
 from ..operators.blocks import MAX_NONZEROS
-from .problem import MatrixModel, Problem
-from .slot_form import SlotForm, has_slot_form, slot_form
-from .strong_entries import Applicable, Probe, strong_entries
+from ..operators.given import warn_of_probing
+from .problem import Problem
+from .slot_form import SlotForm, slot_form
+from .strong_entries import Probe, strong_entries
 
 # A frame's strong entries, which bounds a thread's memory. Very large frames get more.
 MOST_ENTRIES, FEWEST_PER_CELL = 2**22, 32
@@ -31,7 +29,7 @@ class WeakEntries:
 
     @property
     def sent_bytes(self) -> int:
-        return math.prod(self.probe.shape) * self.y.itemsize
+        return self.probe.operator.cells * self.y.itemsize
 
     @property
     def received_bytes(self) -> int:
@@ -39,7 +37,7 @@ class WeakEntries:
 
     def write_residual(self, frame: int, x: memoryview, out: memoryview) -> None:
         received = self.probe.apply(np.frombuffer(x, self.y.dtype)[None].copy())[0]
-        np.frombuffer(out, self.y.dtype)[:] = self.y[frame] - received
+        np.frombuffer(out, self.y.dtype)[:] = self.y[frame].ravel() - received
 
 
 class SparseForm(NamedTuple):
@@ -61,8 +59,7 @@ def most_entries(cells: int, prune: float) -> int:
 
 
 def _of_matrix(problem: Problem) -> SparseForm:
-    assert isinstance(problem.model, MatrixModel)
-    matrix = problem.model.matrix
+    matrix = problem.operator.matrix
     return SparseForm(
         starts=matrix.indptr.astype(check.INT64),
         indices=check.contiguous(matrix.indices, np.int32),
@@ -71,29 +68,15 @@ def _of_matrix(problem: Problem) -> SparseForm:
 
 
 def _of_strong_entries(problem: Problem, prune: float) -> SparseForm:
-    model = problem.model
-    assert isinstance(model, Applicable)
-    one = model._replace(paths=model.paths.frames(slice(1)))
-    n_tx = antennas_of(one.paths)[1]
-    probe = Probe(one, (n_tx, problem.cells // n_tx), problem.y.dtype, problem.threads)
+    probe = Probe(problem.operator, problem.y.dtype, problem.threads)
     most = most_entries(problem.cells, prune) // problem.cells
     found = strong_entries(probe, prune * problem.noise_var[0], most)
-    power = found.weak_energy / problem.y.shape[1]
+    power = found.weak_energy / problem.y[0].size
     weak = WeakEntries(power, probe._replace(threads=1), problem.y)
     is_rounding = power <= (64 * np.finfo(problem.y.dtype).eps) ** 2 * problem.power[0]
     return SparseForm(
         found.starts, found.indices, found.values, found.is_sorted, None if is_rounding else weak
     )
-
-
-def _alike_runs(problem: Problem, model: Applicable) -> Iterator[Problem]:
-    """Runs of frames with one channel and one noise variance."""
-    is_new = np.zeros(len(problem.y) - 1, bool)
-    for values in (*model.paths, problem.noise_var):
-        is_new |= (values[1:] != values[:-1]).any(axis=tuple(range(1, values.ndim)))
-    edges = [0, *(np.flatnonzero(is_new) + 1).tolist(), len(problem.y)]
-    for first, end in pairwise(edges):
-        yield replace(problem.take(slice(first, end)), first_frame=problem.first_frame + first)
 
 
 def forms_of(problem: Problem, prune: float) -> Iterator[tuple[Problem, Form]]:
@@ -102,12 +85,11 @@ def forms_of(problem: Problem, prune: float) -> Iterator[tuple[Problem, Form]]:
     Where entries must be found one by one, those with less power than `prune` times the noise
     variance are left out. The kernels cancel them with the whole channel instead.
     """
-    problem = problem.with_white_noise()
-    model = problem.model
-    if has_slot_form(model):
-        yield problem, slot_form(model, problem.y.dtype)
-    elif isinstance(model, Applicable):
-        for run in _alike_runs(problem, model):
+    if problem.noise is None and (form := slot_form(problem.operator, problem.y.dtype)):
+        yield problem, form
+    elif problem.operator.precoder is not None:
+        for run in problem.with_white_noise().runs(problem.noise_var):
             yield run, _of_strong_entries(run, prune)
     else:
+        warn_of_probing(problem.operator)
         yield from ((part, _of_matrix(part)) for part in problem.as_matrices())

@@ -14,13 +14,15 @@ from .._random import DETECTOR, Rng, Streams, as_streams
 from ..constellation import Constellation, decide, labels_to_bits
 from ..grid import FrameLayout
 from ..operators.ideal import IdealModel
-from .base import detect_with, joined
+from .arguments import checked_problem
+from .base import detect_with
 from .forms import Form, forms_of
 from .linear_step import equalize
 from .problem import Problem
-from .request import Request
 from .result import Detection, Solution
 from .size import check_matrix_size
+from .solution import joined
+from .steps import Schedule
 
 # On a chirp waveform the products take only the entries with this much of the noise's power, unless
 # the frame is so small that all are cheap. bench/gibbs_errors.py measures what that costs.
@@ -107,7 +109,7 @@ class Gibbs:
         estimates, precisions = problem.outputs(1 if is_ideal else problem.cells)
         costs = np.empty(len(estimates))
         out = Solution(estimates, precisions, np.empty(estimates.shape, np.uint16), costs)
-        chain = problem.fields(), model, self, streams, start
+        chain = problem, model, self, streams, start
         if is_ideal:
             kernels.sample_ideal(*chain, out, problem.threads)
         else:
@@ -116,13 +118,8 @@ class Gibbs:
         return out
 
     def _sample(
-        self, problem: Problem, model: IdealModel | Form, given: Array | None, streams: Streams
+        self, problem: Problem, model: IdealModel | Form, start: Array | None, streams: Streams
     ) -> Solution:
-        start = None
-        if given is not None:
-            start = given[problem.first_frame :][: len(problem.y)]
-        elif self.init == "lmmse":
-            start = equalize(problem, 1, 1.0, 0.0).estimates
         if start is not None:
             labels = decide(problem.constellation, start, None, None, problem.threads)
             start = problem.constellation.points.astype(problem.y.dtype).take(labels)
@@ -148,20 +145,28 @@ class Gibbs:
         threads: int | None = None,
     ) -> Detection:
         """As for `LMMSE.detect`. `rng` is a seed, a `numpy.random.Generator` or None."""
-        request = Request(y, H, noise_var, constellation, layout, prior_llr)
+        whole = checked_problem(y, H, noise_var, constellation, layout, prior_llr, threads)
         streams, given = as_streams(rng, DETECTOR), None
         if not isinstance(self.init, str):
-            axes, batch = len(request.frame_shape), request.batch
-            frames = check.signal("init", self.init, request.frame_shape)
+            axes, batch = len(whole.frame_shape), whole.batch
+            frames = check.signal("init", self.init, whole.frame_shape)
             if check.common_shape(init=frames.shape[:-axes], y=batch) != batch:
                 raise ValueError(f"init must be one frame or a batch {batch}, got {frames.shape}")
-            given = check.flatten(frames, batch, axes).reshape(-1, request.cells)
+            given = check.flatten(frames, batch, axes).reshape(-1, whole.cells)
 
         def solve(problem: Problem) -> Solution:
-            model = problem.model
-            if isinstance(model, IdealModel) and model.paths.gains.ndim == 2 and prior_llr is None:
-                return self._sample(problem, model, given, streams)
-            parts = forms_of(problem, PRUNE if problem.cells > MOST_UNPRUNED_CELLS else 0.0)
-            return joined(self._sample(*part, given, streams) for part in parts)
+            starts = None if given is None else given[problem.first_frame :]
+            if isinstance(self.init, str) and self.init == "lmmse":
+                starts = equalize(problem, Schedule()).estimates
 
-        return detect_with(solve, request, threads)
+            def sample(part: Problem, model: IdealModel | Form) -> Solution:
+                first = part.first_frame - problem.first_frame
+                start = None if starts is None else starts[first : first + len(part.y)]
+                return self._sample(part, model, start, streams)
+
+            if (ideal := problem.operator.diagonal) is not None and prior_llr is None:
+                return sample(problem, ideal)
+            parts = forms_of(problem, PRUNE if problem.cells > MOST_UNPRUNED_CELLS else 0.0)
+            return joined(sample(*part) for part in parts)
+
+        return detect_with(solve, whole)

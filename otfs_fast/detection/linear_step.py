@@ -1,26 +1,23 @@
 """Picks the linear step that LMMSE, and each iteration of EP, is solved with."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from .._blocks import Setting
 from .._checks import Array
+from .._kernels import linear as kernels
 from ..channel.propagation import has_integer_delays
-from ..operators.antennas import antennas_of
 from ..operators.banded import keeps_slots_apart
-from ..operators.ideal import IdealModel
-from ..operators.shaped_model import ShapedModel
-from ..operators.wave_model import WaveModel
-from ..operators.whitening import WhitenedModel
-from . import steps
-from .base import joined
-from .operator_model import OperatorModel
-from .operator_step import operator_step
-from .per_slot_step import per_slot_step
-from .problem import MatrixModel, Problem
-from .safeguards import ALL, Safeguard
-from .shaped_step import shaped_step
+from ..operators.given import warn_of_probing
+from .banded_step import banded_step, delay_range
+from .general_step import general_step
+from .matrix_step import matrix_step
+from .problem import Problem
+from .slot_steps import cell_step, on_slots, per_slot_step, pooled_step
 from .solution import Solution
-from .steps import Schedule
+from .steps import Schedule, Step, in_groups, room_for
 
 SOLVERS = ("auto", "exact", "iterative")
 SOLVER_SETTING = {"solver": Setting(str, "auto (the cheaper), exact or iterative")}
@@ -36,69 +33,81 @@ NARROW_BAND, NARROW_FRAME = 10, 1024
 FEW_ROWS, FEWEST_ROWS = 32, 16
 
 
-def _is_better_exact(model: WaveModel) -> Array:
-    """For each frame on its own, so that counts do not depend on the batch."""
-    framing, (first, last) = model.framing, steps.delay_range(model.paths)
-    cells, is_integer = framing.M * framing.N, has_integer_delays(model.paths)
-    are_apart = keeps_slots_apart(framing, 0, last)
+def _diagonal_step(problem: Problem, schedule: Schedule) -> Solution:
+    out = room_for(problem, 1)
+    kernels.diagonal(problem, schedule, out, problem.operator.diagonal)
+    return out
+
+
+def _cell_step(problem: Problem, schedule: Schedule) -> Solution:
+    is_small = schedule.solver == "auto" and problem.cells <= SMALL_FRAME
+    return cell_step(problem, schedule._replace(solver="exact") if is_small else schedule)
+
+
+def _matrix_step(problem: Problem, schedule: Schedule) -> Solution:
+    warn_of_probing(problem.operator)
+    return matrix_step(problem, schedule)
+
+
+def _suits_band(problem: Problem, schedule: Schedule) -> Array | bool:
+    if schedule.solver != "auto":
+        return schedule.solver == "exact"
+    band, precoder = problem.operator.band, on_slots(problem)[1]
+    assert band is not None
+    framing, (first, last) = band.framing, delay_range(band.paths)
+    cells, is_integer = problem.cells, has_integer_delays(band.paths)
+    are_apart = keeps_slots_apart(framing, first, last)
     is_narrow = is_integer & (last - first <= NARROW_BAND) & (are_apart | (cells <= NARROW_FRAME))
     # OTFS's sampled model is there to repeat earlier results, and those had the exact step.
-    repeats = ~is_integer & (not model.is_continuous and model.precoder.is_zak)
-    most_rows = np.where(are_apart, FEW_ROWS, FEWEST_ROWS) * model.precoder.keeps_rows
+    repeats = ~is_integer & (not band.is_continuous and precoder.is_zak)
+    most_rows = np.where(are_apart, FEW_ROWS, FEWEST_ROWS) * precoder.keeps_rows
     return is_narrow | repeats | (most_rows >= framing.M) | (cells <= SMALL_FRAME)
 
 
-def _on_matrices(problem: Problem, schedule: Schedule) -> Solution:
-    return joined(steps.sparse(part, schedule) for part in problem.as_matrices())
+def _suits_matrix(problem: Problem, schedule: Schedule) -> Array | bool:
+    """Any operator has a matrix, but it takes a product for each column to build."""
+    operator, is_white = problem.operator, problem.noise is None
+    if schedule.solver != "auto":
+        return schedule.solver == "exact"
+    if operator.matrix is not None and is_white:
+        return True
+    has_cheap_gains = operator.precoder is not None and problem.noise is operator.noise
+    return problem.cells <= SMALL_FRAME // (4 if has_cheap_gains and schedule.iterations > 1 else 1)
 
 
-def _between_antennas(problem: Problem, schedule: Schedule) -> Solution:
-    is_small = problem.cells <= (SMALL_FRAME if schedule.iterations == 1 else SMALL_FRAME // 4)
-    # Ideal pulses, and slots in which nothing moves, are diagonal: the first step is then exact.
-    if isinstance(problem.model, IdealModel):
-        return steps.iterative(problem, schedule)
-    model = problem.wave_model
-    is_still = ~model.paths.dopplers.any(axis=1) & model.framing.prefix.wraps_slots
-    is_still &= model.paths.delays.max(axis=1) <= model.framing.length
-    is_exact = {"auto": ~is_still & is_small}.get(schedule.solver, schedule.solver == "exact")
-    return _split(problem, schedule, is_exact, _on_matrices)
+def _suits_pooling(problem: Problem, schedule: Schedule) -> Array | bool:
+    """Ideal pulses, and slots in which nothing moves, are diagonal: one step is then exact."""
+    slots = on_slots(problem)[0]
+    if slots.is_frozen or not _suits_matrix(problem, schedule):
+        return True
+    (_, delays, dopplers), framing = slots.paths, slots.framing
+    is_still = ~dopplers.any(axis=1) & framing.prefix.wraps_slots
+    is_covered = (delays.min(axis=1) >= 0) & (delays.max(axis=1) <= framing.length)
+    return is_still & is_covered & (schedule.solver == "auto")
 
 
-def _split(
-    problem: Problem, schedule: Schedule, is_exact: Array | bool, exact: steps.Step
-) -> Solution:
-    chosen = np.full(len(problem.y), is_exact)
-    return steps.in_groups(
-        problem, chosen, lambda part, key: (exact if key else steps.iterative)(part, schedule)
-    )
+# The first row whose form the operator offers, and which suits the frame, has its step. A frame is
+# judged on its own, so that counts do not depend on the batch. The forms are for white noise.
+STEPS: tuple[tuple[str | None, Callable[[Problem, Schedule], Any], Step], ...] = (
+    ("diagonal", lambda *_: True, _diagonal_step),
+    ("slots", lambda problem, _: on_slots(problem)[1].is_spectral, _cell_step),
+    ("slots", lambda problem, _: on_slots(problem)[1].is_identity, per_slot_step),
+    ("band", _suits_band, banded_step),
+    ("band", lambda *_: True, pooled_step),
+    ("slots", _suits_pooling, pooled_step),
+    (None, _suits_matrix, _matrix_step),
+)
 
 
-def equalize(
-    problem: Problem,
-    iterations: int,
-    damping: float,
-    tolerance: float,
-    solver: str = "auto",
-    safeguards: Safeguard = ALL,
-) -> Solution:
-    model, schedule = problem.model, Schedule(iterations, damping, tolerance, solver, safeguards)
-    if isinstance(model, MatrixModel):
-        return (operator_step if solver == "iterative" else steps.sparse)(problem, schedule)
-    if isinstance(model, OperatorModel):
-        is_exact = solver == "exact" or (solver == "auto" and problem.cells <= SMALL_FRAME)
-        return (_on_matrices if is_exact else operator_step)(problem, schedule)
-    if isinstance(model, ShapedModel | WhitenedModel):
-        is_small = problem.cells <= (SMALL_FRAME if iterations == 1 else SMALL_FRAME // 4)
-        is_exact = solver == "exact" or (solver == "auto" and is_small)
-        return (_on_matrices if is_exact else shaped_step)(problem, schedule)
-    if isinstance(model, WaveModel) and model.precoder.is_spectral:
-        is_small = solver == "auto" and problem.cells <= SMALL_FRAME
-        return steps.iterative(problem, schedule._replace(solver="exact") if is_small else schedule)
-    if isinstance(model, WaveModel) and model.precoder.is_identity:
-        return per_slot_step(problem, schedule)
-    if antennas_of(model.paths) != (1, 1):
-        return _between_antennas(problem, schedule)
-    if isinstance(model, IdealModel):
-        return steps.diagonal(problem, schedule)
-    chosen = _is_better_exact(model) if solver == "auto" else solver == "exact"
-    return _split(problem, schedule, chosen, steps.banded)
+def equalize(problem: Problem, schedule: Schedule, first_row: int = 0) -> Solution:
+    for row, (form, suits, step) in enumerate(STEPS[first_row:], first_row):
+        if form and (problem.noise is not None or getattr(problem.operator, form) is None):
+            continue
+        if not np.count_nonzero(chosen := suits(problem, schedule)):
+            continue
+
+        def solve(part: Problem, is_chosen: bool, row: int = row, step: Step = step) -> Solution:
+            return step(part, schedule) if is_chosen else equalize(part, schedule, row + 1)
+
+        return in_groups(problem, np.atleast_1d(chosen), solve)
+    return general_step(problem, schedule)

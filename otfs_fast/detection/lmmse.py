@@ -8,6 +8,7 @@ from .base import KernelDetector
 from .linear_step import SOLVER_SETTING, SOLVERS, equalize
 from .problem import Problem
 from .result import Solution
+from .steps import Schedule
 
 
 @built_in("detector", "lmmse", settings=SOLVER_SETTING, aliases=("mmse",))
@@ -28,4 +29,4 @@ class LMMSE(KernelDetector):
         check.set_fields(self, solver=check.choice("solver", self.solver, SOLVERS))
 
     def _solve(self, problem: Problem) -> Solution:
-        return equalize(problem, iterations=1, damping=1.0, tolerance=0.0, solver=self.solver)
+        return equalize(problem, Schedule(solver=self.solver))

@@ -6,11 +6,12 @@ from typing import Any
 from .. import _checks as check
 from .._blocks import built_in
 from .._kernels import detection as kernels
-from .base import ITERATION_SETTINGS, KernelDetector, joined
+from .base import ITERATION_SETTINGS, KernelDetector
 from .forms import Form, forms_of, most_entries
 from .problem import Problem
 from .result import Solution
 from .size import check_matrix_size
+from .solution import joined
 
 
 @built_in("detector", "mp", aliases=("mpa",), settings=ITERATION_SETTINGS)
@@ -49,9 +50,7 @@ class MessagePassing(KernelDetector):
     def _pass(self, problem: Problem, form: Form) -> Solution:
         out = problem.outputs(problem.cells)
         most = most_entries(problem.cells, self.prune)
-        kernels.message_passing(
-            problem.fields(), form, self, most, problem.prior, *out, problem.threads
-        )
+        kernels.message_passing(problem, form, self, most, problem.prior, *out, problem.threads)
         return Solution(*out)
 
     def check_link(self, link: Any) -> None:

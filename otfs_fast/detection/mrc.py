@@ -6,13 +6,12 @@ from typing import Any
 from .. import _checks as check
 from .._blocks import built_in
 from .._kernels import detection as kernels
-from ..operators.wave_model import WaveModel
 from .base import ITERATION_SETTINGS, KernelDetector
 from .one_tap import equalize_cells
 from .problem import Problem
 from .result import Solution
 from .size import check_matrix_size
-from .slot_form import has_slot_form, slot_form
+from .slot_form import slot_form
 
 
 @built_in("detector", "mrc", settings=ITERATION_SETTINGS)
@@ -44,25 +43,22 @@ class MRC(KernelDetector):
         check_matrix_size(link)
 
     def _solve(self, problem: Problem) -> Solution:
-        model = problem.model
-        if not (isinstance(model, WaveModel) and model.precoder.keeps_rows):
+        operator, precoder = problem.operator, problem.operator.precoder
+        if operator.slots is None or problem.noise or not (precoder and precoder.keeps_rows):
             raise ValueError(
                 "MRC needs H to be the channel of OTFS without windows, of OTSM, or of another "
-                "precoder that keeps rows; use EP or LMMSE for this channel"
+                "precoder that keeps rows, in white noise; use EP or LMMSE for this channel"
             )
-        if not has_slot_form(model):
-            raise ValueError(
-                f"MRC needs a shorter frame, got N = {model.framing.N}; use EP or LMMSE for it"
-            )
-        assert isinstance(model, WaveModel)
-        form = slot_form(model, problem.y.dtype)
+        N = operator.sent_shape[2]
+        if (form := slot_form(operator, problem.y.dtype)) is None:
+            raise ValueError(f"MRC needs a shorter frame, got N = {N}; use EP or LMMSE for it")
         damping = self.damping or (1.0 if problem.constellation.points.size <= 16 else 0.25)
-        out = problem.outputs(problem.cells // model.framing.N)
+        out = problem.outputs(problem.cells // N)
         kernels.mrc(
-            problem.fields(),
+            problem,
             form,
             replace(self, damping=damping),
-            equalize_cells(problem, model).estimates,
+            equalize_cells(problem).estimates,
             *out,
             problem.threads,
         )

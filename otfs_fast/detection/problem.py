@@ -1,138 +1,114 @@
-"""A checked detection problem, in the forms that the kernels take."""
+"""A checked detection problem, which the kernels read as it is."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
-from .._checks import Array
-from ..channel.continuous import SlotModel
+from .._checks import Array, Shape
 from ..constellation import Alphabet, Constellation, alphabet
 from ..grid import FrameLayout
 from ..modulation.framing import Framing, to_stream
-from ..modulation.precoder import Precoder
-from ..operators.antennas import stacked_matrix
-from ..operators.ideal import IdealModel, frozen_slots
-from ..operators.shaped_model import ShapedModel
-from ..operators.wave_model import WaveModel
-from ..operators.whitening import WhitenedModel, whitened
-from .matrix import checked_matrix
-from .operator_model import OperatorModel
+from ..operators.composed import Product
+from ..operators.matrix import MatrixOperator, checked_matrix
+from ..operators.operator import Covariance, Operator
 
-
-class MatrixModel(NamedTuple):
-    """One CSC matrix for every frame."""
-
-    matrix: Any
-
-
-Model = IdealModel | WaveModel | ShapedModel | WhitenedModel | MatrixModel | OperatorModel
-
-
-class KernelProblem(NamedTuple):
-    """See src/detection/problem.h."""
-
-    y: Array
-    noise_var: Array
-    power: Array
-    alphabet: Alphabet
-    is_data: Array | None
-    known: Array | None
+PER_FRAME = "y", "noise_var", "prior", "power", "scale", "earlier_estimates", "earlier_precisions"
 
 
 @dataclass  # never changed, but a frozen one takes several times as long to make
 class Problem:
-    """Flattened frames `y` of shape `(frames, observed)`, scaled to suit single precision."""
+    """`y = H x + noise` for a batch; see src/detection/problem.h.
+
+    Attributes:
+        y: The received frames, `(frames, antennas, rows, N)`.
+        noise: The noise's covariance over `noise_var`; None if it is white.
+        prior: LLRs `(frames, cells, bits)`, with zeros at known cells.
+        batch: The batch's shape as the caller sees it, and `frame_shape` that of a sent frame.
+        peak: The largest part of any value in `y`.
+        power: The mean energy of a column of each frame's channel.
+        scale: What each frame and its channel have been multiplied by, to suit single precision.
+        first_frame: The place of its first frame in the caller's batch.
+    """
 
     y: Array
-    model: Model
+    operator: Operator
+    noise: Covariance | None
     noise_var: Array
-    power: Array
-    scale: Array
     constellation: Constellation
     layout: FrameLayout | None
     prior: Array | None
-    cells: int
-    first_frame: int
+    batch: Shape
+    frame_shape: Shape
+    peak: float
     threads: int
+    power: Any = None
+    scale: Any = None
+    first_frame: int = 0
     earlier_estimates: Array | None = None
     earlier_precisions: Array | None = None
 
     @property
-    def wave_model(self) -> WaveModel:
-        assert isinstance(self.model, WaveModel)
-        return self.model
+    def cells(self) -> int:
+        return self.operator.cells
 
-    def fields(self, y: Array | None = None) -> KernelProblem:
-        is_data = known = None
-        if self.layout is not None:
-            is_data, known = self.layout.is_data, self.layout.known.astype(self.y.dtype)
-        observed, symbols = self.y if y is None else y, alphabet(self.constellation)
-        return KernelProblem(observed, self.noise_var, self.power, symbols, is_data, known)
+    @property
+    def alphabet(self) -> Alphabet:
+        return alphabet(self.constellation)
+
+    @property
+    def is_data(self) -> Array | None:
+        return None if self.layout is None else self.layout.is_data
+
+    @cached_property  # which also keeps it alive while a kernel reads it
+    def known(self) -> Array | None:
+        return None if self.layout is None else self.layout.known.astype(self.y.dtype)
 
     def outputs(self, groups: int) -> tuple[Array, Array]:
         """Room for estimates, and for `groups` precisions a frame."""
-        frames = len(self.y)
-        return np.empty((frames, self.cells), self.y.dtype), np.empty(
-            (frames, groups), self.y.real.dtype
-        )
+        frames, dtype = len(self.y), self.y.dtype
+        return np.empty((frames, self.cells), dtype), np.empty((frames, groups), self.y.real.dtype)
 
-    def streams(self, framing: Framing, precoder: Precoder) -> Array:
-        """The received frames, back at their places in each antenna's stream of samples."""
+    def in_streams(self, framing: Framing) -> "Problem":
+        """With the received frames back at their places in each antenna's stream of samples."""
+        assert self.operator.precoder is not None
         frames = self.y.reshape(-1, framing.rows, framing.N)
-        streams = to_stream(framing, precoder, frames, self.threads, sending=False)
-        return streams.reshape(len(self.y), -1)
+        streams = to_stream(framing, self.operator.precoder, frames, self.threads, sending=False)
+        return replace(self, y=streams.reshape(*self.y.shape[:2], -1))
 
-    def on_slots(self) -> tuple[SlotModel, Precoder, Array]:
-        """The channel between slots, the way from symbols to those, and the received streams."""
-        if isinstance(self.model, IdealModel):
-            slots, precoder = frozen_slots(self.model)
-        else:
-            slots, precoder = self.wave_model.slots(), self.wave_model.precoder
-        return slots, precoder, self.streams(slots.framing, precoder)
-
-    def take(self, frames: Any) -> "Problem":
+    def take(self, frames: Any, operator: Operator | None = None) -> "Problem":
         """Some of the frames, by a slice or a mask."""
-        model = self.model
-        if isinstance(model, IdealModel | WaveModel | ShapedModel | WhitenedModel):
-            model = model._replace(paths=model.paths.frames(frames))
-        names = (
-            "y",
-            "noise_var",
-            "power",
-            "scale",
-            "prior",
-            "earlier_estimates",
-            "earlier_precisions",
-        )
-        taken = {name: vars(self)[name][frames] for name in names if vars(self)[name] is not None}
-        return replace(self, model=model, **taken)
+        own = vars(self)
+        taken = {name: own[name][frames] for name in PER_FRAME if own[name] is not None}
+        first = self.first_frame + (frames.start or 0 if isinstance(frames, slice) else 0)
+        operator = operator or self.operator.take(frames)
+        return replace(self, operator=operator, first_frame=first, **taken)
 
-    def parts(self, frames: int) -> Iterator["Problem"]:
-        for first in range(0, len(self.y), frames):
-            part = self.take(slice(first, first + frames))
-            yield replace(part, first_frame=self.first_frame + first)
+    def runs(self, *also_alike: Array) -> Iterator["Problem"]:
+        """Runs of frames with one channel, whose operator has just that one."""
+        repeats = self.operator.repeats() if self.operator.frames > 1 else True
+        repeats = repeats & np.ones(len(self.y) - 1, bool)
+        for values in also_alike:
+            repeats &= values[1:] == values[:-1]
+        for first, end in pairwise([0, *(np.flatnonzero(~repeats) + 1).tolist(), len(self.y)]):
+            yield self.take(slice(first, end), self.operator.take([first]))
 
     def with_white_noise(self) -> "Problem":
         """The same problem, for a detector that knows no other noise."""
-        if not isinstance(model := self.model, ShapedModel):
+        if self.noise is None:
             return self
-        y = whitened(model.matched, self.y, self.threads)
-        return replace(self, y=y, model=WhitenedModel(*model))
+        whitener = self.noise.whitener()
+        y = whitener.forward(self.y, self.threads)
+        return replace(self, y=y, operator=Product(whitener, self.operator), noise=None)
 
     def as_matrices(self) -> Iterator["Problem"]:
-        """The same frames, in runs that each have one sparse matrix."""
-        model = self.model
-        if isinstance(model, OperatorModel):
-            y, matrix = model.whitened(self.y)
-            yield replace(self, y=y, model=MatrixModel(checked_matrix(matrix)))
-        elif isinstance(model, MatrixModel):
+        """The same frames with white noise, in runs that each have one sparse matrix."""
+        if self.operator.matrix is not None and self.noise is None:
             yield self
-        elif isinstance(model, ShapedModel):
-            yield from self.with_white_noise().as_matrices()
-        else:
-            is_shared = all((values == values[0]).all() for values in model.paths)
-            for part in self.parts(len(self.y) if is_shared else 1):
-                matrix = checked_matrix(stacked_matrix(part.take(slice(1)).model))
-                yield replace(part, model=MatrixModel(matrix))
+            return
+        for run in self.with_white_noise().runs():
+            matrix = MatrixOperator(checked_matrix(run.operator.to_sparse()))
+            yield replace(run, operator=matrix)

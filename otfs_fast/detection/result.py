@@ -5,17 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array, Shape
+from .._checks import Array
 from ..constellation import (
     MAX_LLR,
-    Constellation,
     bits_to_labels,
     decide,
     labels_to_bits,
     soft_bits,
 )
-from ..grid import FrameLayout
 from .llr_scaling import scaled, slopes_of
+from .problem import Problem
 from .solution import Solution as Solution
 
 
@@ -54,21 +53,11 @@ class SoftDetection(Detection):
 
     solution: Solution
 
-    def __init__(
-        self,
-        solution: Solution,
-        constellation: Constellation,
-        layout: FrameLayout | None,
-        prior: Array | None,
-        batch: Shape,
-        frame_shape: Shape,
-        threads: int,
-        scales_llrs: bool,
-    ) -> None:
-        self._scales_llrs = scales_llrs
-        self.solution, self._constellation, self._layout = solution, constellation, layout
-        self._prior, self._batch, self._threads = prior, batch, threads
-        self.estimates = solution.estimates.reshape(batch + frame_shape)
+    def __init__(self, solution: Solution, problem: Problem, scales_llrs: bool) -> None:
+        self.solution, self._scales_llrs, batch = solution, scales_llrs, problem.batch
+        self._constellation, self._layout = problem.constellation, problem.layout
+        self._prior, self._batch, self._threads = problem.prior, batch, problem.threads
+        self.estimates = solution.estimates.reshape(batch + problem.frame_shape)
         if solution.costs is not None:
             self.cost = solution.costs.reshape(batch)[()]
 

@@ -1,7 +1,7 @@
 """A channel on slots, for the detectors that go through a frame row by row without a matrix."""
 
 from functools import lru_cache
-from typing import Any, NamedTuple, TypeGuard
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,8 +11,7 @@ from ..modulation.framing import Framing, to_stream
 from ..modulation.precoder import ZAK, Precoder
 from ..modulation.prefix import NO_PREFIX
 from ..operators.blocks import check_nonzeros
-from ..operators.ideal import IdealModel, frozen_slots
-from ..operators.wave_model import WaveModel
+from ..operators.operator import Operator
 from .size import check_products
 
 # The most entries of the matrices that spread the rows, of which each thread has two copies.
@@ -49,31 +48,21 @@ def _users_spreading(precoder: Precoder, framing: Framing, dtype: Any) -> Array:
     return matrices[:1] if (matrices == matrices[0]).all() else matrices
 
 
-def has_slot_form(model: object) -> TypeGuard[IdealModel | WaveModel]:
-    """Whether each row of symbols stays on one sample, or one subcarrier, of the slots."""
-    if isinstance(model, IdealModel):
-        return model.N**2 <= MAX_SPREADING
-    if not isinstance(model, WaveModel):
-        return False
-    framing, precoder = model.framing, model.precoder
+def slot_form(operator: Operator, dtype: Any) -> SlotForm | None:
+    """None unless each row of symbols stays on one sample, or one subcarrier, of the slots."""
+    if (slots := operator.slots) is None or operator.precoder is None:
+        return None
+    framing, precoder = slots.framing, ZAK if slots.is_frozen else operator.precoder
     matrices = 1 if precoder.call is None else framing.rows
     is_by_rows = precoder.keeps_rows or (precoder.is_spectral and framing.rows == framing.M)
-    return is_by_rows and matrices * framing.N**2 <= MAX_SPREADING
-
-
-def slot_form(model: IdealModel | WaveModel, dtype: Any) -> SlotForm:
-    if isinstance(model, IdealModel):
-        gains = model.paths.gains
-        paths = model.paths._replace(gains=gains if gains.ndim == 4 else gains[:, None, None])
-        slots, precoder = frozen_slots(model._replace(paths=paths))[0], ZAK
-    else:
-        slots, precoder = model.slots(), model.precoder
+    if not is_by_rows or matrices * framing.N**2 > MAX_SPREADING:
+        return None
     _check_size(slots)
     if precoder.is_spectral or (slots.paths.delays % 1).any():
-        check_products(slots.framing.M, slots.framing.N)
+        check_products(framing.M, framing.N)
     if precoder.call is not None:
-        return SlotForm(slots, False, "any", _users_spreading(precoder, slots.framing, dtype))
-    spreading = _built_in_spreading(precoder.along_slots, slots.framing.N, dtype)
+        return SlotForm(slots, False, "any", _users_spreading(precoder, framing, dtype))
+    spreading = _built_in_spreading(precoder.along_slots, framing.N, dtype)
     return SlotForm(slots, precoder.is_spectral, precoder.along_slots, spreading)
 
 

@@ -1,19 +1,11 @@
 """A detector's soft output."""
 
-from enum import IntEnum
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from .._checks import Array
-
-
-class Sharing(IntEnum):
-    """The cells that an error variance is a mean over."""
-
-    CELL = 0
-    ROW = 1
-    FRAME = 2  # of one transmit antenna
 
 
 class Solution(NamedTuple):
@@ -25,7 +17,7 @@ class Solution(NamedTuple):
         labels: The decided points, if they are not those nearest to the estimates.
         costs: `||y - H x||^2` of those.
         first_precisions: Those of the first iteration, before anything was fed back.
-        shared_over: A `Sharing`, as a linear step states it. Without it, each run is its own.
+        is_unsolved: The frames whose last linear step did not converge.
         joint_llr: Extrinsic LLRs `(frames, cells, bits)` of the frames in `is_joint`, whose errors
             are correlated across antennas. Their estimates and precisions tell less than these.
             The other frames have zeros.
@@ -37,7 +29,7 @@ class Solution(NamedTuple):
     labels: Array | None = None
     costs: Array | None = None
     first_precisions: Array | None = None
-    shared_over: Array | None = None
+    is_unsolved: Array | None = None
     joint_llr: Array | None = None
     is_joint: Array | None = None
     has_coupled_groups: Array | None = None
@@ -71,3 +63,21 @@ class Solution(NamedTuple):
             whole, part = self.with_cell_precisions(), part.with_cell_precisions()
         whole.estimates[frames], whole.precisions[frames] = part.estimates, part.precisions
         return whole
+
+
+def joined(solutions: Iterable[Solution]) -> Solution:
+    first, *rest = solutions
+    if not rest:
+        return first
+    if any(other.precisions.shape[1] != first.precisions.shape[1] for other in rest):
+        first, *rest = (one.with_cell_precisions() for one in (first, *rest))
+    counts = [len(one.estimates) for one in (first, *rest)]
+
+    def concatenated(*parts: Array | None) -> Array | None:
+        like = next((part for part in parts if part is not None), None)
+        if like is None:
+            return None
+        blanks = (np.zeros((count, *like.shape[1:]), like.dtype) for count in counts)
+        return np.concatenate([b if p is None else p for p, b in zip(parts, blanks, strict=True)])
+
+    return Solution._make(map(concatenated, first, *rest))

@@ -1,36 +1,23 @@
 """The strong entries of a channel's matrix, found by sending impulses through it."""
 
-import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 
 from .._checks import INT64, Array
-from ..channel.paths import PathArrays
+from ..operators.banded import reach_of
+from ..operators.operator import Operator
+from ..operators.paths import each_pair
 from ..operators.probing import CELLS_PER_STEP, ROUNDING
-from ..operators.shaped_model import ShapedModel
-from ..operators.wave_model import WaveModel
+from ..operators.slots import SlotOperator
 
 # Probing takes a product for each cell, so its time grows as the square of the frame.
 MAX_PROBED_CELLS = 2**16
 # The columns of a chirp waveform's matrix that show which of its diagonals are strong.
 PROBED_COLUMNS = 48
-
-
-@runtime_checkable
-class Applicable(Protocol):
-    """What a model must offer. Its paths have a row for each frame."""
-
-    @property
-    def paths(self) -> PathArrays: ...
-
-    def _replace(self, *, paths: PathArrays) -> Self: ...
-
-    def apply(self, frames: Array, threads: int) -> Array:
-        """From `(frames, n_tx, cells)`, with as many channels, to the received frames."""
 
 
 class Entries(NamedTuple):
@@ -44,23 +31,20 @@ class Entries(NamedTuple):
 
 
 class Probe(NamedTuple):
-    """One frame's channel, for frames of `shape`: antennas, and each one's cells."""
+    """An operator with one map."""
 
-    model: Applicable
-    shape: tuple[int, ...]
+    operator: Operator
     dtype: Any
     threads: int
 
     def apply(self, x: Array) -> Array:
         """From and to a flat frame in each row."""
-        model = self.model
-        if not isinstance(model, ShapedModel):  # which sets one channel up once for all frames
-            model = model._replace(paths=model.paths.frames(np.zeros(len(x), np.intp)))
-        return model.apply(x.reshape(len(x), *self.shape), self.threads).reshape(len(x), -1)
+        frames = x.reshape(len(x), *self.operator.sent_shape)
+        return self.operator.forward(frames, self.threads).reshape(len(x), -1)
 
     def columns(self, cells: Array) -> Iterator[tuple[Array, Array]]:
         """Some cells at a time, and their columns as rows."""
-        size = math.prod(self.shape)
+        size = self.operator.cells
         step = max(self.threads, 4, CELLS_PER_STEP // size)
         for first in range(0, len(cells), step):
             some = cells[first : first + step]
@@ -92,7 +76,7 @@ def _joined(
 
 
 def _by_columns(probe: Probe, threshold: float, most: int) -> Entries:
-    cells = math.prod(probe.shape)
+    cells = probe.operator.cells
     if cells > MAX_PROBED_CELLS:
         raise ValueError(
             "this detector finds this channel's entries cell by cell, for at most "
@@ -111,9 +95,9 @@ def _by_columns(probe: Probe, threshold: float, most: int) -> Entries:
     return _joined(counts, indices, values, True, weak)
 
 
-def _chirp_of(model: Applicable) -> Array | None:
+def _chirp_of(model: SlotOperator) -> Array | None:
     """The factors `c` if the precoder is `diag(any) IFFT diag(c)` over the whole frame."""
-    if not isinstance(model, WaveModel) or not model.framing.prefix.wraps_frame:
+    if not model.framing.prefix.wraps_frame:
         return None
     precoder, M, N = model.precoder, model.framing.M, model.framing.N
     if precoder.before is None or precoder.between is None or not precoder.along_samples:
@@ -158,20 +142,20 @@ def _interpolated(sampled: Array, shifts: Array, first_lag: int, chirp: Array) -
 
 
 def _by_diagonals(
-    probe: Probe, model: WaveModel, chirp: Array, threshold: float, most: int
+    probe: Probe, model: SlotOperator, chirp: Array, threshold: float, most: int
 ) -> Entries:
     """Whole cyclic diagonals, for AFDM and OCDM.
 
     But for the chirp, `H[m + q, m]` is a sum of `exp(-j2pi m lag / K)` over the lags of the channel
     in time. Those are few, so a few evenly spaced columns give every other one exactly.
     """
-    size, reach = chirp.size, model.reach
+    size, reach = chirp.size, reach_of(model.framing, each_pair(model.paths), model.is_continuous)
     spread = model.framing.M - 1 if reach.has_pulses else 0
     first_lag = reach.delays[0] - spread
     lags = min(reach.delays[-1] + spread + 1 - first_lag, size)
     step = size // next(count for count in range(lags, size + 1) if size % count == 0)
     counts, indices, values, weak_energy = [np.zeros(1, np.int64)], [], [], 0.0
-    for first in range(0, probe.shape[0] * size, size):
+    for first in range(0, model.cells, size):
         strong, energy = _strong_diagonals(probe, first, size, threshold, most)
         shifts = strong % size
         rows = np.arange(size, dtype=np.int32)[:, None] + strong.astype(np.int32)
@@ -190,8 +174,7 @@ def _by_diagonals(
 
 def strong_entries(probe: Probe, threshold: float, most: int) -> Entries:
     """Those with more power than `threshold`, but no more than `most` a column on average."""
-    chirp = _chirp_of(probe.model) if threshold else None
-    if chirp is None:
-        return _by_columns(probe, threshold, most)
-    assert isinstance(probe.model, WaveModel)
-    return _by_diagonals(probe, probe.model, chirp, threshold, most)
+    model = probe.operator
+    if threshold and isinstance(model, SlotOperator) and (chirp := _chirp_of(model)) is not None:
+        return _by_diagonals(probe, model, chirp, threshold, most)
+    return _by_columns(probe, threshold, most)

@@ -18,6 +18,12 @@ class Precoder(NamedTuple):
     call_keeps_rows: bool = False
 
     @property
+    def identity(self) -> tuple[object, ...]:
+        """Equal for precoders that are known to be the same map."""
+        factors = self.before, self.between, self.after
+        return self.along_samples, self.along_slots, *map(id, factors), self.call
+
+    @property
     def _is_plain(self) -> bool:
         return self.before is self.between is self.after is self.call is None
 

@@ -44,8 +44,7 @@ class BandPattern(NamedTuple):
 
 
 def reach_of(framing: Framing, paths: PathArrays, is_continuous: bool) -> Reach:
-    is_active = paths.gains.any(axis=(1, 2)) if paths.gains.ndim == 4 else paths.gains != 0
-    return _reach(framing, frozenset(paths.delays[is_active].tolist()), is_continuous)
+    return _reach(framing, frozenset(paths.delays[paths.gains != 0].tolist()), is_continuous)
 
 
 @lru_cache(maxsize=8)

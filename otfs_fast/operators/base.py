@@ -1,7 +1,9 @@
-"""What the ideal-pulse and waveform channels share."""
+"""What the public channels share. Each is a checked, batched face of an `Operator`."""
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,16 +12,17 @@ from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._checks import Array, Shape
-from ..channel.paths import Paths
+from ..channel.impulse_response import Multipath
 from ..grid import Grid
 from ..runtime import resolve_threads
+from .operator import Operator
 
 
 class Channel(ABC):
     """A linear map from sent frames to received ones: one map, or one per frame."""
 
     grid: Grid
-    paths: Paths
+    paths: Multipath
 
     @property
     def batch_shape(self) -> Shape:
@@ -37,16 +40,8 @@ class Channel(ABC):
         return self.grid.shape
 
     @abstractmethod
-    def _map(self, frames: Array, batch: Shape, adjoint: bool, threads: int) -> Array:
-        """Map flattened frames."""
-
-    @abstractmethod
-    def _structure(self, batch: Shape) -> Any:
-        """The model that detectors can work on without a matrix, or None."""
-
-    @abstractmethod
-    def _matrices(self) -> list[Any]:
-        """One sparse matrix per channel."""
+    def _operator(self, batch: Shape, dtype: Any) -> Operator:
+        """A map for each frame of the flattened batch, for signals of this type."""
 
     def _checked_map(
         self, name: str, value: ArrayLike, adjoint: bool, threads: int | None
@@ -56,10 +51,17 @@ class Channel(ABC):
         batch = check.common_shape(
             **{f"{name}'s batch": frames.shape[:-axes], "the paths' batch": self.batch_shape}
         )
-        out = self._map(
-            check.flatten(frames, batch, axes), batch, adjoint, resolve_threads(threads)
-        )
-        return out.reshape(batch + out.shape[1:])
+        other = self.sent_shape if adjoint else self.received_shape
+        workers = resolve_threads(threads)
+        if not math.prod(batch):
+            return np.zeros(batch + other, frames.dtype)
+        operator = self._operator(batch if self.batch_shape else (), frames.dtype)
+        flat = check.flatten(frames, batch, axes)
+        if adjoint:
+            out = operator.adjoint(flat.reshape(-1, *operator.received_shape), workers)
+        else:
+            out = operator.forward(flat.reshape(-1, *operator.sent_shape), workers)
+        return out.reshape(batch + other)
 
     def apply(self, x: ArrayLike, *, threads: int | None = None) -> Array:
         """`H x` for frames `(..., M, N)`, without noise. Batch axes broadcast with the paths'."""
@@ -74,11 +76,12 @@ class Channel(ABC):
 
         With one channel per frame it is block diagonal, for the flattened batch.
         """
-        matrices = self._matrices()
+        if not math.prod(self.batch_shape):
+            return scipy.sparse.csr_array((0, 0), dtype=np.complex128)
+        operator = self._operator(self.batch_shape, np.complex128)
+        matrices = [operator.take([frame]).to_sparse() for frame in range(operator.frames)]
         if len(matrices) == 1:
             return matrices[0]
-        if not matrices:
-            return scipy.sparse.csr_array((0, 0), dtype=np.complex128)
         return scipy.sparse.csr_array(scipy.sparse.block_diag(matrices))
 
     def as_operator(self) -> Any:
@@ -89,12 +92,16 @@ class Channel(ABC):
         received = self.batch_shape + self.received_shape
         return LinearOperator(
             (math.prod(received), math.prod(sent)),
-            matvec=lambda x: self.apply(np.reshape(x, sent)).ravel(),
-            rmatvec=lambda y: self.adjoint(np.reshape(y, received)).ravel(),
+            matvec=partial(_on_vector, self.apply, sent),
+            rmatvec=partial(_on_vector, self.adjoint, received),
             dtype=np.complex128,
         )
 
 
-def structure_of(H: Channel, batch: Shape) -> Any:
-    """None too for a subclass, which may map differently."""
-    return H._structure(batch) if "_structure" in vars(type(H)) else None
+def _on_vector(method: Callable[[Array], Array], shape: Shape, vector: Array) -> Array:
+    return method(np.reshape(vector, shape)).ravel()
+
+
+def own_operator(H: Channel, batch: Shape, dtype: Any) -> Operator | None:
+    """None for a subclass, which may map differently."""
+    return H._operator(batch, dtype) if "_operator" in vars(type(H)) else None

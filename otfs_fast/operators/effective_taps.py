@@ -10,9 +10,10 @@ from .. import _checks as check
 from .._checks import Array
 from ..channel.paths import PathArrays, Paths, in_bins, unchecked_paths
 from ..grid import Grid
-from ..modulation.shaped import ZakOTFS, shaping_of
+from ..modulation.carrier import Carrier
+from ..modulation.shaped import ZakOTFS
 from ..modulation.shaping import Shaping, window_of
-from .shaped_model import ShapedModel
+from .shaped import ShapedOperator
 
 MAX_TERMS = 2**24
 
@@ -62,14 +63,14 @@ def taps_as_paths(grid: Grid, taps: Array, delays: Array, dopplers: Array) -> Ef
     return _as_taps(unchecked_paths(np.take_along_axis(flat, kept, -1), seconds, hertz))
 
 
-def shaped_model(wave: object, paths: Paths, flat: PathArrays) -> ShapedModel | None:
+def shaped_operator(carrier: Carrier, paths: Paths, flat: PathArrays) -> ShapedOperator | None:
     """None unless the waveform has shaped pulses. `flat` is `paths`, flattened and in samples."""
-    shaping, are_taps = shaping_of(wave), isinstance(paths, EffectiveTaps)
+    wave, shaping, are_taps = carrier.wave, carrier.shaping, isinstance(paths, EffectiveTaps)
     if are_taps and not (shaping and isinstance(wave, ZakOTFS)):
         raise ValueError(f"the taps of ReadOff are for ZakOTFS, got {check.shown(wave)}")
     if shaping is None:
         return None
-    return ShapedModel(
+    return ShapedOperator(
         _twisted_convolution(shaping.M, shaping.N) if are_taps else shaping, shaping, flat
     )
 

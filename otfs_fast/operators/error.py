@@ -1,17 +1,20 @@
 """The distance between two channels."""
 
+from typing import Any
+
 import numpy as np
 
 from .. import _checks as check
 from .._checks import Array, Shape
 from ..channel.paths import PathArrays, difference
-from ..channel.propagation import as_integer_taps, in_samples
+from ..channel.propagation import as_integer_taps, in_samples, rays_on
+from ..modulation.carrier import carrier_of
 from ..modulation.precoded import framing_of, has_slots, precoder_of
 from ..modulation.shaped import shaping_of
 from .banded import block_form, reach_of
 from .base import Channel
 from .blocks import check_nonzeros
-from .ideal import IdealChannel, IdealModel, ideal_model
+from .ideal import IdealChannel, IdealModel
 from .probing import CELLS_PER_STEP
 from .waveform_channel import WaveformChannel
 
@@ -25,7 +28,7 @@ def _impulse_response(model: IdealModel) -> Array:
 
 def _on_pulses(H: WaveformChannel, batch: Shape) -> PathArrays:
     """Paths that make this channel in the continuous model."""
-    paths = in_samples(H.paths, H.grid.sample_rate, batch)
+    paths = in_samples(rays_on(carrier_of(H.waveform), H.paths), H.grid.sample_rate, batch)
     return paths if H.delay_model == "continuous" else as_integer_taps(paths)
 
 
@@ -54,7 +57,7 @@ def channel_error(H: Channel, estimate: Channel | None = None) -> Array:
     batch = check.common_shape(H=H.paths.batch_shape, estimate=other.paths.batch_shape)
     energies = np.empty(batch).ravel()
     if isinstance(H, IdealChannel) and isinstance(other, IdealChannel) and H.grid == other.grid:
-        models = ideal_model(H, batch), ideal_model(other, batch)
+        models: Any = [one._operator(batch, complex).diagonal for one in (H, other)]
         step = max(1, 2**20 // H.grid.size)
         for part in (slice(first, first + step) for first in range(0, energies.size, step)):
             first, second = (

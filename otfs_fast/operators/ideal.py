@@ -1,7 +1,7 @@
 """The paper's channel, for ideal (bi-orthogonal) pulses."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,13 +10,20 @@ from .. import _checks as check
 from .._checks import Array, Shape
 from .._kernels import channel as kernels
 from ..channel.continuous import SlotModel, slot_model
+from ..channel.impulse_response import Multipath, multipath
 from ..channel.paths import PathArrays, Paths, in_bins
+from ..channel.propagation import rays_on
 from ..grid import Grid
+from ..modulation.carrier import carrier_of
 from ..modulation.framing import Framing
 from ..modulation.precoder import ZAK, Precoder
 from ..modulation.prefix import NO_PREFIX
 from .base import Channel
 from .blocks import BlockForm, check_nonzeros
+from .operator import Node
+from .paths import PathOperator, each_pair, with_shared_shifts
+from .slots import gains_on_slots, node_on_slots
+from .transfer import dirichlet
 
 
 @dataclass(frozen=True)
@@ -32,7 +39,7 @@ class IdealChannel(Channel):
 
     Args:
         grid: The frame's shape and rates.
-        paths: One channel, or one per frame.
+        paths: `Paths` or an `ImpulseResponse`: one channel, or one per frame.
         doppler_span: Keep `q = -doppler_span..doppler_span`, the paper's E. None is exact.
 
     Examples:
@@ -44,12 +51,12 @@ class IdealChannel(Channel):
     """
 
     grid: Grid
-    paths: Paths
+    paths: Multipath
     doppler_span: int | None = None
 
     def __post_init__(self) -> None:
         grid = check.instance("grid", self.grid, Grid)
-        paths = check.instance("paths", self.paths, Paths)
+        paths = multipath("paths", self.paths)
         if self.doppler_span is not None:
             check.set_fields(self, doppler_span=check.integer("doppler_span", self.doppler_span))
         if paths.delays.max(initial=0) * grid.subcarrier_spacing > 1 - 1e-12:
@@ -57,36 +64,16 @@ class IdealChannel(Channel):
                 f"a delay reaches the grid's limit of {1 / grid.subcarrier_spacing:g} s "
                 "(1 / subcarrier_spacing), so it aliases"
             )
-        if abs(paths.dopplers).max(initial=0) > grid.subcarrier_spacing / 2 * (1 + 1e-12):
+        fastest = abs(paths.dopplers).max(initial=0) if isinstance(paths, Paths) else 0
+        if fastest > grid.subcarrier_spacing / 2 * (1 + 1e-12):
             check.warn(
                 f"a Doppler shift is beyond the grid's limit of +-{grid.subcarrier_spacing / 2:g} "
                 "Hz (subcarrier_spacing / 2), so it aliases"
             )
 
-    @cached_property
-    def _model(self) -> "IdealModel":
-        """Worked out once, for `apply` and the `detect` that follows it."""
-        return model_on(self.grid, self.paths, self.doppler_span, self.paths.batch_shape)
-
-    def _map(self, frames: Array, batch: Shape, adjoint: bool, threads: int) -> Array:
-        model, out = ideal_model(self, batch), np.empty_like(frames)
-        kernels.ideal_apply(frames, model.paths, model.span, adjoint, out, threads)
-        return out
-
-    def _structure(self, batch: Shape) -> "IdealModel":
-        return ideal_model(self, batch)
-
-    def _matrices(self) -> list[Any]:
-        form = ideal_model(self, self.paths.batch_shape).block_form(np.complex128)
-        return [form.to_sparse(frame) for frame in range(len(form.coefficients))]
-
-
-def dirichlet(integer_part: Array, rest: Array, size: int) -> Array:
-    """The mean over `n < size` of `exp(j2pi (integer_part + rest) n / size)`, with exact zeros."""
-    angle = np.pi * ((integer_part + size // 2) % size - size // 2 + rest) / size
-    below = np.where(angle == 0, 1, size * np.sin(angle))
-    height = np.where(angle == 0, 1, np.sin(np.pi * rest) / below)
-    return height * np.exp(1j * (np.pi * rest - angle))
+    def _operator(self, batch: Shape, dtype: Any) -> "IdealOperator":
+        rays = rays_on(carrier_of(self.grid), self.paths, dtype)
+        return ideal_operator(self.grid, rays, self.doppler_span, batch, ())
 
 
 class IdealModel(NamedTuple):
@@ -110,10 +97,6 @@ class IdealModel(NamedTuple):
         weights = gains * dirichlet(rows - nearest, nearest - delays, self.M)
         return rows, np.einsum("fpd,fpk->fdk", weights, spreading)
 
-    def to_sparse(self) -> Any:
-        """The matrix of a single channel between single antennas."""
-        return self.block_form(np.complex128).to_sparse(0)
-
     def block_form(self, dtype: Any) -> BlockForm:
         delays, response = self.stencil()
         check_nonzeros(delays.size * self.M * self.N)
@@ -125,34 +108,81 @@ class IdealModel(NamedTuple):
         return BlockForm(rows, columns, np.zeros_like(rows), coefficients, (self.M, self.M))
 
 
-def model_on(grid: Grid, paths: Paths, span: int | None, batch: Shape) -> IdealModel:
+@lru_cache(maxsize=8)
+def _frozen_precoder(M: int, N: int) -> Precoder:
+    """Ideal pulses count subcarriers from 0, where slots count them from -(M // 2)."""
+    return ZAK._replace(after=np.tile(np.exp(-2j * np.pi * (M // 2 / M) * np.arange(M)), N))
+
+
+class IdealOperator(PathOperator):
+    """Its paths and `span` are as in `IdealModel`."""
+
+    def __init__(self, M: int, N: int, span: int, paths: PathArrays) -> None:
+        super().__init__(paths, (M, N), (M, N), _frozen_precoder(M, N))
+        self.M, self.N, self.span = M, N, span
+
+    def with_paths(self, paths: PathArrays) -> "IdealOperator":
+        return IdealOperator(*self.kind, paths)
+
+    @property
+    def kind(self) -> tuple[int, int, int]:
+        return self.M, self.N, self.span
+
+    def forward(self, x: Array, threads: int) -> Array:
+        return self._convolved(x[:, None], 2, threads)
+
+    def adjoint(self, y: Array, threads: int) -> Array:
+        return self._convolved(y[:, :, None], 1, threads)
+
+    def _convolved(self, frames: Array, summed_axis: int, threads: int) -> Array:
+        paths = self.paths_for(frames)
+        pairs = paths.gains.shape[:3]
+        given = check.flatten(frames, pairs, 2)
+        terms = np.empty_like(given)
+        kernels.ideal_apply(given, each_pair(paths), self.span, summed_axis == 1, terms, threads)
+        terms = terms.reshape(*pairs, self.M, self.N)
+        return terms.sum(summed_axis) if pairs[summed_axis] > 1 else terms.squeeze(summed_axis)
+
+    def cell_gains(self) -> Array:
+        return gains_on_slots(self.slots)
+
+    def compiled(self, errors: Array, dtype: Any) -> Node:
+        return node_on_slots(self, errors)
+
+    def to_sparse(self) -> Any:
+        return self.by_pairs(
+            lambda pair: IdealModel(*self.kind, pair).block_form(np.complex128).to_sparse(0)
+        )
+
+    @property
+    def diagonal(self) -> IdealModel | None:
+        if self.paths.gains.shape[1:3] != (1, 1):
+            return None
+        return IdealModel(*self.kind, self.paths._replace(gains=self.paths.gains[:, 0, 0]))
+
+    @cached_property
+    def slots(self) -> SlotModel:
+        """Slots during which the channel stands still."""
+        (M, N, span), (gains, delays, dopplers) = self.kind, self.paths
+        if span >= 0:  # each Doppler bin that is kept becomes a path
+            bins = np.floor(dopplers)[..., None] + np.arange(-span, span + 1)
+            nearest = np.rint(dopplers)[..., None]
+            spreading = dirichlet(nearest - bins, dopplers[..., None] - nearest, N)
+            gains = (gains[..., None] * spreading[:, None, None]).reshape(*gains.shape[:3], -1)
+            delays, dopplers = np.repeat(delays, 2 * span + 1, axis=1), bins.reshape(len(bins), -1)
+        lowest, dopplers = M // 2 / M, dopplers / (M * N)
+        gains = gains * np.exp(2j * np.pi * (dopplers - lowest) * delays)[:, None, None]
+        slots = slot_model(Framing(M, N, NO_PREFIX, 0), PathArrays(gains, delays, dopplers))
+        return slots._replace(is_frozen=True)
+
+
+def ideal_operator(
+    grid: Grid, paths: Paths, span: int | None, batch: Shape, antennas: Shape
+) -> IdealOperator:
+    """`antennas` are the paths' last batch axes, if they have such."""
     delays = in_bins("delays", paths.delays, grid.sample_rate)
     dopplers = in_bins("dopplers", paths.dopplers, grid.frame_duration)
     gains = paths.gains * np.exp(-2j * np.pi * (paths.dopplers * paths.delays))
+    pairs = PathArrays(gains, delays, dopplers).flattened(batch + antennas)
     kept = -1 if span is None or 2 * span + 1 >= grid.N else span
-    return IdealModel(grid.M, grid.N, kept, PathArrays(gains, delays, dopplers).flattened(batch))
-
-
-def ideal_model(channel: IdealChannel, batch: Shape) -> IdealModel:
-    model, own = channel._model, channel.paths.batch_shape
-    if batch == own:
-        return model
-    paths = PathArrays._make(array.reshape(*own, array.shape[1]) for array in model.paths)
-    return model._replace(paths=paths.flattened(batch))
-
-
-def frozen_slots(model: IdealModel) -> tuple[SlotModel, Precoder]:
-    """Ideal pulses as slots during which the channel stands still."""
-    M, N, span, (gains, delays, dopplers) = model
-    if span >= 0:  # each Doppler bin that is kept becomes a path
-        bins = np.floor(dopplers)[..., None] + np.arange(-span, span + 1)
-        nearest = np.rint(dopplers)[..., None]
-        spreading = dirichlet(nearest - bins, dopplers[..., None] - nearest, N)
-        gains = (gains[..., None] * spreading[:, None, None]).reshape(*gains.shape[:3], -1)
-        delays, dopplers = np.repeat(delays, 2 * span + 1, axis=1), bins.reshape(len(bins), -1)
-    # Ideal pulses count subcarriers from 0, where slots count them from -(M // 2).
-    lowest, dopplers = M // 2 / M, dopplers / (M * N)
-    gains = gains * np.exp(2j * np.pi * (dopplers - lowest) * delays)[:, None, None]
-    turns = np.exp(-2j * np.pi * lowest * np.arange(M))
-    slots = slot_model(Framing(M, N, NO_PREFIX, 0), PathArrays(gains, delays, dopplers))
-    return slots._replace(is_frozen=True), ZAK._replace(after=np.tile(turns, N))
+    return IdealOperator(grid.M, grid.N, kept, with_shared_shifts(pairs, antennas or (1, 1)))

@@ -17,6 +17,12 @@ ROUNDING = 1e-12
 LEAST_SPARSITY = 64
 
 
+def probes(count: int, size: int, dtype: Any, *, is_real: bool = False) -> Array:
+    """Rows of unit magnitudes and random phases, which are the same in every call."""
+    values = np.array([1, -1] if is_real else [1, -1, 1j, -1j], dtype)
+    return values[np.random.default_rng(size).integers(values.size, size=(count, size))]
+
+
 def sparse_by_probing(
     apply: Callable[[Array], Array], shape: Shape, *, may_be_dense: bool = True
 ) -> Any:

@@ -1,9 +1,8 @@
 """The exact channel between a waveform's symbols."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,24 +10,24 @@ from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._checks import Array, Shape
-from ..channel.paths import PathArrays, Paths, in_bins
+from ..channel.impulse_response import Multipath, check_span, multipath
+from ..channel.paths import Paths, in_bins
 from ..channel.propagation import (
     DELAY_MODELS,
-    at_own_rate,
     in_samples,
-    propagate_streams,
+    rays_on,
     slot_framing,
 )
 from ..grid import Grid
-from ..modulation.precoded import Precoded, analyze, framing_of, has_slots, precoder_of, synthesize
-from ..modulation.shaped import ODDM, Shaped, ZakOTFS, shaping_of
+from ..modulation.carrier import Carrier, carrier_of
+from ..modulation.precoded import Precoded, framing_of, has_slots
+from ..modulation.shaped import ODDM, Shaped, ZakOTFS
 from ..modulation.waveforms import Waveform
-from .adjoints import adjoints_of
 from .base import Channel
-from .effective_taps import effective_taps, shaped_model
-from .probing import sparse_by_probing
-from .shaped_model import ShapedModel
-from .wave_model import WaveModel
+from .build import operator_of
+from .effective_taps import effective_taps, shaped_operator
+from .operator import Operator
+from .paths import with_shared_shifts
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,7 @@ class WaveformChannel(Channel):
 
     Args:
         waveform: `OTFS`, `OFDM` or any other, your own included.
-        paths: One channel, or one per frame.
+        paths: `Paths` or an `ImpulseResponse`: one channel, or one per frame.
         delay_model: For fractional delays: `"continuous"` or `"sampled"`, as `propagate` is
             with and without its `waveform`. Left out, it is `"sampled"`, with a warning if that
             matters. Shaped pulses have one exact model, and ignore it.
@@ -53,7 +52,7 @@ class WaveformChannel(Channel):
     """
 
     waveform: Waveform
-    paths: Paths
+    paths: Multipath
     delay_model: str | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -76,7 +75,7 @@ class WaveformChannel(Channel):
     @cached_property
     def received_shape(self) -> Shape:
         """The shape of one received frame."""
-        return received_shape_of(self.waveform)
+        return carrier_of(self.waveform).received_shape
 
     def effective_taps(self, k: ArrayLike, l: ArrayLike) -> Array:  # noqa: E741
         """Zak-OTFS's `h_eff` at delay bins `k` and Doppler bins `l`, as `(..., len(k), len(l))`.
@@ -93,43 +92,30 @@ class WaveformChannel(Channel):
         """
         if not isinstance(self.waveform, ZakOTFS):
             raise TypeError(f"effective_taps needs ZakOTFS, got {check.shown(self.waveform)}")
-        return effective_taps(self.waveform, self.paths, k, l)
+        return effective_taps(self.waveform, rays_on(carrier_of(self.waveform), self.paths), k, l)
 
-    def _structure(self, batch: Shape) -> WaveModel | ShapedModel | None:
-        paths = in_samples(self.paths, self.grid.sample_rate, batch)
-        if shaped := shaped_model(self.waveform, self.paths, paths):
-            return shaped
-        return wave_model(self.waveform, paths, self.delay_model)
-
-    def _map(self, frames: Array, batch: Shape, adjoint: bool, threads: int) -> Array:
-        wave, paths = self.waveform, in_samples(self.paths, self.grid.sample_rate, batch)
-        if shaped := shaped_model(wave, self.paths, paths):
-            return shaped.apply(frames[:, None], threads, adjoint=adjoint)[:, 0]
-        return through(wave, frames[:, None], paths, self.delay_model, threads, adjoint)[:, 0]
-
-    def _matrix(self, paths: PathArrays) -> Any:
-        wave, delay_model = self.waveform, self.delay_model
-        if shaped := shaped_model(wave, self.paths, paths):
-            return shaped.to_sparse()
-        if (model := wave_model(wave, paths, delay_model)) is not None:
-            return model.to_sparse()
-        return sparse_by_probing(
-            lambda x: through(wave, x, paths.flattened((len(x),)), delay_model, 1),
-            (1, *self.grid.shape),
-        )
-
-    def _matrices(self) -> list[Any]:
-        paths = in_samples(self.paths, self.grid.sample_rate, self.paths.batch_shape)
-        return [self._matrix(paths.frames(slice(i, i + 1))) for i in range(len(paths.gains))]
+    def _operator(self, batch: Shape, dtype: Any) -> Operator:
+        carrier = carrier_of(self.waveform)
+        rays = rays_on(carrier, self.paths, dtype)
+        return waveform_operator(carrier, rays, self.delay_model, batch, ())
 
 
-def checked_delay_model(wave: Any, paths: Paths, delay_model: str) -> str:
+def waveform_operator(
+    carrier: Carrier, paths: Paths, delay_model: str | None, batch: Shape, antennas: Shape
+) -> Operator:
+    """`antennas` are the paths' last batch axes, if they have such."""
+    pairs = in_samples(paths, carrier.grid.sample_rate, batch + antennas)
+    flat = with_shared_shifts(pairs, antennas or (1, 1))
+    return shaped_operator(carrier, paths, flat) or operator_of(carrier, flat, delay_model)
+
+
+def checked_delay_model(wave: Any, paths: Multipath, delay_model: str) -> str:
     """Checks the waveform and the paths too, and warns of a short prefix."""
     if not has_slots(wave) and not isinstance(wave, Waveform):
         raise TypeError(
             f"waveform must be OTFS, OFDM or an object like them, got {check.shown(wave)}"
         )
-    longest = check.instance("paths", paths, Paths).delays.max(initial=0)
+    longest = multipath("paths", paths).delays.max(initial=0)
     longest = in_bins("delays", longest, wave.grid.sample_rate)
     has_prefix = (
         not framing_of(wave).prefix.is_absent if has_slots(wave) else isinstance(wave, ODDM)
@@ -139,52 +125,10 @@ def checked_delay_model(wave: Any, paths: Paths, delay_model: str) -> str:
             f"prefix_length is {wave.prefix_length} but the longest delay needs "
             f"{math.ceil(longest)} samples; the resulting interference is simulated"
         )
+    if not isinstance(paths, Paths):
+        carrier = carrier_of(wave)
+        check_span(paths, carrier.n_samples / carrier.sample_rate, carrier.sample_rate)
     delay_model = check.choice("delay_model", delay_model, DELAY_MODELS)
     if delay_model == "continuous" and not isinstance(wave, Shaped):
         slot_framing("the waveform", wave)
     return delay_model
-
-
-def received_shape_of(wave: Waveform) -> Shape:
-    if has_slots(wave):
-        return wave.received_shape
-    if shaping_of(wave):
-        return wave.grid.shape
-    return wave.demodulate(wave.modulate(np.zeros(wave.grid.shape))).shape
-
-
-def wave_model(wave: Any, paths: PathArrays, delay_model: str | None) -> WaveModel | None:
-    precoder = precoder_of(wave)
-    if precoder is None:
-        return None
-    return WaveModel(framing_of(wave), precoder, paths, delay_model == "continuous")
-
-
-def through(
-    wave: Any,
-    frames: Array,
-    paths: PathArrays,
-    delay_model: str | None,
-    threads: int,
-    adjoint: bool = False,
-) -> Array:
-    """The map on frames `(frames, antennas, ...)`."""
-    if has_slots(wave):
-        framing = framing_of(wave) if delay_model == "continuous" else None
-        streams = synthesize(wave, frames, threads, sending=not adjoint)
-        propagated = propagate_streams(streams, paths, framing, threads, adjoint=adjoint)
-        return analyze(wave, propagated, threads, sending=adjoint)
-    send: Callable[[Array], Array]
-    take: Callable[[Array], Array]
-    send, take = (partial(one, threads=threads) for one in (wave.modulate, wave.demodulate))
-    if adjoint:
-        take, send = adjoints_of(wave)
-    sent = send(frames.reshape(-1, *frames.shape[2:]))
-    streams = check.signal("the waveform's samples", sent)
-    paths = at_own_rate(paths, wave)
-    streams = streams.reshape(*frames.shape[:2], streams.shape[-1])
-    propagated = propagate_streams(streams, paths, None, threads, adjoint=adjoint)
-    out = np.asarray(
-        take(propagated.reshape(-1, propagated.shape[2])), frames.dtype if adjoint else None
-    )
-    return out.reshape(*propagated.shape[:2], *out.shape[1:])

@@ -1,4 +1,4 @@
-"""Whitens the noise that a matched receiver colours, for detectors that take it as white.
+"""The noise that a matched receiver colours, and the filter that whitens it.
 
 The covariance `G` is a window, a filter and that window again, summed over the periods. A window
 barely changes within the filter's reach, so `G` is close to `D^1/2 C D^1/2`, with `D` the folded
@@ -7,16 +7,16 @@ square of the window and `C` the cyclic filter. The error falls as `1 / (M N)^2`
 
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._checks import Array
-from ..channel.paths import PathArrays
+from ..modulation.precoder import ZAK
 from ..modulation.pulses import LEAST_NOISE
 from ..modulation.shaping import Shaping, window_of
-from .probing import sparse_by_probing
-from .shaped_model import EXACT, ShapedModel, noise_plan, product
+from .operator import Covariance, Node, Operator
+from .plans import EXACT, plan_at_rest, product
 
 # Up to this many cells, `G^-1/2` itself is stored.
 STORED_CELLS = 512
@@ -38,7 +38,7 @@ def inverse_shaping(matched: Shaping, *, is_root: bool) -> Shaping:
 
 def _at_rest(shaping: Shaping, frames: Array, threads: int, adjoint: bool = False) -> Array:
     plan, flat = (
-        noise_plan(shaping, EXACT[frames.itemsize]),
+        plan_at_rest(shaping, EXACT[frames.itemsize]),
         frames.reshape(-1, 1, shaping.M, shaping.N),
     )
     return product(plan, flat, threads, adjoint).reshape(frames.shape)
@@ -64,22 +64,39 @@ def whitened(matched: Shaping, frames: Array, threads: int, *, adjoint: bool = F
     )
 
 
-def coloured(matched: Shaping, frames: Array, threads: int) -> Array:
-    """The inverse of `whitened`."""
-    if matched.is_white:
-        return frames
-    return _at_rest(matched, whitened(matched, frames, threads, adjoint=True), threads)
+class Whitener(Operator):
+    def __init__(self, matched: Shaping, antennas: int) -> None:
+        super().__init__((antennas, matched.M, matched.N), (antennas, matched.M, matched.N))
+        self.matched = matched
+
+    def forward(self, x: Array, threads: int) -> Array:
+        return whitened(self.matched, x, threads)
+
+    def adjoint(self, y: Array, threads: int) -> Array:
+        return whitened(self.matched, y, threads, adjoint=True)
 
 
-class WhitenedModel(NamedTuple):
-    """A `ShapedModel`, followed by the filter that whitens its noise."""
+class MatchedNoise(Covariance):
+    """At each antenna, it is the channel of one unit path at rest."""
 
-    shaping: Shaping
-    matched: Shaping
-    paths: PathArrays
+    def __init__(self, matched: Shaping, antennas: int) -> None:
+        shape = antennas, matched.M, matched.N
+        super().__init__(shape, shape, precoder=ZAK)
+        self.matched, self.antennas = matched, antennas
 
-    def apply(self, frames: Array, threads: int) -> Array:
-        return whitened(self.matched, ShapedModel(*self).apply(frames, threads), threads)
+    def forward(self, x: Array, threads: int) -> Array:
+        return _at_rest(self.matched, x, threads)
 
-    def to_sparse(self) -> Any:
-        return sparse_by_probing(lambda x: self.apply(x, 1), (1, self.shaping.M, self.shaping.N))
+    def whitener(self) -> Whitener:
+        return Whitener(self.matched, self.antennas)
+
+    def inverse(self) -> "MatchedNoise":
+        return MatchedNoise(inverse_shaping(self.matched, is_root=False), self.antennas)
+
+    def compiled(self, errors: Array, dtype: Any) -> Node:
+        """For one antenna; the kernels repeat it."""
+        error, shape = (
+            max(errors.item(), EXACT[np.dtype(dtype).itemsize]),
+            (1, *self.sent_shape[1:]),
+        )
+        return Node("shaped", shape, shape, 1, plan_at_rest(self.matched, error))

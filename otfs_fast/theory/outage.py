@@ -12,7 +12,8 @@ from .._checks import Array
 from ..channel.paths import PathArrays, Paths
 from ..channel.propagation import in_samples
 from ..link.link import Link, airtime_of, harq_plan, stages_of
-from ..operators.response import Transfer, channel_response, transfer_of
+from ..operators.response import channel_response, transfer_of
+from ..operators.transfer import Transfer
 from ..simulation.chain import draw_channels
 from ..simulation.trial import checked_trial
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import otfs_fast as of
 from otfs_fast.detection import forms
-from otfs_fast.detection.request import Request
+from otfs_fast.detection.arguments import checked_problem, normalized
 
 QPSK = of.Constellation.named("qpsk")
 PREFIXES = ["cp", "zp", "rcp", "rzp", "none"]
@@ -150,7 +150,7 @@ def test_an_mrc_pass_on_any_precoder_that_keeps_rows(simd, rng, kind, prefix, M,
 
 def strong_matrix(H, noise_var):
     y = np.zeros(H.received_shape, complex)
-    (problem,) = Request(y, H, noise_var, QPSK, None, None).problems(1)
+    problem = normalized(checked_problem(y, H, noise_var, QPSK, None, None, 1))
     ((_, form),) = forms.forms_of(problem, 0.002)
     strong = np.zeros((y.size, problem.cells), complex)
     strong[form.indices, np.repeat(np.arange(problem.cells), np.diff(form.starts))] = form.values

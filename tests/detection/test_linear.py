@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import otfs_fast as of
-from otfs_fast.detection import steps
+from otfs_fast.detection import banded_step
 
 QPSK = of.Constellation.named("qpsk")
 pytestmark = pytest.mark.filterwarnings("ignore:prefix_length is")
@@ -60,7 +60,7 @@ def test_a_frame_too_large_for_lanes_gives_the_same(rng, monkeypatch):
     grid = of.Grid(9, 5)
     H, matrix = ref.channel_and_matrix("rcp", grid, ref.random_paths(rng, grid))
     y = ref.normal(rng, 9, 5)
-    monkeypatch.setattr(steps, "MAX_ENTRIES_ACROSS_FRAMES", 0)
+    monkeypatch.setattr(banded_step, "MAX_ENTRIES_ACROSS_FRAMES", 0)
     assert_is_lmmse(of.LMMSE().detect(y, H, 0.1, QPSK), matrix, y, complex, False)
 
 

@@ -6,7 +6,7 @@ import reference as ref
 
 import otfs_fast as of
 from otfs_fast.operators.banded import band_pattern
-from otfs_fast.operators.base import structure_of
+from otfs_fast.operators.base import own_operator
 
 QPSK = of.Constellation.named("qpsk")
 
@@ -22,7 +22,7 @@ def test_lmmse_equals_a_dense_solve(simd, rng, kind, length, N, links, dtype):
     delays = np.array([0, 0.4, 1.3, 2.8]) / grid.sample_rate
     paths = of.Paths(ref.normal(rng, 4) / 2, delays, rng.uniform(-2e3, 2e3, 4))
     H, matrix = ref.channel_and_matrix(kind, grid, paths, length, "continuous")
-    model = structure_of(H, ())
+    model = own_operator(H, (), dtype).band
     assert band_pattern(model.framing, model.reach).links == links
     y = ref.normal(rng, 7, N).astype(dtype)
     biased, gains = ref.lmmse(matrix, y, 0.01)

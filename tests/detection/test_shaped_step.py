@@ -4,7 +4,7 @@ import pytest
 import scipy.linalg
 
 import otfs_fast as of
-from otfs_fast.operators.whitening import coloured, whitened
+from otfs_fast.operators.whitening import whitened
 
 QPSK = of.Constellation.named("qpsk")
 AT_REST = of.Paths(1, 0, 0)
@@ -82,4 +82,3 @@ def test_whitening_undoes_the_covariance(rng, N):
     G = of.WaveformChannel(wave, AT_REST)
     once = G.apply(whitened(wave.shaping, x, 1, adjoint=True))
     assert np.allclose(whitened(wave.shaping, once, 1), x, atol=2e-3)
-    assert np.allclose(coloured(wave.shaping, whitened(wave.shaping, x, 1), 1), x, atol=2e-3)

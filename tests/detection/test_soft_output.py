@@ -4,24 +4,22 @@ import numpy as np
 import pytest
 
 import otfs_fast as of
-from otfs_fast.detection.solution import Sharing
 
 QPSK = of.Constellation.named("qpsk")
 
 
 @pytest.mark.parametrize(
-    ("kind", "solver", "sharing"),
+    ("kind", "solver", "variances"),
     [
-        (of.OTFS, "exact", Sharing.ROW),
-        (of.OTFS, "iterative", Sharing.FRAME),
-        (of.OFDM, "iterative", Sharing.CELL),
+        (of.OTFS, "exact", 16),
+        (of.OTFS, "iterative", 1),
+        (of.OFDM, "iterative", 64),
     ],
 )
-def test_the_step_says_what_a_variance_is_shared_over(kind, solver, sharing):
-    """At rest all rows have equal variances, so their values could not tell."""
+def test_a_variance_serves_a_row_a_frame_or_a_cell(kind, solver, variances):
     H = of.WaveformChannel(kind(of.Grid(16, 4), prefix_length=2), of.Paths([1], [0], [0]))
     found = of.EP(solver=solver).detect(np.ones((2, 16, 4)), H, 0.1, QPSK)
-    assert found.solution.shared_over.tolist() == [sharing] * 2
+    assert found.solution.precisions.shape == (2, variances)
 
 
 def test_a_detection_takes_extrinsic_llrs():

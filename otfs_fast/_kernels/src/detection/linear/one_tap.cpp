@@ -1,6 +1,6 @@
 // One equalizer tap for each time-frequency cell, or with antennas one small matrix.
 #include "channel/slot_paths.hpp"
-#include "detection/linear/cell_layout.hpp"
+#include "modulation/cell_layout.hpp"
 #include "detection/linear/linear.h"
 #include "detection/linear/small_matrix.hpp"
 

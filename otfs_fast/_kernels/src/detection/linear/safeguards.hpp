@@ -2,7 +2,7 @@
 // solve part of a frame on its own are in seam.hpp, split_row.hpp and data_cells.hpp.
 #pragma once
 
-#include "detection/linear/cell_layout.hpp"
+#include "modulation/cell_layout.hpp"
 #include "detection/linear/linear.h"
 
 namespace {

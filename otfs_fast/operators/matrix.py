@@ -1,4 +1,4 @@
-"""Checks on a user's sparse matrix, which kernels index without bounds checks."""
+"""A user's matrix. It is checked whole, since kernels index it without bounds checks."""
 
 from typing import Any
 
@@ -8,6 +8,8 @@ import scipy.sparse
 from .. import _checks as check
 from .._checks import Array
 from .._kernels import signals
+from .operator import Operator
+from .paths import energies
 
 
 def _check_indices(name: str, indices: Array, size: int) -> None:
@@ -90,3 +92,34 @@ def checked_matrix(H: Any) -> Any:
         matrix = matrix.copy()
         matrix.sum_duplicates()
     return matrix
+
+
+class MatrixOperator(Operator):
+    """One matrix, as `checked_matrix` returns it, for every frame."""
+
+    def __init__(self, matrix: Any) -> None:
+        super().__init__((1, 1, matrix.shape[1]), (1, 1, matrix.shape[0]))
+        self._matrix = matrix
+
+    @property
+    def matrix(self) -> Any:
+        return self._matrix
+
+    def forward(self, x: Array, threads: int) -> Array:
+        return check.contiguous((self._matrix @ x[:, 0, 0].T).T, x.dtype)[:, None, None]
+
+    def adjoint(self, y: Array, threads: int) -> Array:
+        return check.contiguous((y[:, 0, 0].conj() @ self._matrix).conj(), y.dtype)[:, None, None]
+
+    def powers(self) -> Array:
+        """A sum of ordinary size also shows that every entry is finite, and none too large."""
+        values = self._matrix.data
+        if values.dtype not in (np.complex64, np.complex128):
+            values = check.signal("H", values)
+        energy = energies(values, 1)
+        if not 1e-20 < energy.item() < 1e30:
+            energy = energies(check.signal("H", values).astype(np.complex128), 1)
+        return energy / self.cells
+
+    def scaled(self, factors: Array) -> "MatrixOperator":
+        return MatrixOperator(self._matrix.astype(np.complex128) * factors[0])

@@ -1,47 +1,38 @@
-// The linear step between shaped pulses, whose noise has the covariance noise G. With the priors'
-// covariance noise D D^H, conjugate gradients solve (H D D^H H^H + G) z = y - H mean, and the
-// posterior mean is mean + D D^H H^H z. This form needs no inverse of G. The gains of the
-// time-frequency cells give the preconditioner, and the filter's mean gain.
+// The general step for an operator with a gain in each time-frequency cell. Those give the
+// preconditioner, and the filter's mean gain. The priors' covariance is noise D D^H.
 //
-// With more receive than transmit antennas, most of z is noise that H^H ignores, and it converges
-// slowly. The gradients then solve (D^H H^H G^-1 H D + I) u = D^H H^H G^-1 (y - H mean), for mean +
-// D u.
-#include "detection/linear/shaped.h"
+// With more received samples than symbols, most of z is noise that H^H ignores, and it converges
+// slowly. The gradients then solve (D^H H^H G^-1 H D + I) u = D^H H^H G^-1 (y - H mean), for
+// mean + D u.
+#pragma once
 
-#include "detection/linear/gradients.hpp"
+#include "detection/linear/general_system.hpp"
 #include "detection/linear/joint_messages.hpp"
-#include "detection/linear/loop.hpp"
 #include "detection/linear/small_matrix.hpp"
-#include "pulses/shaped_channel.hpp"
 
 namespace {
 
-template <class T> class ShapedStep {
+template <class T> class GainStep : GeneralSystem<T> {
+    using System = GeneralSystem<T>;
+    using System::channel, System::colour, System::general, System::job, System::noise_of;
+    using System::received_size, System::WHITE_NOISE, System::worker;
     using V = Vec<T>;
     using C = CVec<T>;
     using Matrix = typename JointMessages<T>::Matrix;
     static constexpr int W = LANES<T>;
-    // Added to G's diagonal, which a narrow pulse can bring to zero.
-    static constexpr T WHITE_NOISE = by_precision<T>(1e-6, 1e-11);
     static constexpr double COUPLED = 1.0 / 3;  // as in pooled_step.hpp
-    const ShapedEpJob &shaped;
-    const EpJob &job;
-    Worker &worker;
     const Index M, N, n_rx, n_tx, height, plane;
     const bool is_tall;    // whether it solves for u
     const Index antennas;  // of what it solves for
     // How wrong a solve may be, as a share of the error that the estimates have anyway.
     const double tolerance;
-    ShapedChannel<T> channel, *colour = nullptr;
     SymbolMap<T> map;
     JointMessages<T> joint;
     const Fft<T> fft;
     Gradients<T> gradients;
     const SmallMatrix<T> small;
-    const T *slot_weights;
-    const Plane<T> frame, *changes;
-    // By receive antenna: y, the z that the next solve starts from, and a product with G.
-    C *received, *start, *coloured;
+    const Plane<T> *received, *changes;
+    C *start, *heard;     // by receive antenna: the z that the next solve starts from, and scratch
     C *matched, *spare;   // by transmit antenna; the first is H^H z
     C *gains, *inverses;  // by pair of antennas, then cell: h / sqrt(g), and the preconditioner
     V *inverse_noise;     // 1 / g, or 0 for padding
@@ -63,13 +54,6 @@ template <class T> class ShapedStep {
                     own[i] = (u ? own[i] : C{}) + in[u * count + i] * entry;
             }
         }
-    }
-
-    // G z, or in a tall system G^-1 z.
-    const C *noise_of(const C *z) const {
-        for (Index r = 0; colour && r < n_rx; r++)
-            colour->forward(z + r * plane, coloured + r * plane);
-        return colour ? coloured : z;
     }
 
     // Returns the noise variance that they stand for, which is larger where precision would fail.
@@ -176,16 +160,16 @@ template <class T> class ShapedStep {
     }
 
     // out = D^H H^H G^-1 in
-    void match(const C *in, C *out) const {
+    void match(const C *in, C *out) {
         channel.adjoint(noise_of(in), matched), mix(out, root_adjoint, matched);
     }
 
     // Both take the priors' means in `changes`, and leave the posteriors' less those in `spare`.
     bool solve_for_u(bool is_blind, double enough) {
-        C *left = changes->data;
-        if (!is_blind) channel.forward(left, left);
-        for (Index i = 0; !is_blind && i < n_rx * plane; i++) left[i] = received[i] - left[i];
-        match(is_blind ? received : left, gradients.residual);
+        if (!is_blind) channel.forward(changes->data, heard);
+        for (Index i = 0; !is_blind && i < received_size; i++)
+            heard[i] = received->data[i] - heard[i];
+        match(is_blind ? received->data : heard, gradients.residual);
         const bool is_solved = gradients.solve(*this, enough, 0, worker);
         return mix(spare, root, gradients.solution), is_solved;
     }
@@ -195,14 +179,15 @@ template <class T> class ShapedStep {
         const Index size = gradients.size;
         C *__restrict left = gradients.residual;
         if (is_blind) {
-            memcpy(left, received, size * sizeof(C));
+            memcpy(left, received->data, size * sizeof(C));
         } else {
             if (has_start) mix(spare, spread, matched);
             for (Index i = 0; has_start && i < n_tx * plane; i++) changes->data[i] += spare[i];
             channel.forward(changes->data, left);
             const C *known = has_start ? noise_of(start) : nullptr;
             for (Index i = 0; i < size; i++)
-                left[i] = received[i] - left[i] - (known ? known[i] + start[i] * WHITE_NOISE : C{});
+                left[i] =
+                    received->data[i] - left[i] - (known ? known[i] + start[i] * WHITE_NOISE : C{});
         }
         const bool is_solved = gradients.solve(*this, enough, 0, worker);
         for (Index i = 0; i < size; i++)
@@ -214,44 +199,35 @@ template <class T> class ShapedStep {
   public:
     const StepShape shape;
 
-    ShapedStep(const EpJob &job, Worker &worker, const Symbols<T> &)
-        : shaped((const ShapedEpJob &)job),
-          job(job),
-          worker(worker),
-          M(shaped.channel.M),
-          N(shaped.channel.N),
-          n_rx(shaped.channel.n_rx),
-          n_tx(shaped.channel.n_tx),
+    GainStep(const EpJob &job, Worker &worker, const Symbols<T> &)
+        : System(job, worker),
+          M(general.channel->sent.rows),
+          N(general.channel->sent.columns),
+          n_rx(general.channel->received.antennas),
+          n_tx(general.channel->sent.antennas),
           height(round_up(M, W)),
           plane(ceil_div(N, W) * height),
-          is_tall(n_rx > n_tx),
-          antennas(smaller(n_rx, n_tx)),
+          is_tall(general.is_tall),
+          antennas(is_tall ? n_tx : n_rx),
           tolerance(job.is_exact        ? by_precision<T>(1e-8, 1e-24)
                     : !is_iterated(job) ? by_precision<T>(1e-6, 1e-12)
                                         : 0.08 / pow(larger(job.problem.alphabet.bits, 2), 2)),
-          channel(worker, shaped.channel),
           map(worker, job.transform, M, N),
           joint(worker, job, 1),
           fft(worker, M),
           gradients(worker, antennas * plane),
           small(worker, larger(n_rx, n_tx)),
-          slot_weights(channel.new_slot_weights()),
-          frame(worker, map.layout.rows, map.layout.columns),
-          changes(new_planes<T>(worker, larger(n_rx, n_tx), M, N)),
-          received(new_vectors(n_rx)),
-          start(new_vectors(n_rx)),
-          coloured(new_vectors(n_rx)),
+          received(new_planes<T>(worker, n_rx, general.channel->received.rows, N)),
+          changes(new_planes<T>(worker, n_tx, M, N)),
+          start(this->new_received()),
+          heard(this->new_received()),
           matched(new_vectors(n_tx)),
           spare(new_vectors(larger(n_rx, n_tx))),
           gains(new_vectors(n_rx * n_tx)),
           inverses(new_vectors(antennas * antennas)),
           inverse_noise(allocate<V>(worker, plane)),
           shape{map.layout, Pooling::DATA_CELLS, false, 1, n_tx, &NO_COLUMNS, &joint} {
-        if (!shaped.is_white) {
-            colour =
-                new (allocate<ShapedChannel<T>>(worker, 1)) ShapedChannel<T>(worker, shaped.noise);
-            colour->select(0), colour->cell_gains(colour->new_slot_weights(), spare);
-        }
+        if (colour) colour->cell_gains(spare);
         for (Index i = 0; i < plane; i++)
             inverse_noise[i] = first_lanes<T>(i % height < M ? N - i / height * W : 0) /
                                (!colour   ? splat<V>(1)
@@ -259,18 +235,12 @@ template <class T> class ShapedStep {
                                           : spare[i].re + WHITE_NOISE);
     }
 
-    double multiply(const C *p, C *out) const {
-        if (is_tall) {
-            mix(spare, root, p), channel.forward(spare, changes->data), match(changes->data, out);
-            return sum_over<T>(gradients.size,
-                               [=](Index i) { return dot(out[i] = out[i] + p[i], p[i]); });
-        }
-        channel.adjoint(p, changes->data), mix(spare, spread, changes->data);
-        channel.forward(spare, out);
-        const C *noise = noise_of(p);
-        return sum_over<T>(gradients.size, [=](Index i) {
-            return dot(out[i] = out[i] + noise[i] + p[i] * WHITE_NOISE, p[i]);
-        });
+    double multiply(const C *p, C *out) {
+        auto priors = [this](C *scaled, const C *in) { mix(scaled, spread, in); };
+        if (!is_tall) return this->multiply_received(priors, p, out);
+        mix(spare, root, p), channel.forward(spare, heard), match(heard, out);
+        return sum_over<T>(gradients.size,
+                           [=](Index i) { return dot(out[i] = out[i] + p[i], p[i]); });
     }
 
     double precondition(const C *residual, C *out) const {
@@ -298,15 +268,13 @@ template <class T> class ShapedStep {
     void observe(Index index, int) {
         level = larger(job.problem.power[index], 1e-12), has_start = false;
         noise_floor = least_noise(job) * level;
-        channel.select(index), channel.cell_gains(slot_weights, gains);
+        channel.select(index), channel.cell_gains(gains);
         for (Index pair = 0; colour && pair < n_rx * n_tx; pair++)
             for (Index i = 0; i < plane; i++)
                 gains[pair * plane + i] = gains[pair * plane + i] * square_root(inverse_noise[i]);
-        for (Index r = 0; r < n_rx; r++) {
-            map.layout.read(frame, (const Cx<T> *)job.problem.y + (index * n_rx + r) * M * N);
-            map.to_slots(frame, changes[r], 1);
-        }
-        memcpy(received, changes->data, n_rx * plane * sizeof(C));
+        const Cx<T> *y = (const Cx<T> *)job.problem.y + index * job.problem.observed;
+        for (Index r = 0, rows = received->rows; r < n_rx; r++)
+            read_columns(received[r], y + r * rows * N, rows);
         joint.is_on = joint.sites && correlation_of_antennas() >= (job.safeguards ? COUPLED : 0);
     }
 
@@ -338,13 +306,8 @@ template <class T> class ShapedStep {
                 belief.estimate.data[i] += belief.mean.data[i];
             for (Index s = 0; s < belief.mean.strips; s++) belief.precision[s] = precisions[t];
         }
-        return true;
+        return !this->has_failed();
     }
 };
 
-template <class T> void run_ep_shaped(const EpJob &job, Worker &worker) {
-    run_loop<T, ShapedStep<T>>(job, worker);
-}
-
 }  // namespace
-DEFINE_KERNEL(ep_shaped, EpJob)

@@ -1,0 +1,84 @@
+"""The iterative linear steps on slots, which differ in the cells that share a variance."""
+
+import numpy as np
+
+from .._checks import Array
+from .._kernels import linear as kernels
+from ..channel.continuous import SlotModel
+from ..modulation.precoder import Precoder
+from .problem import Problem
+from .safeguards import Safeguard
+from .solution import Solution
+from .steps import Schedule, in_groups, is_iterated, joint_room_for, room_for
+
+# Above this squared correlation of two antennas' paths, denoising their symbols together gains more
+# than a variance for each slot does.
+COUPLED = 0.5
+
+
+def on_slots(problem: Problem) -> tuple[SlotModel, Precoder]:
+    slots, precoder = problem.operator.slots, problem.operator.precoder
+    assert slots is not None
+    assert precoder is not None
+    return slots, precoder
+
+
+def _solved(problem: Problem, schedule: Schedule, out: Solution) -> Solution:
+    slots, precoder = on_slots(problem)
+    kernels.iterative(problem.in_streams(slots.framing), schedule, out, slots, precoder)
+    return out
+
+
+def _has_rows_apart(problem: Problem) -> bool:
+    """Whether rows at a slot's ends may need their own variances; see seam.hpp, split_row.hpp."""
+    slots, precoder = on_slots(problem)
+    if not precoder.keeps_rows:
+        return False
+    if slots.framing.period == slots.framing.M:
+        return slots.is_continuous
+    return (
+        slots.framing.prefix.wraps_slots
+        and slots.paths.gains.shape[1:3] == (1, 1)
+        and problem.constellation.bits_per_symbol > 2
+    )
+
+
+def pooled_step(problem: Problem, schedule: Schedule) -> Solution:
+    """For symbols that are spread over the frame, and share a variance for each antenna."""
+    n_tx, M, _ = problem.operator.sent_shape
+    groups = n_tx * (M if _has_rows_apart(problem) else 1)
+    return _solved(problem, schedule, joint_room_for(problem, schedule, groups))
+
+
+def cell_step(problem: Problem, schedule: Schedule) -> Solution:
+    """For OFDM, whose cells each have their own variance."""
+    return _solved(problem, schedule, joint_room_for(problem, schedule, problem.cells))
+
+
+def per_slot_step(problem: Problem, schedule: Schedule) -> Solution:
+    """For DFT-s-OFDM, whose slots each have their own variance."""
+    paths = on_slots(problem)[0].paths
+    if problem.operator.sent_shape[0] == 1 or not is_iterated(problem, schedule):
+        return _by_slot(problem, schedule)
+    gram = np.einsum("frtp,frup->ftu", paths.gains.conj(), paths.gains)
+    powers = np.einsum("ftt->ft", gram).real
+    is_coupled = np.tril(abs(gram) ** 2 > COUPLED * powers[:, None] * powers[..., None], -1)
+    keys = is_coupled.any(axis=(1, 2))
+    return in_groups(
+        problem, keys, lambda part, key: (pooled_step if key else _by_slot)(part, schedule)
+    )
+
+
+def _by_slot(problem: Problem, schedule: Schedule) -> Solution:
+    (n_tx, M, N), frames = problem.operator.sent_shape, len(problem.y)
+    # A row runs across slots, so it has no variance of its own to be judged by.
+    safeguards = schedule.safeguards & ~Safeguard.WEAK_ROWS
+    out = _solved(problem, schedule._replace(safeguards=safeguards), room_for(problem, n_tx * N))
+    assert out.first_precisions is not None
+
+    def per_cell(values: Array) -> Array:
+        return np.repeat(values.reshape(frames, -1, 1, N), M, axis=2).reshape(frames, -1)
+
+    return out._replace(
+        precisions=per_cell(out.precisions), first_precisions=per_cell(out.first_precisions)
+    )

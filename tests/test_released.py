@@ -16,6 +16,8 @@ from otfs_fast.cli import main
 
 FOLDER = Path(__file__).parent / "data/released"
 RELEASES = [json.loads(path.read_text()) for path in sorted(FOLDER.glob("*.json"))]
+# Their defaults say which release made a result, so they move with each.
+STAMPS = "library_version", "revisions"
 POSITIONAL = "POSITIONAL_OR_KEYWORD"
 # Blocks whose numerics have changed since a release, on purpose. Every other link keeps its counts.
 REVISED = (of.EP, of.DataAided, of.TransportBlock, of.MessagePassing, of.PNPilot, of.EmbeddedPilot)
@@ -27,7 +29,7 @@ def assert_accepts(name, released, present):
         assert argument in by_name, f"{name} lost {argument}"
         if kind == POSITIONAL:
             assert present[place][:2] == [argument, kind], f"{name} moved {argument}"
-        if default and argument != "library_version":
+        if default and argument not in STAMPS:
             assert by_name[argument][2:] == default, f"{name} changed the default of {argument}"
     for argument in by_name.keys() - {parameter[0] for parameter in released}:
         is_optional = by_name[argument][2:] or by_name[argument][1].startswith("VAR_")

@@ -46,8 +46,7 @@ def _wiring(framing: Framing, keeps_prefixes: bool) -> Wiring:
 
 
 def slot_model(framing: Framing, paths: PathArrays, keeps_prefixes: bool = False) -> SlotModel:
-    gains = paths.gains if paths.gains.ndim == 4 else paths.gains[:, None, None]
-    return SlotModel(framing, _wiring(framing, keeps_prefixes), paths._replace(gains=gains))
+    return SlotModel(framing, _wiring(framing, keeps_prefixes), paths)
 
 
 def send_slots(streams: Array, model: SlotModel, threads: int, adjoint: bool) -> Array:

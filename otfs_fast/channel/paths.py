@@ -299,6 +299,10 @@ class PathArrays(NamedTuple):
             return PathArrays(*(np.zeros(1, array.dtype) for array in self)).flattened(batch)
         return PathArrays._make([check.flatten(array, batch, 1) for array in self])
 
+    def between_single_antennas(self) -> "PathArrays":
+        """With gains `(frames, 1, 1, P)`."""
+        return self._replace(gains=self.gains[:, None, None])
+
     def frames(self, part: slice | Array) -> "PathArrays":
         return PathArrays(*(array[part] for array in self))
 

@@ -1,6 +1,6 @@
 """The channel sample by sample."""
 
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -88,7 +88,8 @@ def propagate(
     )
     duration = max(streams.shape[-1], 1) / rate
     rays = as_paths(paths, duration, 0.0, streams.dtype, sample_rate=rate, has_antennas=False)
-    flat, flat_paths = check.flatten(streams, batch, 1)[:, None], in_samples(rays, rate, batch)
+    flat = check.flatten(streams, batch, 1)[:, None]
+    flat_paths = in_samples(rays, rate, batch).between_single_antennas()
     out = propagate_streams(
         flat, flat_paths, framing, resolve_threads(threads), keeps_prefixes=True
     )
@@ -123,21 +124,11 @@ def in_samples(paths: Paths, sample_rate: float, batch: Shape) -> PathArrays:
     return PathArrays(paths.gains, delays, paths.dopplers / sample_rate).flattened(batch)
 
 
-@runtime_checkable
-class Oversampled(Protocol):
-    """A waveform whose samples come at a multiple of its grid's rate."""
-
-    oversampling: int
-
-
-def at_own_rate(paths: PathArrays, waveform: object) -> PathArrays:
-    """Flattened paths in a grid's samples, as the waveform's own samples meet them."""
-    if not isinstance(waveform, Oversampled) or waveform.oversampling == 1:
-        return paths
-    (gains, delays, dopplers), factor = paths, waveform.oversampling
-    origin = waveform.time_origin * waveform.grid.sample_rate if isinstance(waveform, Shaped) else 0
-    turns = np.exp(-2j * np.pi * dopplers * origin)
-    gains = gains * (turns[:, None, None] if gains.ndim == 4 else turns)
+def at_own_rate(paths: PathArrays, carrier: Carrier) -> PathArrays:
+    """From a grid's samples to the carrier's own, with time counted from the first of those."""
+    (gains, delays, dopplers), factor = paths, carrier.oversampling
+    if origin := carrier.time_origin * carrier.grid.sample_rate:
+        gains = gains * np.exp(-2j * np.pi * dopplers * origin)[:, None, None]
     return PathArrays(gains, delays * factor, dopplers / factor)
 
 
@@ -157,7 +148,8 @@ def propagate_streams(
 ) -> Array:
     """Streams `(frames, antennas, n)` through the continuous model, or with no framing the sampled.
 
-    Unless it `keeps_prefixes`, only the samples that the demodulator keeps are sure to be right.
+    Gains are `(frames, n_rx, n_tx, P)`. Unless it `keeps_prefixes`, only the samples that the
+    demodulator keeps are sure to be right.
     """
     is_integer = has_integer_delays(paths)
     if framing is None or is_integer.all():
@@ -173,8 +165,7 @@ def propagate_streams(
 
 
 def _send_between_antennas(streams: Array, paths: PathArrays, threads: int, adjoint: bool) -> Array:
-    gains = paths.gains if paths.gains.ndim == 4 else paths.gains[:, None, None]
-    gains = gains.swapaxes(1, 2) if adjoint else gains
+    gains = paths.gains.swapaxes(1, 2) if adjoint else paths.gains
 
     def between(to: int, origin: int) -> Array:
         pair = paths._replace(gains=np.ascontiguousarray(gains[:, to, origin]))
@@ -208,7 +199,7 @@ def as_integer_taps(paths: PathArrays) -> PathArrays:
     taps, weights = interpolator_taps(paths.delays)
     dopplers = paths.dopplers[..., None] + np.zeros_like(taps)
     shares = weights * np.exp(2j * np.pi * dopplers * (taps - paths.delays[..., None]))
-    gains = paths.gains[..., None] * (shares[:, None, None] if paths.gains.ndim == 4 else shares)
+    gains = paths.gains[..., None] * np.expand_dims(shares, tuple(range(1, paths.gains.ndim - 1)))
     count = taps.shape[1] * taps.shape[2]
     return PathArrays(*(a.reshape(*a.shape[:-2], count) for a in (gains, taps, dopplers)))
 

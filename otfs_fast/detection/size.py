@@ -6,7 +6,7 @@ import numpy as np
 
 from ..channel.fading import Fading
 from ..channel.paths import in_bins
-from ..modulation.precoded import has_slots
+from ..modulation.carrier import carrier_of
 from ..operators.blocks import check_nonzeros
 
 # Fractional delays fill each slot, so a pass over the frame takes M^2 N products a delay.
@@ -15,7 +15,8 @@ MAX_PRODUCTS = 2**32
 
 def check_matrix_size(link: Any) -> None:
     """Before a frame of it is made. This counts only the entries that are sure to be there."""
-    if not (has_slots(link.waveform) and isinstance(link.fading, Fading)):
+    carrier = carrier_of(link.waveform or link.grid)
+    if not (carrier.framing and not carrier.is_ideal and isinstance(link.fading, Fading)):
         return
     grid = link.grid
     samples = in_bins("delays", np.asarray(link.fading.delays), grid.sample_rate)

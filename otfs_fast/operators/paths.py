@@ -88,7 +88,7 @@ def with_shared_shifts(pairs: PathArrays, antennas: Shape) -> PathArrays:
     """From a row for each frame and pair, to one list of delays and Dopplers a frame."""
     count = antennas[0] * antennas[1]
     if count == 1:
-        return pairs._replace(gains=pairs.gains[:, None, None])
+        return pairs.between_single_antennas()
     gains, delays, dopplers = (array.reshape(-1, count, array.shape[1]) for array in pairs)
     if (delays == delays[:, :1]).all() and (dopplers == dopplers[:, :1]).all():
         delays, dopplers = delays[:, 0].copy(), dopplers[:, 0].copy()

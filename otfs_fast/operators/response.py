@@ -19,7 +19,6 @@ from ..modulation.prefix import CP
 from ..modulation.shaped import Shaped
 from ..modulation.waveforms import Waveform
 from .effective_taps import shaped_operator
-from .paths import with_shared_shifts
 from .transfer import Transfer
 
 DOMAINS = ("time-frequency", "time-delay", "doppler-delay")
@@ -81,7 +80,7 @@ def channel_response(
     paths = rays_on(carrier, paths)
     transfer = transfer_of(carrier, delay_model, doppler_span)
     flat = in_samples(paths, carrier.grid.sample_rate, batch)
-    shaped = shaped_operator(carrier, paths, with_shared_shifts(flat, (1, 1)))
+    shaped = shaped_operator(carrier, paths, flat.between_single_antennas())
     response = shaped.cell_gains() if shaped else transfer.cell_gains(flat)
     if domain != "time-frequency":
         response = scipy.fft.ifft(response, axis=-2)

@@ -42,7 +42,7 @@ class SampleMaps:
             np.ones((len(sent), 1)),
         )
         for i, delay in enumerate(delays * carrier.oversampling):
-            path = PathArrays(ones + 0j, ones * delay, ones * 0)
+            path = PathArrays(ones + 0j, ones * delay, ones * 0).between_single_antennas()
             out[:, i : i + 1] = propagate_streams(
                 sent, path, carrier.framing, threads, keeps_prefixes=True
             )

@@ -50,7 +50,7 @@ class SampleOperator(PathOperator):
         sent = send(frames.reshape(-1, *frames.shape[2:]).copy())  # it may work in place
         streams = check.signal("the waveform's samples", sent)
         streams = streams.reshape(*frames.shape[:2], streams.shape[-1])
-        paths = at_own_rate(self.paths_for(frames), self.carrier.wave)
+        paths = at_own_rate(self.paths_for(frames), self.carrier)
         pulses = self.carrier.framing if self.is_continuous else None
         streams = propagate_streams(streams, paths, pulses, threads, adjoint=adjoint)
         out = np.array(take(streams.reshape(-1, streams.shape[2])), frames.dtype, order="C")

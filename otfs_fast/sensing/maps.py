@@ -71,6 +71,7 @@ def matched_map(
     for fraction in np.unique(fractions):
         rows, ones = np.flatnonzero(fractions == fraction), np.ones((len(samples), 1))
         paths = PathArrays(ones + 0j, ones * (fraction / cells.steps), ones * 0)
+        paths = paths.between_single_antennas()
         delayed = propagate_streams(samples[:, None], paths, framing, threads, keeps_prefixes=True)
         sums = np.cumsum(abs(delayed[:, 0]) ** 2, axis=1, dtype=float)
         energies[:, rows] = np.maximum(sums[:, length - 1 - lags[rows]], 1e-9 * sums[:, -1:])

@@ -16,7 +16,7 @@ from .general_step import general_step
 from .matrix_step import matrix_step
 from .problem import Problem
 from .slot_steps import cell_step, on_slots, per_slot_step, pooled_step
-from .solution import Solution
+from .solution import Solution, joined
 from .steps import Schedule, Step, in_groups, room_for
 
 SOLVERS = ("auto", "exact", "iterative")
@@ -69,7 +69,7 @@ def _suits_matrix(problem: Problem, schedule: Schedule) -> Array | bool:
     operator, is_white = problem.operator, problem.noise is None
     if schedule.solver != "auto":
         return schedule.solver == "exact"
-    if operator.matrix is not None and is_white:
+    if is_white and (operator.dense is not None or operator.matrix is not None):
         return True
     has_cheap_gains = operator.precoder is not None and problem.noise is operator.noise
     return problem.cells <= SMALL_FRAME // (4 if has_cheap_gains and schedule.iterations > 1 else 1)
@@ -110,4 +110,6 @@ def equalize(problem: Problem, schedule: Schedule, first_row: int = 0) -> Soluti
             return step(part, schedule) if is_chosen else equalize(part, schedule, row + 1)
 
         return in_groups(problem, np.atleast_1d(chosen), solve)
+    if problem.operator.dense is not None:  # the general step compiles one matrix, and no stack
+        return joined(general_step(run, schedule) for run in problem.runs())
     return general_step(problem, schedule)

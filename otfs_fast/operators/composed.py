@@ -68,6 +68,12 @@ class Product(Operator):
         return _joined("product", self, errors, dtype)
 
     @cached_property
+    def dense(self) -> Array | None:
+        if (matrices := self.second.dense) is None or (first := self.first.matrix) is None:
+            return None
+        return np.stack([first @ one for one in matrices])
+
+    @cached_property
     def matrix(self) -> Any:
         first, second = self.first.matrix, self.second.matrix
         return None if first is None or second is None else checked_matrix(first @ second)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from .. import _checks as check
 from .._checks import Array, Shape
 from .base import Channel, own_operator
 from .blocks import check_nonzeros
-from .matrix import MatrixOperator, checked_matrix
+from .matrix import DenseOperator, MatrixOperator, checked_matrix, matrix_operator
 from .operator import Covariance, Operator
 from .probing import probes
 
@@ -28,7 +29,8 @@ Map = Callable[[Array, int], Any]
 
 def warn_of_probing(operator: Operator) -> None:
     """Before its matrix is built for a solver that needs one."""
-    if operator.precoder is None and operator.matrix is None and operator.cells > QUIET_CELLS:
+    has_no_form = operator.precoder is None and operator.dense is None and operator.matrix is None
+    if has_no_form and operator.cells > QUIET_CELLS:
         check.warn(SLOW + '; EP and LMMSE need none, unless solver="exact"')
 
 
@@ -60,8 +62,9 @@ class FrameByFrame(Operator):
         self._make, self._numbers = make, numbers
 
     def parts(self) -> Iterator[tuple[slice, Operator]]:
-        for frame, number in enumerate(self._numbers):
-            yield slice(frame, frame + 1), self._make(number)
+        starts = np.flatnonzero(np.diff(self._numbers, prepend=-1)).tolist()
+        for first, end in pairwise([*starts, self.frames]):
+            yield slice(first, end), self._make(self._numbers[first])
 
     def take(self, frames: Any) -> Operator:
         return FrameByFrame(self._make, self._numbers[frames], self.sent_shape, self.received_shape)
@@ -160,10 +163,23 @@ def _of_channel(H: Any) -> Given:
 
 
 def _of_matrices(matrices: Any, batch: Shape, shape: Shape) -> Given:
-    def make(number: int) -> Operator:
-        return MatrixOperator(checked_matrix(matrices[number]))
+    return _one_by_one(lambda i: matrix_operator(matrices[i]), batch, shape[1:], shape[:1])
 
-    return _one_by_one(make, batch, shape[1:], shape[:1])
+
+def _of_stack(H: Array) -> Given:
+    """It stays whole, unless some frames share a matrix."""
+    own, shape = H.shape[:-2], H.shape[-2:]
+    if not math.prod(shape):
+        raise ValueError(f"H's matrices must have rows and columns, got shape {H.shape}")
+    matrices = H.reshape(math.prod(own), *shape)
+    each = _of_matrices(matrices, own, shape)
+
+    def operator(batch: Shape, dtype: Any) -> Operator:
+        if math.prod(batch) == len(matrices):
+            return DenseOperator(check.signal("H", matrices))
+        return each.operator(batch, dtype)
+
+    return each._replace(operator=operator)
 
 
 def given_channel(H: Any) -> Given:
@@ -179,12 +195,9 @@ def given_channel(H: Any) -> Given:
     if _is_linear_operator(H):
         one = _checked_linear_operator(H)
     elif (isinstance(H, list | tuple) or np.ndim(H) > 2) and (H := check.numeric("H", H)).ndim > 2:
-        batch, shape = H.shape[:-2], H.shape[-2:]
-        if not math.prod(shape):
-            raise ValueError(f"H's matrices must have rows and columns, got shape {H.shape}")
-        return _of_matrices(H.reshape(math.prod(batch), *shape), batch, shape)
+        return _of_stack(H)
     else:
-        one = MatrixOperator(checked_matrix(H))
+        one = matrix_operator(H)
     return Given((), one.sent_shape[2:], one.received_shape[2:], lambda *_: one)
 
 

@@ -1,12 +1,13 @@
 """A user's matrix. It is checked whole, since kernels index it without bounds checks."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from .. import _checks as check
-from .._checks import Array
+from .._checks import Array, Shape
 from .._kernels import signals
 from .operator import Operator
 from .paths import energies
@@ -63,6 +64,11 @@ def _is_ready(H: Any) -> bool:
     return signals.is_canonical(starts, rows, H.shape[0])
 
 
+def _check_shape(shape: Shape) -> None:
+    if len(shape) != 2 or not 0 < min(shape) <= max(shape) <= check.MAX_CELLS:
+        raise ValueError(f"H must have 1 to {check.MAX_CELLS} rows and columns, got {shape}")
+
+
 def checked_matrix(H: Any) -> Any:
     """H in compressed columns, without duplicates. The user's own arrays are not changed."""
     if not scipy.sparse.issparse(H):
@@ -73,8 +79,7 @@ def checked_matrix(H: Any) -> Any:
                 f"or a LinearOperator; got {check.shown(H)}"
             )
         H = scipy.sparse.csc_array(check.signal("H", dense))
-    if len(H.shape) != 2 or not 0 < min(H.shape) <= max(H.shape) <= check.MAX_CELLS:
-        raise ValueError(f"H must have 1 to {check.MAX_CELLS} rows and columns, got {H.shape}")
+    _check_shape(H.shape)
     # The result is a new object, because SciPy's flag for sorted, unique indices may be stale.
     if _is_ready(H):
         matrix = object.__new__(scipy.sparse.csc_array)
@@ -123,3 +128,50 @@ class MatrixOperator(Operator):
 
     def scaled(self, factors: Array) -> "MatrixOperator":
         return MatrixOperator(self._matrix.astype(np.complex128) * factors[0])
+
+
+class DenseOperator(Operator):
+    """Finite complex matrices `(frames, rows, columns)`, as `check.signal` returns them."""
+
+    def __init__(self, matrices: Array) -> None:
+        frames, rows, columns = matrices.shape
+        _check_shape((rows, columns))
+        super().__init__((1, 1, columns), (1, 1, rows), frames)
+        self._matrices = matrices
+
+    @property
+    def dense(self) -> Array:
+        return self._matrices
+
+    @cached_property
+    def matrix(self) -> Any:
+        return checked_matrix(self._matrices[0]) if self.frames == 1 else None
+
+    # Not matmul, which would start the threads of BLAS.
+    def forward(self, x: Array, threads: int) -> Array:
+        return np.einsum("...rc,...abc->...abr", self._matrices, x).astype(x.dtype, "C")
+
+    def adjoint(self, y: Array, threads: int) -> Array:
+        product = np.einsum("...rc,...abr->...abc", self._matrices, y.conj())
+        return product.conj().astype(y.dtype, "C")
+
+    def take(self, frames: Any) -> Operator:
+        return self if self.frames == 1 else DenseOperator(self._matrices[frames])
+
+    def powers(self) -> Array:
+        sums = energies(self._matrices, self.frames)
+        if (is_extreme := ~((sums > 1e-20) & (sums < 1e30))).any():  # for single precision
+            sums[is_extreme] = energies(
+                self._matrices[is_extreme].astype(complex), is_extreme.sum()
+            )
+        return sums / self.cells
+
+    def scaled(self, factors: Array) -> "DenseOperator":
+        return DenseOperator(self._matrices.astype(complex) * factors[:, None, None])
+
+
+def matrix_operator(H: Any) -> Operator:
+    """Of one matrix, sparse or dense."""
+    if scipy.sparse.issparse(H) or np.ndim(H) != 2:
+        return MatrixOperator(checked_matrix(H))
+    return DenseOperator(check.signal("H", H)[None])

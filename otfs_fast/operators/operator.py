@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -134,6 +135,11 @@ class Operator(ABC):
         return None
 
     @property
+    def dense(self) -> Array | None:
+        """Each map's matrix in full, `(frames, rows, columns)`, if that is at hand."""
+        return None
+
+    @property
     def matrix(self) -> Any:
         """A matrix that is at hand, for all frames."""
         return None
@@ -175,3 +181,12 @@ class Scaled(Operator):
 
     def cell_gains(self) -> Array:
         return self.part.cell_gains() * self.factors[..., None]
+
+    @property
+    def dense(self) -> Array | None:
+        return None if self.part.dense is None else self.part.dense * self.factors[..., 0]
+
+    @cached_property
+    def matrix(self) -> Any:
+        matrix = self.part.matrix
+        return None if matrix is None else matrix.astype(complex) * self.factors.item()

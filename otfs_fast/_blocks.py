@@ -19,6 +19,8 @@ class Setting(NamedTuple):
         argument: The constructor's name for it, if that is not the key.
         of_link: It is an argument of `Link` that has an effect only with this block.
         implied_only: It is no argument at all: the block's `implied` reads it.
+        tried: The values that tests/test_laws.py draws links with; for a `bool`, always both.
+        neutral: A value that must give the same errors as leaving the setting out.
     """
 
     kind: type
@@ -26,6 +28,8 @@ class Setting(NamedTuple):
     argument: str | None = None
     of_link: bool = False
     implied_only: bool = False
+    tried: Collection[Any] = ()
+    neutral: Any = None
 
 
 class Settings:

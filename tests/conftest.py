@@ -26,6 +26,10 @@ runner.refuse_long()
 VECTORS = Path(__file__).resolve().parents[2] / "shared" / "vectors"
 
 
+def pytest_addoption(parser):
+    parser.addoption("--laws", default="", metavar="FIRST:COUNT", help="seeds for test_laws.py")
+
+
 @pytest.fixture(params=runner.USABLE)
 def simd(request):
     """Runs a test once with each SIMD variant that this CPU has."""

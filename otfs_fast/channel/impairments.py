@@ -46,7 +46,11 @@ def _turned(
     "carrier_offset",
     settings={
         "carrier_offset": Setting(
-            float, "in hertz, ppm or scs (spacings); the receiver is not told", "offset"
+            float,
+            "in hertz, ppm or scs (spacings); the receiver is not told",
+            "offset",
+            tried=(150.0,),
+            neutral=0.0,
         )
     },
 )
@@ -79,7 +83,11 @@ class CarrierOffset:
 @built_in(
     "impairment",
     "phase_noise",
-    settings={"phase_noise": Setting(float, "the oscillator's linewidth, in hertz", "linewidth")},
+    settings={
+        "phase_noise": Setting(
+            float, "the oscillator's linewidth, in hertz", "linewidth", tried=(10.0,), neutral=0.0
+        )
+    },
 )
 @dataclass(frozen=True)
 class PhaseNoise:
@@ -115,7 +123,9 @@ class PhaseNoise:
     "impairment",
     "backoff_db",
     settings={
-        "backoff_db": Setting(float, "an amplifier's saturation over a data symbol's power"),
+        "backoff_db": Setting(
+            float, "an amplifier's saturation over a data symbol's power", tried=(8.0,)
+        ),
         "smoothness": Setting(float, "with backoff_db: Rapp's p, by default 2"),
         "amplifier_oversampling": Setting(
             int, "with backoff_db: its points a sample", "oversampling"

@@ -52,16 +52,18 @@ def _filling_the_frame(context: Context) -> dict[str, Any]:
     "ldpc",
     note="a 5G NR transport block that fills the frame",
     settings={
-        "code_rate": Setting(float, "0.5 by default", implied_only=True),
+        "code_rate": Setting(float, "0.5 by default", implied_only=True, tried=(0.33, 0.75)),
         "mcs": Setting(
             int, "NR's index, instead of constellation and code_rate", implied_only=True
         ),
         "mcs_table": Setting(int, "1 (the default) to 4, of TS 38.214", implied_only=True),
         "decoder_iterations": Setting(int, "the most", argument="max_iterations"),
         "turbo_passes": Setting(
-            int, "rounds of detector and decoder; 1 is no feedback", of_link=True
+            int, "rounds of detector and decoder; 1 is no feedback", of_link=True, tried=(2,)
         ),
-        "harq_transmissions": Setting(int, "the most for a block; 1 is no HARQ", of_link=True),
+        "harq_transmissions": Setting(
+            int, "the most for a block; 1 is no HARQ", of_link=True, tried=(2,)
+        ),
         "harq_rv_order": Setting(str, "redundancy versions; 0+2+3+1 by default", of_link=True),
         "harq_round_trip": Setting(float, "in seconds; by default 8 frames", of_link=True),
     },

@@ -18,7 +18,7 @@ from .result import Detection, SoftDetection, Solution
 from .solution import joined
 
 ITERATION_SETTINGS = {
-    "iterations": Setting(int, "the most iterations"),
+    "iterations": Setting(int, "the most iterations", tried=(1, 5)),
     "damping": Setting(float, "the weight of each new message"),
 }
 

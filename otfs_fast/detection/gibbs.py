@@ -30,9 +30,9 @@ PRUNE, MOST_UNPRUNED_CELLS = 3e-4, 512
 RULES = ("conventional", "randomized")
 INITS = ("random", "lmmse")
 SETTINGS = {
-    "rule": Setting(str, " or ".join(RULES)),
+    "rule": Setting(str, " or ".join(RULES), tried=RULES),
     "sweeps": Setting(int, "passes over the frame"),
-    "init": Setting(str, " or ".join(INITS)),
+    "init": Setting(str, " or ".join(INITS), tried=INITS),
     "temperature": Setting(float, "the paper's alpha"),
     "restarts": Setting(int, "more chains after the first"),
 }

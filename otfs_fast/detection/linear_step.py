@@ -20,7 +20,9 @@ from .solution import Solution, joined
 from .steps import Schedule, Step, in_groups, room_for
 
 SOLVERS = ("auto", "exact", "iterative")
-SOLVER_SETTING = {"solver": Setting(str, "auto (the cheaper), exact or iterative")}
+SOLVER_SETTING = {
+    "solver": Setting(str, "auto (the cheaper), exact or iterative", tried=("iterative",))
+}
 
 # Up to this size the exact step costs little whatever the channel, and the iterative step's
 # averages over the frame would be coarse.

@@ -20,12 +20,15 @@ from .prefix import NO_PREFIX, PREFIXES, prefix_named
 from .transforms import isfft, sfft
 
 LENGTH_SETTING = {
-    "prefix_length": Setting(int, "in samples; by default the longest delay"),
+    "prefix_length": Setting(int, "in samples; by default the longest delay", tried=(0,)),
     "prefix_overhead": Setting(
         float, "instead: prefix samples for each cell, alike for all waveforms", implied_only=True
     ),
 }
-PREFIX_SETTINGS = {"prefix": Setting(str, "cp, zp, rcp, rzp or none"), **LENGTH_SETTING}
+PREFIX_SETTINGS = {
+    "prefix": Setting(str, "cp, zp, rcp, rzp or none", tried=("zp", "rcp", "rzp", "none")),
+    **LENGTH_SETTING,
+}
 # By the id of a waveform that overrides `modulate` or `demodulate`.
 _KEEPS_SLOTS: dict[int, bool] = {}
 _PROBING = threading.RLock()

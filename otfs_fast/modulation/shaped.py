@@ -33,16 +33,18 @@ OVERSAMPLING = {
     "oversampling": Setting(int, "samples a delay bin; by default what the pulse needs")
 }
 ZAK_SETTINGS = {
-    "pulse": Setting(str, "sinc, rrc, gaussian or gaussian-sinc"),
-    "rolloff": Setting(float, "of the root raised cosine", implied_only=True),
-    "alpha": Setting(float, "of the Gaussian pulses", implied_only=True),
+    "pulse": Setting(str, "sinc, rrc, gaussian or gaussian-sinc", tried=PULSES),
+    "rolloff": Setting(
+        float, "of the root raised cosine", implied_only=True, tried=(0.1, 0.6, 1.0)
+    ),
+    "alpha": Setting(float, "of the Gaussian pulses", implied_only=True, tried=(0.6, 0.8, 3.0)),
     "doppler_rolloff": Setting(float, "in Doppler, if it differs", implied_only=True),
     "doppler_alpha": Setting(float, "in Doppler, if it differs", implied_only=True),
     **OVERSAMPLING,
 }
 ODDM_SETTINGS = {
     **LENGTH_SETTING,
-    "rolloff": Setting(float, "of the root raised cosine"),
+    "rolloff": Setting(float, "of the root raised cosine", tried=(0.35, 0.7)),
     **OVERSAMPLING,
 }
 

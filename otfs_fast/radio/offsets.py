@@ -9,8 +9,10 @@ MAX_CLOCK_PPM = 1000.0
 # The most samples of noise alone before a burst.
 MAX_WAIT = 2**20
 SETTINGS = {
-    "sync_timing_offset": Setting(float, "in seconds; the receiver must find it", "timing"),
-    "sync_carrier_offset": Setting(float, "in hertz; likewise", "carrier"),
+    "sync_timing_offset": Setting(
+        float, "in seconds; the receiver must find it", "timing", tried=(1e-4,)
+    ),
+    "sync_carrier_offset": Setting(float, "in hertz; likewise", "carrier", tried=(2e3,)),
     "sync_clock_ppm": Setting(float, "the receiver's sample clock runs this fast", "clock_ppm"),
 }
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import _checks as check
-from .._blocks import Settings
+from .._blocks import Setting, Settings
 from ..adapters.fading import is_model
 from ..channel.fading import PROFILE_NAMES, Fading, round_to_step
 from ..channel.impulse_response import ImpulseResponse, Multipath
@@ -18,16 +18,22 @@ from ..link.fading_checks import on_time, one_row_a_frame
 from ..modulation.carrier import carrier_of
 
 PROFILES = ("awgn", "flat", "paper-detection", "paper-estimation", *PROFILE_NAMES)
-FADING_SETTINGS: dict[str, tuple[type, str]] = {
-    "profile": (str, ", ".join(PROFILES)),
-    "delay_spread": (float, "for normalized delays, as in TDL-A or a table, in seconds"),
-    "round_delays": (bool, "move delays to the nearest sample"),
-    "max_doppler": (float, "in hertz"),
-    "speed_kmh": (float, "instead of max_doppler"),
-    "doppler_shift": (float, "in hertz, of all paths alike, such as a satellite's"),
-    "doppler_model": (str, "ray (one shift a tap) or jakes"),
-    "round_dopplers": (bool, "move each Doppler drawn to the nearest bin"),
-    "normalize_paths": (bool, "scale a set of paths to a mean total power of 1"),
+FADING_SETTINGS = {
+    "profile": Setting(
+        str, ", ".join(PROFILES), tried=("awgn", "EPA", "EVA", "ETU", "TDL-C", "TDL-D")
+    ),
+    "delay_spread": Setting(
+        float, "for normalized delays, as in TDL-A or a table, in seconds", tried=(100e-9, 300e-9)
+    ),
+    "round_delays": Setting(bool, "move delays to the nearest sample"),
+    "max_doppler": Setting(float, "in hertz"),
+    "speed_kmh": Setting(float, "instead of max_doppler", tried=(0, 3, 120, 500, 1000)),
+    "doppler_shift": Setting(
+        float, "in hertz, of all paths alike, such as a satellite's", tried=(700.0,), neutral=0.0
+    ),
+    "doppler_model": Setting(str, "ray (one shift a tap) or jakes", tried=("jakes",)),
+    "round_dopplers": Setting(bool, "move each Doppler drawn to the nearest bin"),
+    "normalize_paths": Setting(bool, "scale a set of paths to a mean total power of 1"),
 }
 _SPREAD_KEYS = {"max_doppler", "speed_kmh"}
 

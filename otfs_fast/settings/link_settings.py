@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from .. import _checks as check
-from .._blocks import DECLARED, Context, Declaration, Settings
+from .._blocks import DECLARED, Context, Declaration, Setting, Settings
 from ..channel.correlation import LEVELS
 from ..channel.paths import Spread, in_bins
 from ..coding.transport_block import chosen_mcs
@@ -29,12 +29,12 @@ def _listed(words: Iterable[str], last: str) -> str:
     return f"{', '.join(others)} {last} {final}" if others else final
 
 
-def _role_settings(role: str) -> dict[str, tuple[type, str]]:
+def _role_settings(role: str) -> dict[str, Setting]:
     """The setting that chooses a block, then those of all its blocks, saying whose they are."""
     blocks = dict(sorted(DECLARED[role].items()))
     notes = [*([EMPTY[role]] if role in EMPTY else []), *((n, b.note) for n, b in blocks.items())]
     choices = _listed((f"{name} ({note})" if note else name for name, note in notes), "or")
-    table: dict[str, tuple[type, str]] = {role: (str, choices)}
+    table = {role: Setting(str, choices, tried=[name for name, _ in notes])}
     for key in dict.fromkeys(key for block in blocks.values() for key in block.settings):
         owners: dict[str, list[str]] = {}
         for name, block in blocks.items():
@@ -45,50 +45,63 @@ def _role_settings(role: str) -> dict[str, tuple[type, str]]:
             f"for {_listed(names, 'and')}: {meaning}".removesuffix(": ")
             for meaning, names in owners.items()
         ]
-        table[key] = kind, "; ".join(lines)
+        table[key] = Setting(kind, "; ".join(lines))
     return table
 
 
-def settings_by_block() -> dict[str, dict[str, tuple[type, str]]]:
-    """Each setting's type and meaning."""
+def declared_settings() -> dict[str, dict[str, Setting]]:
+    """In the groups that the help has."""
     return {
         "frame": {
-            "M": (int, "delay bins (subcarriers)"),
-            "N": (int, "Doppler bins (time slots)"),
-            "subcarrier_spacing": (float, "in hertz"),
-            "carrier_frequency": (float, "in hertz"),
-            "constellation": (str, _listed(BITS_BY_NAME, "or")),
+            "M": Setting(int, "delay bins (subcarriers)", tried=range(2, 80)),
+            "N": Setting(int, "Doppler bins (time slots)", tried=(1, 2, 3, 4, 7, 8, 14, 16, 19)),
+            "subcarrier_spacing": Setting(float, "in hertz", tried=(30e3,)),
+            "carrier_frequency": Setting(float, "in hertz"),
+            "constellation": Setting(
+                str, _listed(BITS_BY_NAME, "or"), tried=("bpsk", "qpsk", "8psk", "16qam", "64qam")
+            ),
         },
         "waveform": {
             **_role_settings("waveform"),
-            "delay_model": (
+            "delay_model": Setting(
                 str,
                 "for a waveform: continuous (the default) or sampled (interpolated)",
+                tried=("sampled",),
             ),
-            "doppler_span": (
+            "doppler_span": Setting(
                 int,
                 "for ideal pulses: the Doppler bins that a path spreads to, on each side",
             ),
         },
         "channel": FADING_SETTINGS,
         "antennas": {
-            "tx_antennas": (int, "up to 8, each with its own symbols at unit energy"),
-            "rx_antennas": (int, "up to 8; the SNR is per pair of antennas"),
-            "correlation": (str, f"between antennas: {_listed(LEVELS, 'or')}"),
+            "tx_antennas": Setting(
+                int, "up to 8, each with its own symbols at unit energy", tried=(2, 3), neutral=1
+            ),
+            "rx_antennas": Setting(
+                int, "up to 8; the SNR is per pair of antennas", tried=(2, 3), neutral=1
+            ),
+            "correlation": Setting(str, f"between antennas: {_listed(LEVELS, 'or')}", tried=LEVELS),
         },
         "receiver": {
             **_role_settings("detector"),
-            "estimate_noise": (bool, "the receiver is not told the noise variance"),
-            "precision": (str, "single or double"),
+            "estimate_noise": Setting(bool, "the receiver is not told the noise variance"),
+            "precision": Setting(str, "single or double", tried=("double",)),
         },
         "channel estimation": _role_settings("estimator"),
         "code": _role_settings("code"),
         "hardware": {
-            key: (setting.kind, setting.meaning)
+            key: setting
             for block in (*DECLARED["impairment"].values(), OFFSETS)
             for key, setting in block.settings.items()
         },
     }
+
+
+def settings_by_block() -> dict[str, dict[str, tuple[type, str]]]:
+    """Each setting's type and meaning."""
+    groups = declared_settings().items()
+    return {name: {key: one[:2] for key, one in group.items()} for name, group in groups}
 
 
 def link_settings() -> dict[str, tuple[type, str]]:

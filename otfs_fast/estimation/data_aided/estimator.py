@@ -37,7 +37,12 @@ from .slot_fit import SlotDesign, SlotFit, slot_design
 
 PILOTS = ("embedded", "superimposed", "scattered", "dmrs")
 SETTINGS = {
-    "method": Setting(str, "embedded, superimposed, scattered or dmrs; or by waveform", "pilot"),
+    "method": Setting(
+        str,
+        "embedded, superimposed, scattered or dmrs; or by waveform",
+        "pilot",
+        tried=("embedded", "superimposed", "scattered", "dmrs"),
+    ),
     "pilot_power_db": Setting(float, "over a data symbol", "power_db"),
     "pilot_guard": Setting(int, "empty rows on each side of an embedded pilot", "guard_delay_bins"),
     "pilot_spacing": Setting(int, "subcarriers between scattered pilots", "spacing"),

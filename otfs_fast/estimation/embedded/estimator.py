@@ -36,7 +36,7 @@ from .threshold import overlaps_of, strong_cells
 # model's hold its interpolator. The continuous pulse has no end, so the fit allows for its tails.
 SPARE_ROWS = {"sampled": HALF_TAPS, "continuous": 2}
 SETTINGS = {
-    "method": Setting(str, "fractional or threshold"),
+    "method": Setting(str, "fractional or threshold", tried=("threshold",)),
     "n_paths": N_PATHS,
     "pilot_power_db": Setting(float, "over a data symbol", "power_db"),
 }

@@ -23,7 +23,7 @@ from .sequence import MAX_DEGREE, MIN_DEGREE, pn_pilot
 from .taps import Taps
 
 SETTINGS = {
-    "method": Setting(str, "cancel or peaks"),
+    "method": Setting(str, "cancel or peaks", tried=("peaks",)),
     "n_paths": N_PATHS,
     "pilot_length": Setting(int, "2**degree - 1", "length"),
     "pilot_snr_db": Setting(float, "by default the data's SNR", of_link=True),

@@ -32,19 +32,22 @@ def checked_order(given: Any) -> str:
     return "+".join(re.findall("[0-3]", given))
 
 
+def with_version(blocks: Blocks, rv: int) -> Blocks:
+    if blocks.frame_code is None:
+        raise ValueError(f"rv is for a link with a code; got rv={rv} for one without")
+    code = blocks.frame_code.version(rv)
+    return blocks if code is blocks.code else replace(blocks, code=code)
+
+
 def harq_of(blocks: Blocks, transmissions: int, order: str, round_trip: float | None) -> Harq:
     if transmissions == 1:
         return Harq((), 0.0)
-    assert blocks.frame_code is not None
     versions = [int(one) for one in order.split("+")]
-    first, *codes = (
-        blocks.frame_code.version(versions[i % len(versions)]) for i in range(transmissions)
+    first, *later = (
+        with_version(blocks, versions[i % len(versions)]) for i in range(transmissions)
     )
-    if first is not blocks.code:
+    if first is not blocks:
         raise ValueError(f"harq_rv_order must start with the code's own rv, got {order}")
     carrier = blocks.carrier
     duration = (carrier.n_samples + blocks.preamble_length) / carrier.sample_rate
-    return Harq(
-        tuple(replace(blocks, code=code) for code in codes),
-        ROUND_TRIP_FRAMES * duration if round_trip is None else round_trip,
-    )
+    return Harq(tuple(later), ROUND_TRIP_FRAMES * duration if round_trip is None else round_trip)

@@ -43,7 +43,7 @@ from ..receiver.receiver import Receiver
 from ..receiver.reception import Reception, received
 from ..runtime import resolve_threads
 from .fading_checks import suited
-from .harq import MAX_TRANSMISSIONS, RV_ORDER, Harq, checked_order, harq_of
+from .harq import MAX_TRANSMISSIONS, RV_ORDER, Harq, checked_order, harq_of, with_version
 from .refusals import Parts, check_parts
 from .transmitter import Transmission, Transmitter
 from .unit_checks import check_carrier_offset
@@ -231,6 +231,23 @@ class Link:
         check_parts(Parts(self._stages.blocks, is_synchronized=True))
         return synchronizer_for(self._stages.blocks)
 
+    @cached_property
+    def _versions(self) -> dict[int, Stages]:
+        return {}
+
+    def _stages_for(self, rv: int | None) -> Stages:
+        """With the code's redundancy version `rv`; for None, its own."""
+        if rv is None:
+            return self._stages
+        if (rv := check.integer("rv", rv, 0, 3)) not in self._versions:
+            blocks = with_version(self._stages.blocks, rv)
+            self._versions[rv] = self._stages._replace(
+                blocks=blocks,
+                transmitter=self._stages.transmitter._replace(blocks=blocks),
+                receiver=Receiver(blocks),
+            )
+        return self._versions[rv]
+
     def _plan_harq(self) -> None:
         order, seconds = checked_order(self.harq_rv_order), self.harq_round_trip
         seconds = None if seconds is None else check.number("harq_round_trip", seconds, 0, 1e6)
@@ -379,11 +396,15 @@ class Link:
             paths = public_paths(medium.arrays, rays)
         return medium.public_channel(paths)
 
-    def transmit(self, bits: ArrayLike, *, threads: int | None = None) -> Transmission:
+    def transmit(
+        self, bits: ArrayLike, *, rv: int | None = None, threads: int | None = None
+    ) -> Transmission:
         """Encode, map, add the pilot and modulate, as `simulate` does. No impairment is applied.
 
         Args:
             bits: Zeros and ones, `(..., bits_per_frame)`.
+            rv: The redundancy version for HARQ, from 0 to 3; by default the code's own. Your own
+                code is repeated, whatever the version.
             threads: Defaults to all that the process may use. It does not affect the result.
 
         Examples:
@@ -394,7 +415,7 @@ class Link:
             >>> bool((out.bits == bits).all()), out.is_valid.tolist()
             (True, [True, True, True])
         """
-        return self._stages.transmitter.transmit(bits, resolve_threads(threads))
+        return self._stages_for(rv).transmitter.transmit(bits, resolve_threads(threads))
 
     def receive(
         self,
@@ -404,6 +425,8 @@ class Link:
         paths: Multipath | None = None,
         noise_var: ArrayLike | None = None,
         pilot: ArrayLike | None = None,
+        rv: int | None = None,
+        soft_buffer: Any = None,
         rng: Rng = 0,
         threads: int | None = None,
     ) -> Reception:
@@ -421,17 +444,21 @@ class Link:
             noise_var: Per complex sample, at that scale: one value, or one a frame.
             pilot: The received preamble or PN sequence, unless `samples` begin with it. With
                 several antennas, `(..., rx_antennas, n)`.
+            rv: The redundancy version that `transmit` was given.
+            soft_buffer: That of these frames' last `Reception`, so that the decoder adds their
+                earlier transmissions. It stays as it is.
             rng: For a detector that draws random numbers.
             threads: Defaults to all that the process may use. It does not affect the result.
         """
         return received(
-            self._stages.receiver,
+            self._stages_for(rv).receiver,
             resolve_threads(threads),
             samples=samples,
             y=y,
             pilot=pilot,
             paths=paths,
             noise_var=noise_var,
+            soft_buffer=soft_buffer,
             rng=rng,
         )
 

@@ -1,7 +1,9 @@
 """The receiver as users call it: checked arguments in any batch and at any scale."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,7 @@ from ..operators.effective_taps import like
 from .csi import Observation
 from .noise import estimate_noise, mean_power
 from .receiver import Output, Receiver
+from .soft_buffers import combined, with_a_row_a_frame
 
 # Within this factor of unit amplitude, frames are left as they are.
 USUAL_GAIN = 16
@@ -43,12 +46,30 @@ class Reception:
     estimate: Any
     is_valid: Any = None
     noise_var: Any = None
+    _combine: Callable[[], Any] | None = field(default=None, repr=False, kw_only=True)
+
+    @property
+    def soft_buffer(self) -> Any:
+        """For HARQ, what the decoder keeps of this transmission and of those before it.
+
+        Give it to `Link.receive` with the next one. Indexing picks frames of the batch. It is
+        worked out when it is read, and is None without a code.
+        """
+        return None if self._combine is None else self._combine()
 
 
 def reception_of(
-    blocks: Blocks, output: Output, noise_var: Any, batch: Shape, gains: Array | None = None
+    blocks: Blocks,
+    output: Output,
+    noise_var: Any,
+    batch: Shape,
+    gains: Array | None = None,
+    earlier: Any = None,
 ) -> Reception:
-    """In the caller's batch shape, and at the scale that the frames had before `gains`."""
+    """In the caller's batch shape, and at the scale that the frames had before `gains`.
+
+    `earlier` is the soft buffer that the decoder was given.
+    """
     count = len(output.bits)
     gains = np.ones(count) if gains is None else gains
 
@@ -69,7 +90,13 @@ def reception_of(
         paths = like(paths, unchecked_paths(*map(shaped, arrays)))
         estimate = ChannelEstimate(public_paths(blocks.arrays, paths), unscaled(estimate.error_var))
     llr, is_valid = shaped(output.detected.llr), shaped(output.is_valid)
-    return Reception(shaped(output.bits), llr, estimate, is_valid, unscaled(noise_var))
+    combine = None
+    if blocks.frame_code is not None and output.last_llr is not None:
+        # A copy, since the caller may change `llr`.
+        combine = partial(combined, blocks.frame_code, output.last_llr.copy(), earlier, batch)
+    return Reception(
+        shaped(output.bits), llr, estimate, is_valid, unscaled(noise_var), _combine=combine
+    )
 
 
 def _rows(blocks: Blocks, name: str, given: ArrayLike, each: Shape) -> tuple[Array, Shape]:
@@ -158,11 +185,13 @@ def received(
     pilot: ArrayLike | None = None,
     paths: Multipath | None = None,
     noise_var: ArrayLike | None = None,
+    soft_buffer: Any = None,
     rng: Rng = 0,
 ) -> Reception:
     """See `Link.receive`."""
     blocks = receiver.blocks
     frames, preamble, batch = _demodulated(receiver, samples, y, threads)
+    earlier = with_a_row_a_frame(blocks.frame_code, soft_buffer, batch)
     power = mean_power(frames)
     gains = _gain_control(power) if paths is None else np.ones(len(frames))
     seen = Observation(_scaled(frames, gains), 0.0, as_streams(rng, DETECTOR), threads)
@@ -181,5 +210,5 @@ def received(
         variances = check.variance_per_frame(noise_var, batch)
         _check_noise(variances, power, frames[0].size)
         variances = variances * gains**2
-    output = receiver.run(seen._replace(noise_var=variances))
-    return reception_of(blocks, output, variances, batch, gains)
+    output = receiver.run(seen._replace(noise_var=variances, soft_buffer=earlier))
+    return reception_of(blocks, output, variances, batch, gains, earlier)

@@ -7,6 +7,7 @@ from scipy.special import ndtr
 
 import otfs_fast as of
 from otfs_fast.cli import main
+from otfs_fast.receiver.receiver import Receiver
 
 GRID = of.Grid(24, 14)
 
@@ -150,3 +151,67 @@ def test_the_command_plots_the_bler_of_any_transmission(tmp_path, capsys):
     assert main([*words, "bler_5"]) != 0
     assert main([*words, "bler_2"]) == 0
     assert "retransmissions" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(("code", "snr_db"), [(of.TransportBlock(544, 672), -2.5), (Plain(), 6)])
+def test_a_scheduler_gets_what_simulate_gets(code, snr_db, monkeypatch):
+    wave, paths = of.OFDM(GRID), of.Paths([1.0], [0.0], [0.0])
+    link = of.Link(GRID, paths, waveform=wave, code=code, harq_transmissions=4)
+    calls, run = [], Receiver.run
+
+    def watched(receiver, seen):
+        calls.append((seen, run(receiver, seen)))
+        return calls[-1][1]
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Receiver, "run", watched)
+        of.simulate(link, snr_db, frames=1, threads=1)
+    assert len(calls) > 1
+    buffer = None
+    for rv, (seen, expected) in zip((0, 2, 3, 1), calls, strict=False):
+        given = {"y": seen.y[:, 0], "paths": paths, "noise_var": seen.noise_var}
+        out = link.receive(**given, rv=rv, soft_buffer=buffer)
+        np.testing.assert_array_equal(out.bits, expected.bits)
+        if buffer is not None:
+            sums = [getattr(one, "llr", one) for one in (buffer, seen.soft_buffer)]
+            np.testing.assert_array_equal(*sums)
+        buffer = out.soft_buffer
+
+
+def test_a_scheduler_sends_again_only_the_frames_that_failed():
+    link = of.Link(GRID, waveform=of.OFDM(GRID), code=of.TransportBlock(544, 672))
+    bits, paths = np.random.default_rng(1).integers(2, size=(2, 3, 544)), of.Paths([1], [0], [0])
+    noise_var = np.array([[0.6, 0.01, 0.6], [0.01, 0.6, 0.6]])
+
+    def received(frames, rv, seed, soft_buffer=None):
+        samples, variances = link.transmit(bits[frames], rv=rv).samples, noise_var[frames]
+        samples += of.awgn(0 * samples, 1, rng=seed) * np.sqrt(variances)[..., None]
+        given = {"paths": paths, "noise_var": variances, "soft_buffer": soft_buffer}
+        return link.receive(samples, rv=rv, **given)
+
+    first = received(..., 0, 1)
+    failed = ~first.is_valid
+    np.testing.assert_array_equal(failed, noise_var > 0.1)
+    assert not received(failed, 2, 2).is_valid.any()
+    second = received(failed, 2, 2, first.soft_buffer[failed])
+    np.testing.assert_array_equal(second.bits, bits[failed])
+    assert received((0, 0), 2, 2, first.soft_buffer[0, 0]).is_valid
+    none = np.zeros((2, 3), bool)
+    assert not len(received(none, 2, 2, first.soft_buffer[none]).soft_buffer.llr)
+    other = replace(link.frame_code, code=of.TransportBlock(544, 672, rv=2))
+    np.testing.assert_array_equal(link.transmit(bits, rv=2).coded_bits, other.encode(bits))
+    with pytest.raises(ValueError, match="soft_buffer must be of the same frames"):
+        received(failed, 2, 2, first.soft_buffer)
+    with pytest.raises(TypeError, match="soft_buffer must be that of a Reception"):
+        received(..., 2, 2, first)
+    with pytest.raises(ValueError, match="rv must be"):
+        link.transmit(bits, rv=4)
+
+
+def test_versions_and_soft_buffers_need_a_code():
+    link, given = of.Link(GRID), {"y": np.ones(GRID.shape), "paths": of.Paths([1], [0], [0])}
+    assert link.receive(**given, noise_var=0.1).soft_buffer is None
+    with pytest.raises(ValueError, match="rv is for a link with a code"):
+        link.receive(**given, rv=0)
+    with pytest.raises(ValueError, match="soft_buffer is for a link with a code"):
+        link.receive(**given, soft_buffer=np.zeros(672))

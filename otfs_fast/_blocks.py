@@ -19,6 +19,7 @@ class Setting(NamedTuple):
         argument: The constructor's name for it, if that is not the key.
         of_link: It is an argument of `Link` that has an effect only with this block.
         implied_only: It is no argument at all: the block's `implied` reads it.
+        unit: What a bare number is in, if text such as `300ns` may name another: a key of `UNITS`.
         tried: The values that tests/test_laws.py draws links with; for a `bool`, always both.
         neutral: A value that must give the same errors as leaving the setting out.
     """
@@ -28,6 +29,7 @@ class Setting(NamedTuple):
     argument: str | None = None
     of_link: bool = False
     implied_only: bool = False
+    unit: str | None = None
     tried: Collection[Any] = ()
     neutral: Any = None
 

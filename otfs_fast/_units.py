@@ -72,14 +72,6 @@ def share(key: str, value: Any) -> tuple[Decimal, str] | None:
     return (Decimal(found[1]), unit) if found and unit in SHARES else None
 
 
-def unit_of(key: str, meaning: str) -> str | None:
-    """The base unit of a setting, which the end of its name or else its line of help states."""
-    for suffix, base in (("_db", "dB"), ("_kmh", "km/h"), ("_seconds", "s")):
-        if key.endswith(suffix):
-            return base
-    return "Hz" if "hertz" in meaning else "s" if "in seconds" in meaning else None
-
-
 def with_unit(value: float, base: str) -> str:
     """Seconds or hertz as `quantity` reads them, in the unit that needs the fewest zeros."""
     sizes = sorted((float(size), name) for name, size in UNITS[base].items())

@@ -49,6 +49,7 @@ def _turned(
             float,
             "in hertz, ppm or scs (spacings); the receiver is not told",
             "offset",
+            unit="Hz",
             tried=(150.0,),
             neutral=0.0,
         )
@@ -85,7 +86,12 @@ class CarrierOffset:
     "phase_noise",
     settings={
         "phase_noise": Setting(
-            float, "the oscillator's linewidth, in hertz", "linewidth", tried=(10.0,), neutral=0.0
+            float,
+            "the oscillator's linewidth, in hertz",
+            "linewidth",
+            unit="Hz",
+            tried=(10.0,),
+            neutral=0.0,
         )
     },
 )
@@ -124,7 +130,7 @@ class PhaseNoise:
     "backoff_db",
     settings={
         "backoff_db": Setting(
-            float, "an amplifier's saturation over a data symbol's power", tried=(8.0,)
+            float, "an amplifier's saturation over a data symbol's power", unit="dB", tried=(8.0,)
         ),
         "smoothness": Setting(float, "with backoff_db: Rapp's p, by default 2"),
         "amplifier_oversampling": Setting(

@@ -4,27 +4,28 @@ from argparse import SUPPRESS, BooleanOptionalAction, Namespace
 from collections.abc import Mapping
 from typing import Any
 
+from .._blocks import Setting
 from ..link.link import Link
-from ..settings.link_settings import LINK_SETTINGS, settings_by_block
+from ..settings.link_settings import LINK_SETTINGS, declared_settings
 from ..study.scenario import read_settings
 from ..study.sweep import CURVE_SETTINGS, LINKS, Subject, overridden, simulation_arguments
 from .drawing import SHORT_FLAGS
 
 
-def add_setting_flags(group: Any, settings: Mapping[str, tuple[type, str]]) -> None:
-    for key, (kind, meaning) in settings.items():
+def add_setting_flags(group: Any, settings: Mapping[str, Setting]) -> None:
+    for key, setting in settings.items():
         flags = filter(None, [SHORT_FLAGS.get(key), f"--{key.replace('_', '-')}"])
-        shape = {"action": BooleanOptionalAction} if kind is bool else {"metavar": "X"}
+        shape = {"action": BooleanOptionalAction} if setting.kind is bool else {"metavar": "X"}
         default = None if key == "grid" else SUPPRESS
         group.add_argument(
-            *flags, dest=key, default=default, help=meaning.replace("%", "%%"), **shape
+            *flags, dest=key, default=default, help=setting.meaning.replace("%", "%%"), **shape
         )
 
 
 def add_link_flags(parser: Any) -> None:
     """A group for each block."""
     sources = {key: one for key, one in CURVE_SETTINGS.items() if key not in LINK_SETTINGS}
-    for title, settings in {"starting points": sources, **settings_by_block()}.items():
+    for title, settings in {"starting points": sources, **declared_settings()}.items():
         add_setting_flags(parser.add_argument_group(title), settings)
 
 

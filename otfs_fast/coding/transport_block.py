@@ -65,7 +65,9 @@ def _filling_the_frame(context: Context) -> dict[str, Any]:
             int, "the most for a block; 1 is no HARQ", of_link=True, tried=(2,)
         ),
         "harq_rv_order": Setting(str, "redundancy versions; 0+2+3+1 by default", of_link=True),
-        "harq_round_trip": Setting(float, "in seconds; by default 8 frames", of_link=True),
+        "harq_round_trip": Setting(
+            float, "in seconds; by default 8 frames", of_link=True, unit="s"
+        ),
     },
     implied=_filling_the_frame,
 )

@@ -10,9 +10,9 @@ MAX_CLOCK_PPM = 1000.0
 MAX_WAIT = 2**20
 SETTINGS = {
     "sync_timing_offset": Setting(
-        float, "in seconds; the receiver must find it", "timing", tried=(1e-4,)
+        float, "in seconds; the receiver must find it", "timing", unit="s", tried=(1e-4,)
     ),
-    "sync_carrier_offset": Setting(float, "in hertz; likewise", "carrier", tried=(2e3,)),
+    "sync_carrier_offset": Setting(float, "in hertz; likewise", "carrier", unit="Hz", tried=(2e3,)),
     "sync_clock_ppm": Setting(float, "the receiver's sample clock runs this fast", "clock_ppm"),
 }
 

@@ -159,7 +159,7 @@ def swept(label: str) -> dict[str, Any]:
     known = SCENE_SETTINGS | LINK_SETTINGS
     for key, equals, text in (part.partition("=") for part in label.split(", ")):
         if equals and (key in known or key in SOURCES):
-            kind = known[key][0] if key in known else str
+            kind = known[key].kind if key in known else str
             with suppress(ValueError, KeyError):
                 value = {"True": True, "False": False}[text] if kind is bool else kind(text)
                 if not isinstance(value, float) or math.isfinite(value):

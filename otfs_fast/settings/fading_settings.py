@@ -23,13 +23,22 @@ FADING_SETTINGS = {
         str, ", ".join(PROFILES), tried=("awgn", "EPA", "EVA", "ETU", "TDL-C", "TDL-D")
     ),
     "delay_spread": Setting(
-        float, "for normalized delays, as in TDL-A or a table, in seconds", tried=(100e-9, 300e-9)
+        float,
+        "for normalized delays, as in TDL-A or a table, in seconds",
+        unit="s",
+        tried=(100e-9, 300e-9),
     ),
     "round_delays": Setting(bool, "move delays to the nearest sample"),
-    "max_doppler": Setting(float, "in hertz"),
-    "speed_kmh": Setting(float, "instead of max_doppler", tried=(0, 3, 120, 500, 1000)),
+    "max_doppler": Setting(float, "in hertz", unit="Hz"),
+    "speed_kmh": Setting(
+        float, "instead of max_doppler", unit="km/h", tried=(0, 3, 120, 500, 1000)
+    ),
     "doppler_shift": Setting(
-        float, "in hertz, of all paths alike, such as a satellite's", tried=(700.0,), neutral=0.0
+        float,
+        "in hertz, of all paths alike, such as a satellite's",
+        unit="Hz",
+        tried=(700.0,),
+        neutral=0.0,
     ),
     "doppler_model": Setting(str, "ray (one shift a tap) or jakes", tried=("jakes",)),
     "round_dopplers": Setting(bool, "move each Doppler drawn to the nearest bin"),

@@ -39,13 +39,13 @@ def _role_settings(role: str) -> dict[str, Setting]:
         owners: dict[str, list[str]] = {}
         for name, block in blocks.items():
             if key in block.settings:
-                kind = block.settings[key].kind
+                shared = block.settings[key]
                 owners.setdefault(block.settings[key].meaning, []).append(name)
         lines = [
             f"for {_listed(names, 'and')}: {meaning}".removesuffix(": ")
             for meaning, names in owners.items()
         ]
-        table[key] = Setting(kind, "; ".join(lines))
+        table[key] = Setting(shared.kind, "; ".join(lines), unit=shared.unit)
     return table
 
 
@@ -55,8 +55,8 @@ def declared_settings() -> dict[str, dict[str, Setting]]:
         "frame": {
             "M": Setting(int, "delay bins (subcarriers)", tried=range(2, 80)),
             "N": Setting(int, "Doppler bins (time slots)", tried=(1, 2, 3, 4, 7, 8, 14, 16, 19)),
-            "subcarrier_spacing": Setting(float, "in hertz", tried=(30e3,)),
-            "carrier_frequency": Setting(float, "in hertz"),
+            "subcarrier_spacing": Setting(float, "in hertz", unit="Hz", tried=(30e3,)),
+            "carrier_frequency": Setting(float, "in hertz", unit="Hz"),
             "constellation": Setting(
                 str, _listed(BITS_BY_NAME, "or"), tried=("bpsk", "qpsk", "8psk", "16qam", "64qam")
             ),
@@ -98,14 +98,8 @@ def declared_settings() -> dict[str, dict[str, Setting]]:
     }
 
 
-def settings_by_block() -> dict[str, dict[str, tuple[type, str]]]:
-    """Each setting's type and meaning."""
-    groups = declared_settings().items()
-    return {name: {key: one[:2] for key, one in group.items()} for name, group in groups}
-
-
-def link_settings() -> dict[str, tuple[type, str]]:
-    return {key: one for group in settings_by_block().values() for key, one in group.items()}
+def link_settings() -> dict[str, Setting]:
+    return {key: one for group in declared_settings().values() for key, one in group.items()}
 
 
 LINK_SETTINGS = link_settings()
@@ -173,7 +167,7 @@ def check_key(key: str, known: Mapping[str, Any]) -> None:
         raise ValueError(f"unknown setting {check.shown(key)}; {hint}")
 
 
-def refuse_unused(keys: set[str], known: Mapping[str, tuple[type, str]] = LINK_SETTINGS) -> None:
+def refuse_unused(keys: set[str], known: Mapping[str, Setting] = LINK_SETTINGS) -> None:
     if keys:
         key = min(keys)
-        raise ValueError(f"{key} has no effect on this link ({key}: {known[key][1]})")
+        raise ValueError(f"{key} has no effect on this link ({key}: {known[key].meaning})")

@@ -6,7 +6,7 @@ from typing import Any
 
 from .. import _checks as check
 from .._blocks import Settings
-from .._units import SHARES, quantity, share, unit_of
+from .._units import SHARES, quantity, share
 from ..link.link import Link
 from ..modulation.carrier import own_detector
 from .link_settings import LINK_SETTINGS, check_key, chosen, link_from
@@ -103,9 +103,9 @@ def layered(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, 
 
 
 def _in_base_unit(key: str, value: Any) -> Any:
-    kind, meaning = LINK_SETTINGS[key]
-    is_text = kind is float and isinstance(value, str) and not share(key, value)
-    return quantity(key, value, unit_of(key, meaning)) if is_text else value
+    setting = LINK_SETTINGS[key]
+    is_text = setting.kind is float and isinstance(value, str) and not share(key, value)
+    return quantity(key, value, setting.unit) if is_text else value
 
 
 def _in_hertz(settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import _checks as check
-from .._blocks import DECLARED, Context, Settings
+from .._blocks import DECLARED, Context, Setting, Settings
 from ..grid import Grid
 from ..sensing.radar import MAX_TARGETS, Radar
 from ..sensing.scene import Scene
@@ -31,30 +31,36 @@ DEFAULTS: dict[str, Any] = {
 }
 _WAVEFORM_KEYS = dict.fromkeys(key for one in DECLARED["waveform"].values() for key in one.settings)
 _SHARED = "M", "N", "subcarrier_spacing", "carrier_frequency", "constellation", "delay_model"
-SCENE_SETTINGS: dict[str, tuple[type, str]] = {
+SCENE_SETTINGS: dict[str, Setting] = {
     **{key: LINK_SETTINGS[key] for key in _SHARED},
-    "waveform": (str, ", ".join(sorted(DECLARED["waveform"]))),
+    "waveform": Setting(str, ", ".join(sorted(DECLARED["waveform"]))),
     **{key: LINK_SETTINGS[key] for key in _WAVEFORM_KEYS},
-    "prefix_length": (int, "in samples; by default M / 4"),
-    "method": (str, "fit (the default), or the baselines cfar and periodogram"),
-    "max_range": (float, "in metres; by default the prefix's, or more if the targets need it"),
-    "max_speed": (float, "in m/s; by default the Doppler period's, or more if they need it"),
-    "false_alarm": (float, "the probability for a frame; by default 1e-3"),
-    "max_targets": (int, "the most that a frame may give"),
-    "known_noise": (bool, "tell the radar the noise's variance"),
-    "rx_antennas": (int, "in a line, half a wavelength apart; several give angles"),
-    "targets": (int, "how many; by default 1, and 0 leaves noise alone"),
-    "target_range": (float, "of the first, in metres; by default 20"),
-    "target_speed": (float, "of the first, in m/s, positive when approaching; by default 22.2"),
-    "target_angle_deg": (float, "of the first, from broadside"),
-    "range_step": (float, "from each target to the next, in metres; by default 100"),
-    "speed_step": (float, "likewise, in m/s"),
-    "angle_step_deg": (float, "likewise"),
-    "power_step_db": (float, "likewise; the SNR is the first target's"),
-    "range_width": (float, "draw each range from an interval this wide around it, in metres"),
-    "speed_width": (float, "likewise, in m/s"),
-    "angle_width_deg": (float, "likewise"),
-    "gain_model": (str, "steady (the default: a random phase), rayleigh or fixed"),
+    "prefix_length": Setting(int, "in samples; by default M / 4"),
+    "method": Setting(str, "fit (the default), or the baselines cfar and periodogram"),
+    "max_range": Setting(
+        float, "in metres; by default the prefix's, or more if the targets need it"
+    ),
+    "max_speed": Setting(float, "in m/s; by default the Doppler period's, or more if they need it"),
+    "false_alarm": Setting(float, "the probability for a frame; by default 1e-3"),
+    "max_targets": Setting(int, "the most that a frame may give"),
+    "known_noise": Setting(bool, "tell the radar the noise's variance"),
+    "rx_antennas": Setting(int, "in a line, half a wavelength apart; several give angles"),
+    "targets": Setting(int, "how many; by default 1, and 0 leaves noise alone"),
+    "target_range": Setting(float, "of the first, in metres; by default 20"),
+    "target_speed": Setting(
+        float, "of the first, in m/s, positive when approaching; by default 22.2"
+    ),
+    "target_angle_deg": Setting(float, "of the first, from broadside"),
+    "range_step": Setting(float, "from each target to the next, in metres; by default 100"),
+    "speed_step": Setting(float, "likewise, in m/s"),
+    "angle_step_deg": Setting(float, "likewise"),
+    "power_step_db": Setting(float, "likewise; the SNR is the first target's", unit="dB"),
+    "range_width": Setting(
+        float, "draw each range from an interval this wide around it, in metres"
+    ),
+    "speed_width": Setting(float, "likewise, in m/s"),
+    "angle_width_deg": Setting(float, "likewise"),
+    "gain_model": Setting(str, "steady (the default: a random phase), rayleigh or fixed"),
 }
 # The first target's value and the step, by the field of `Targets`.
 _PLACES = {

@@ -29,9 +29,9 @@ def template() -> str:
     ]
     for title, settings in (("The link", CURVE_SETTINGS), ("The run", RUN_SETTINGS)):
         lines += ["", f"# {title}"]
-        for key, (_, meaning) in settings.items():
+        for key, setting in settings.items():
             entry = f"{key} = {_EXAMPLES[key]}" if key in _EXAMPLES else f"# {key} ="
-            lines.append(f"{entry:<30}# {meaning}")
+            lines.append(f"{entry:<30}# {setting.meaning}")
     return "\n".join(lines) + "\n"
 
 
@@ -73,7 +73,7 @@ def _flattened(document: Mapping[str, Any], known: Mapping[str, Any]) -> dict[st
         inner = _flattened(value, known) if isinstance(value, dict) else {key: value}
         for name, one in inner.items():
             check_key(name, known)
-            if known[name][0] is int and isinstance(one, str) and one.isdecimal():
+            if known[name].kind is int and isinstance(one, str) and one.isdecimal():
                 raise ValueError(f"{name} must be an integer, without quotes; got {one!r}")
             if name in FILE_SETTINGS and _has_escape(one):
                 raise ValueError(f"{name} holds an escape, got {check.shown(one)}; {_BACKSLASHES}")

@@ -3,6 +3,7 @@
 from concurrent.futures import Executor
 from typing import Any
 
+from .._blocks import Setting
 from ..io.files import PathLike
 from ..results.result import Result
 from ..settings.scene_settings import SCENE_SETTINGS, build_scene
@@ -12,9 +13,11 @@ SCENES = Subject(
     curve_settings={"grid": CURVE_SETTINGS["grid"], **SCENE_SETTINGS},
     run_settings={
         "label": RUN_SETTINGS["label"],
-        "snr_db": (list, "a sample, of the first target: a list, or first:step:last"),
+        "snr_db": Setting(
+            list, "a sample, of the first target: a list, or first:step:last", unit="dB"
+        ),
         **{key: RUN_SETTINGS[key] for key in ("seed", "frames", "max_frames", "max_seconds")},
-        "frame_errors": (int, "end a point after this many frames with a missed target"),
+        "frame_errors": Setting(int, "end a point after this many frames with a missed target"),
     },
     build=build_scene,
     usual_snrs="-30:5:10",

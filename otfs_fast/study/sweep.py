@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _checks as check
-from .._units import quantity, share, unit_of
+from .._blocks import Setting
+from .._units import quantity, share
 from ..engine.tally import Stop
 from ..io.files import PathLike
 from ..io.path_set import read_paths
@@ -31,29 +32,35 @@ from .simulate import DEFAULT_RULES, MAX_POINTS, simulate
 MAX_CURVES = 256
 DEFAULT_SNRS = "0:2:14"
 PRESET_SNRS = {"eva-realistic": "1:3:19", "eva-coded": "0:1:8", "nr-slot": "8:2:22"}
-CURVE_SETTINGS: dict[str, tuple[type, str]] = {
-    "preset": (str, f"start from {', '.join(PRESETS)}"),
-    "tap_table": (str, "a table of delays and powers (CSV, text, .xlsx), instead of a profile"),
-    "paths": (str, "a .npz or .mat file with a row of paths a frame, instead of a profile"),
-    "path_axes": (str, "for paths: the axes of the gains, such as rx,tx,path,time"),
-    "snapshot_rate": (float, "for paths: in hertz, of their axis of time"),
-    "grid": (str, "M and N together, such as 128x32"),
+CURVE_SETTINGS: dict[str, Setting] = {
+    "preset": Setting(str, f"start from {', '.join(PRESETS)}"),
+    "tap_table": Setting(
+        str, "a table of delays and powers (CSV, text, .xlsx), instead of a profile"
+    ),
+    "paths": Setting(str, "a .npz or .mat file with a row of paths a frame, instead of a profile"),
+    "path_axes": Setting(str, "for paths: the axes of the gains, such as rx,tx,path,time"),
+    "snapshot_rate": Setting(float, "for paths: in hertz, of their axis of time", unit="Hz"),
+    "grid": Setting(str, "M and N together, such as 128x32"),
     **LINK_SETTINGS,
 }
-RUN_SETTINGS: dict[str, tuple[type, str]] = {
-    "label": (str, "the name of the curve"),
-    "snr_db": (list, "Es/N0: a list, or first:step:last; by default it suits the preset"),
-    "ebn0_db": (list, "Eb/N0, instead of snr_db"),
-    "seed": (int, "by default 0"),
-    "frames": (int, "run exactly this many frames a point"),
-    "max_frames": (int, "end a point after this many frames"),
-    "frame_errors": (int, "end a point after this many frames with errors"),
-    "relative_precision": (float, "end a point once its 95% interval is within this fraction"),
-    "max_seconds": (float, "end a point after this long"),
-    "ber_floor": (float, "end the sweep after a point below this BER"),
-    "fer_precision": (float, "as relative_precision, for the frame (block) error rate"),
-    "fer_floor": (float, "as ber_floor, for that rate"),
-    "importance": (bool, "draw deep fades more often, and weight the errors"),
+RUN_SETTINGS: dict[str, Setting] = {
+    "label": Setting(str, "the name of the curve"),
+    "snr_db": Setting(
+        list, "Es/N0: a list, or first:step:last; by default it suits the preset", unit="dB"
+    ),
+    "ebn0_db": Setting(list, "Eb/N0, instead of snr_db", unit="dB"),
+    "seed": Setting(int, "by default 0"),
+    "frames": Setting(int, "run exactly this many frames a point"),
+    "max_frames": Setting(int, "end a point after this many frames"),
+    "frame_errors": Setting(int, "end a point after this many frames with errors"),
+    "relative_precision": Setting(
+        float, "end a point once its 95% interval is within this fraction"
+    ),
+    "max_seconds": Setting(float, "end a point after this long", unit="s"),
+    "ber_floor": Setting(float, "end the sweep after a point below this BER"),
+    "fer_precision": Setting(float, "as relative_precision, for the frame (block) error rate"),
+    "fer_floor": Setting(float, "as ber_floor, for that rate"),
+    "importance": Setting(bool, "draw deep fades more often, and weight the errors"),
 }
 SETTINGS = {**CURVE_SETTINGS, **RUN_SETTINGS}
 # The settings that name a file with the link's profile, and what reads it.
@@ -86,21 +93,21 @@ class Subject(NamedTuple):
     """What a study runs: links, or a radar's scenes.
 
     Attributes:
-        curve_settings: The type and the meaning of each setting that makes a curve.
+        curve_settings: The declaration of each setting that makes a curve.
         run_settings: Likewise for the whole run.
         build: From one value of each curve setting to what `simulate` takes, and the idle keys.
         usual_snrs: Unless the settings or a preset say otherwise.
         usual_rules: The same for stopping.
     """
 
-    curve_settings: Mapping[str, tuple[type, str]]
-    run_settings: Mapping[str, tuple[type, str]]
+    curve_settings: Mapping[str, Setting]
+    run_settings: Mapping[str, Setting]
     build: Callable[[dict[str, Any]], tuple[Any, set[str]]]
     usual_snrs: str
     usual_rules: Mapping[str, Any]
 
     @property
-    def settings(self) -> dict[str, tuple[type, str]]:
+    def settings(self) -> dict[str, Setting]:
         return {**self.curve_settings, **self.run_settings}
 
 
@@ -124,11 +131,10 @@ def overridden(settings: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[st
 
 
 def _number(key: str, value: Any) -> float | None:
-    kind, meaning = _KINDS[key]
     if key not in RUN_SETTINGS and str(value).strip().lower() == "none":
         return None
-    if kind is not int:
-        return quantity(key, value, unit_of(key, meaning))
+    if _KINDS[key].kind is not int:
+        return quantity(key, value, _KINDS[key].unit)
     if isinstance(value, str):  # a seed has more digits than a float
         value = int(value) if value.strip().isdecimal() else quantity(key, value, None)
     return check.integer(key, value, 0, 2**128)
@@ -167,7 +173,7 @@ def _numbers(key: str, listed: list[Any]) -> list[Any]:
 
 def values_of(key: str, given: Any) -> list[Any]:
     """All that one setting asks for, each once."""
-    kind = _KINDS[key][0]
+    kind = _KINDS[key].kind
     given = given.tolist() if isinstance(given, np.ndarray) else given
     if isinstance(given, range):
         check.integer(f"the number of values in {key}", len(given), 0, MAX_POINTS)
@@ -185,7 +191,7 @@ def values_of(key: str, given: Any) -> list[Any]:
 def _single(key: str, given: Any) -> Any:
     first, *others = values_of(key, given)
     if others:
-        kind = "an integer" if SETTINGS[key][0] is int else "given once"
+        kind = "an integer" if SETTINGS[key].kind is int else "given once"
         raise ValueError(
             f"{key} must be {kind}: one value for the whole run, got {check.shown(given)}"
         )
@@ -219,7 +225,7 @@ def link_changes(settings: Mapping[str, Any]) -> dict[str, Any]:
     _check_together({key: one for key, one in settings.items() if one is not None})
     for key, value in settings.items():
         if key in LINK_SETTINGS:
-            is_number = LINK_SETTINGS[key][0] in (int, float) and isinstance(value, str)
+            is_number = LINK_SETTINGS[key].kind in (int, float) and isinstance(value, str)
             changes[key] = _single(key, value) if is_number else value
         elif value is not None and key in FILE_SETTINGS:
             changes["profile"] = _reader(key, settings)(value)

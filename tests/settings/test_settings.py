@@ -26,7 +26,7 @@ def test_every_name_builds_its_block_which_is_exported_and_stored(role, name):
     block = getattr(link, role)
     assert type(block) is DECLARED[role][name].block is getattr(of, type(block).__name__)
     assert takes_batches(block)
-    assert name in link_settings.LINK_SETTINGS[role][1]
+    assert name in link_settings.LINK_SETTINGS[role].meaning
     assert of.simulate(link, [], frames=1).link() == link
 
 
@@ -41,7 +41,7 @@ def test_one_declaration_gives_a_detector_its_settings_help_and_storage(monkeypa
         pass
 
     table = link_settings.link_settings()
-    assert table["rounds"] == (int, "for twice: how many")
+    assert table["rounds"] == Setting(int, "for twice: how many")
     monkeypatch.setattr(presets, "LINK_SETTINGS", table)
     link, _ = presets.build_link("eva-500kmh", {"N": 4, "detector": "twice", "rounds": 2})
     assert link.detector == Twice(iterations=2)
@@ -69,3 +69,21 @@ def test_aliases_and_settings_of_the_link():
     assert of.preset("eva-500kmh", estimator="pn", pilot_snr_db=3).pilot_snr_db == 3
     with pytest.raises(ValueError, match="pilot_snr_db has no effect"):
         of.preset("eva-500kmh", estimator="embedded", pilot_snr_db=3)
+
+
+def test_a_settings_unit_is_declared_and_not_read_from_its_help(monkeypatch):
+    reworded = {
+        "subcarrier_spacing": Setting(float, "between subcarriers", unit="Hz"),
+        "damping": Setting(float, "not in hertz"),
+    }
+    monkeypatch.setattr(presets, "LINK_SETTINGS", link_settings.LINK_SETTINGS | reworded)
+    assert of.preset("eva-500kmh", subcarrier_spacing="30kHz").grid.subcarrier_spacing == 30e3
+    with pytest.raises(ValueError, match="damping must be a number;"):
+        of.preset("eva-500kmh", damping="0.5Hz")
+
+
+def test_blocks_that_share_a_setting_agree_on_its_type_and_unit():
+    for blocks in DECLARED.values():
+        for key, setting in (pair for one in blocks.values() for pair in one.settings.items()):
+            listed = link_settings.LINK_SETTINGS[key]
+            assert (setting.kind, setting.unit) == (listed.kind, listed.unit), key

@@ -10,7 +10,7 @@ from typing import Any
 from tqdm import tqdm
 
 from ... import _checks as check
-from ..._blocks import DECLARED
+from ..._blocks import DECLARED, Setting
 from ..._units import quantity
 from ...link.modem import Modem
 from ...radio import offsets
@@ -26,7 +26,7 @@ _ONLY_SIMULATED = {
 }
 # None of these names a file or a class.
 SETTINGS = {
-    "preset": (str, f"start from this one; by default {DEFAULT_PRESET}"),
+    "preset": Setting(str, f"start from this one; by default {DEFAULT_PRESET}"),
     **{key: value for key, value in LINK_SETTINGS.items() if key not in _ONLY_SIMULATED},
 }
 
@@ -49,7 +49,7 @@ def sample_rate_of(arguments: Namespace) -> float | None:
 
 def _value(key: str, given: Any) -> Any:
     """A number where one is expected. Other text may have a unit, and the link checks it."""
-    kind = SETTINGS[key][0]
+    kind = SETTINGS[key].kind
     if isinstance(given, str) and kind in (int, float):
         with suppress(ValueError):
             return kind(given)

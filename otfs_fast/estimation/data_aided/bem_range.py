@@ -11,8 +11,10 @@ from .bem import BemRange
 
 MAX_MODES = 2**14
 RANGE_SETTINGS = {
-    "assumed_delay": Setting(float, "in seconds; by default the profile's longest", "max_delay"),
-    "assumed_doppler": Setting(float, "in hertz; by default the largest", "max_doppler"),
+    "assumed_delay": Setting(
+        float, "in seconds; by default the profile's longest", "max_delay", unit="s"
+    ),
+    "assumed_doppler": Setting(float, "in hertz; by default the largest", "max_doppler", unit="Hz"),
 }
 
 

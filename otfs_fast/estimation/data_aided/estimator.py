@@ -43,7 +43,7 @@ SETTINGS = {
         "pilot",
         tried=("embedded", "superimposed", "scattered", "dmrs"),
     ),
-    "pilot_power_db": Setting(float, "over a data symbol", "power_db"),
+    "pilot_power_db": Setting(float, "over a data symbol", "power_db", unit="dB"),
     "pilot_guard": Setting(int, "empty rows on each side of an embedded pilot", "guard_delay_bins"),
     "pilot_spacing": Setting(int, "subcarriers between scattered pilots", "spacing"),
     **{key: one._replace(implied_only=True) for key, one in PATTERN_SETTINGS.items()},

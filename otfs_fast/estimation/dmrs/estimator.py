@@ -35,9 +35,11 @@ PATTERN_SETTINGS = {
     note="5G NR's, for ofdm and dft-s-ofdm",
     settings={
         **PATTERN_SETTINGS,
-        "pilot_power_db": Setting(float, "over a data symbol", "power_db"),
+        "pilot_power_db": Setting(float, "over a data symbol", "power_db", unit="dB"),
         **RANGE_SETTINGS,
-        "assumed_delay": Setting(float, "in seconds; by default at least the prefix", "max_delay"),
+        "assumed_delay": Setting(
+            float, "in seconds; by default at least the prefix", "max_delay", unit="s"
+        ),
     },
 )
 @dataclass(frozen=True)

@@ -38,7 +38,7 @@ SPARE_ROWS = {"sampled": HALF_TAPS, "continuous": 2}
 SETTINGS = {
     "method": Setting(str, "fractional or threshold", tried=("threshold",)),
     "n_paths": N_PATHS,
-    "pilot_power_db": Setting(float, "over a data symbol", "power_db"),
+    "pilot_power_db": Setting(float, "over a data symbol", "power_db", unit="dB"),
 }
 
 

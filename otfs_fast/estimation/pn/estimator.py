@@ -26,7 +26,7 @@ SETTINGS = {
     "method": Setting(str, "cancel or peaks", tried=("peaks",)),
     "n_paths": N_PATHS,
     "pilot_length": Setting(int, "2**degree - 1", "length"),
-    "pilot_snr_db": Setting(float, "by default the data's SNR", of_link=True),
+    "pilot_snr_db": Setting(float, "by default the data's SNR", of_link=True, unit="dB"),
     "report_error": Setting(bool, "tell the detector the estimate's error"),
 }
 ADVICE = (

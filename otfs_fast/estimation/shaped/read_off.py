@@ -26,7 +26,9 @@ from .data_shares import data_shares
 
 SETTINGS = {
     "method": Setting(str, "point or spread", "kind", tried=("spread",)),
-    "pilot_power_db": Setting(float, "the pilot's energy over all the data's", "power_db"),
+    "pilot_power_db": Setting(
+        float, "the pilot's energy over all the data's", "power_db", unit="dB"
+    ),
     "pilot_guard": Setting(int, "empty rows on each side of a point pilot", "guard_delay_bins"),
     "margin": Setting(int, "bins read beyond the paths, for the pulses' tails"),
     "threshold": Setting(float, "taps below this many standard deviations are dropped"),

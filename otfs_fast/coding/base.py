@@ -79,11 +79,17 @@ class NrCode(ABC):
             rv=check.integer("rv", self.rv, 0, 3),
             max_iterations=check.integer("max_iterations", self.max_iterations, 1),
         )
-        if self.n < self.k:
+        if self.n < self.k and not (self.rv or self._names_graph):
             raise ValueError(
                 f"n, the bits sent, must be at least k, the information bits ({self.k}); "
-                f"got {self.n}"
+                f"got {self.n}. A retransmission may be shorter: give it another rv, or the first "
+                "one's code_rate or base_graph"
             )
+
+    @property
+    @abstractmethod
+    def _names_graph(self) -> bool:
+        """Whether the base graph was given, as that of an earlier transmission may be."""
 
     @property
     def rate(self) -> float:
@@ -143,6 +149,7 @@ class NrCode(ABC):
         """A HARQ soft buffer that holds the LLRs `(..., n)`, added to those of an earlier one.
 
         The transmissions may differ in `rv`, `n` and `bits_per_symbol`, if the base graph stays.
+        A later one may have fewer bits than `k`.
 
         Examples:
             >>> first, second = of.LDPC(200, 240), of.LDPC(200, 240, rv=2)

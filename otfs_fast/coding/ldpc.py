@@ -65,6 +65,10 @@ class LDPC(NrCode):
         check.set_fields(self, base_graph=graph, lifting_size=size)
 
     @property
+    def _names_graph(self) -> bool:
+        return self.base_graph is not None
+
+    @property
     def _block(self) -> CodeBlock:
         return code_block(
             self.k, self.n, self.bits_per_symbol, self.rv, self.base_graph, self.lifting_size

@@ -103,6 +103,13 @@ class TransportBlock(NrCode):
         if self.code_rate is not None:
             rate = check.number("code_rate", self.code_rate, 0, 1, above=True)
             check.set_fields(self, code_rate=rate)
+        if self.code_blocks > 1:
+            least = self.code_blocks * self.layers * self.bits_per_symbol
+            check.integer("n, to give each code block a symbol,", self.n, least)
+
+    @property
+    def _names_graph(self) -> bool:
+        return self.code_rate is not None
 
     @property
     def base_graph(self) -> int:

@@ -66,3 +66,24 @@ def test_bad_buffers_are_named():
         code.decode(np.ones(200), soft_buffer=np.ones(200))
     with pytest.raises(ValueError, match="NaN"):
         code.combine(np.full(200, np.nan))
+
+
+@pytest.mark.parametrize(
+    "first",
+    [
+        of.TransportBlock(2000, 2400, code_rate=0.83),
+        of.TransportBlock(9000, 10800, code_rate=0.83),
+        of.LDPC(2000, 2400),
+    ],
+    ids=str,
+)
+def test_a_retransmission_may_have_fewer_bits_than_the_block(first, rng):
+    bits = rng.integers(2, size=first.k)
+    llr = (8 - 16.0 * first.encode(bits)) * (rng.random(first.n) > 1 / 3)
+    assert not first.decode(llr).is_valid
+    kept = first.combine(llr)
+    for n, is_enough in ((first.n // 2, True), (5, False)):
+        second = replace(first, n=n, rv=2)
+        again = 8 - 16.0 * second.encode(bits)
+        assert not second.decode(again).is_valid
+        assert np.array_equal(second.decode(again, soft_buffer=kept).bits, bits) == is_enough

@@ -9,17 +9,21 @@ from ..grid import LOWEST_RADIO, Grid, warn_of_carrier
 
 # In seconds. No radio channel's paths are this far apart, and toy grids aside, no frame is shorter.
 LONGEST_DELAY = 1e-3
+LONGEST_SAMPLES = 100
 # In hertz. The spacings of radio systems are all below this when they are counted in kilohertz.
 NARROW_SPACING = 1e3
 # In hertz. Offsets that are counted in spacings, kilohertz or ppm are seldom larger numbers.
 SMALL_OFFSET = 10
 
 
-def _likely_delay_unit(delays: Array, grid: Grid) -> str:
-    longest = float(delays.max())
+def _likely_cause(delays: Array, grid: Grid) -> str:
+    longest, samples = float(delays.max()), delays * grid.sample_rate
     unit = likely_unit(longest, "s", 5e-8, 3e-5)
     if not (delays % 1).any() and longest < grid.M:
         return "if they are in samples, divide them by the grid's sample rate"
+    # Delays in a wrong unit are a thousand times too long, and are not a few whole samples.
+    if longest < LONGEST_SAMPLES / grid.sample_rate and np.allclose(samples, np.rint(samples)):
+        return f"they span {round(samples.max())} samples, so the frame is too small for them"
     return f"did you mean {longest:g} {unit}?" if unit else "check their unit"
 
 
@@ -29,7 +33,7 @@ def check_delays(delays: Array, excess: float, grid: Grid, prefix_length: int) -
     if excess >= frame:
         message = (
             f"delays are in seconds, and reach {with_unit(float(delays.max()), 's')}, beyond the "
-            f"frame's {with_unit(frame, 's')}; {_likely_delay_unit(delays, grid)}"
+            f"frame's {with_unit(frame, 's')}; {_likely_cause(delays, grid)}"
         )
         if excess >= LONGEST_DELAY:
             raise ValueError(message)

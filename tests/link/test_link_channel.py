@@ -168,3 +168,8 @@ def test_rounded_dopplers_do_not_leak(prefix):
 def test_a_matrix_past_the_limit_is_refused_with_the_link(detector, rounded):
     with pytest.raises(ValueError, match="at most 67108864 nonzeros"):
         of.preset("eva-500kmh", M=4096, N=4096, detector=detector, round_delays=rounded)
+
+
+def test_a_frame_that_is_too_small_is_not_blamed_on_a_unit():
+    with pytest.warns(of.OtfsWarning, match="span 4 samples, so the frame is too small"):
+        of.preset("paper-detection", M=2, N=2)

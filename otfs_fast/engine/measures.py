@@ -9,6 +9,8 @@ from scipy.special import stdtrit
 from .experiment import RatioTerms
 from .intervals import NORMAL_QUANTILE, TAIL, binomial_interval, gamma_quantile, inflated
 
+ROUNDING = 1e-12
+
 
 class Estimate(NamedTuple):
     """A measure's mean, and the ends of its 95% interval."""
@@ -64,12 +66,21 @@ class MeasureSums(NamedTuple):
         is_fixed = self.denominator_squares == self.denominator * each
         return is_fixed and each > 1 and self.least == 0 and self.peak <= each
 
+    def _has_two_values(self) -> bool:
+        """Whether each value is `least` or `peak`: then `(a - least) (peak - a)` sums to zero."""
+        if not self.frames == self.denominator == self.denominator_squares:
+            return False
+        below, above = self.pivot - self.least, self.peak - self.pivot
+        inside = self.frames * below * above + (above - below) * self.products - self.squares
+        return abs(inside) <= ROUNDING * self.squares
+
     def estimate(self) -> Estimate | None:
         """`R = sum(a) / sum(b)`, whose variance is `sum((a - R b)^2) / sum(b)^2`.
 
         Zeros and ones get Clopper and Pearson's interval, and signed values Student's. Others are
         skewed, and get the quantiles of a gamma distribution. After Fay and Feuer (1997), the upper
-        one allows for one more frame like the largest.
+        one allows for one more frame like the largest. Two values get at least the first interval,
+        scaled. If all frames agree, as many as could have been missed may differ by their value.
         """
         if self.denominator <= 0:
             return None
@@ -87,10 +98,22 @@ class MeasureSums(NamedTuple):
             trials = mean * (1 - mean) / variance if variance and 0 < mean < 1 else frames
             trials = min(max(trials, frames), self.denominator)
             return Estimate(mean, *binomial_interval(mean * trials, trials))
+        if variance <= (ROUNDING * mean) ** 2 / frames:
+            half = abs(mean) * binomial_interval(0, frames)[1]
+            return Estimate(mean, mean - half, mean + half)
+        low, high = self._ends(mean, variance)
+        if self._has_two_values():
+            span = self.peak - self.least
+            shares = binomial_interval(round((mean - self.least) / span * frames), frames)
+            low = min(low, self.least + span * shares[0])
+            high = max(high, self.least + span * shares[1])
+        return Estimate(mean, low, high)
+
+    def _ends(self, mean: float, variance: float) -> tuple[float, float]:
         if self.least < 0:
             half = NORMAL_QUANTILE * math.sqrt(variance)
-            return Estimate(mean, mean - half, mean + half)
-        variance = float(inflated(variance, frames))
-        unseen = max(self.peak / self.denominator - mean / frames, 0)
+            return mean - half, mean + half
+        variance = float(inflated(variance, self.frames))
+        unseen = max(self.peak / self.denominator - mean / self.frames, 0)
         high = gamma_quantile(mean + unseen, variance + unseen**2, 1 - TAIL)
-        return Estimate(mean, min(gamma_quantile(mean, variance, TAIL), mean), max(high, mean))
+        return min(gamma_quantile(mean, variance, TAIL), mean), max(high, mean)

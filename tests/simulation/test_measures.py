@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
+from scipy.stats import binom
 
 import otfs_fast as of
 from otfs_fast.cli import main
@@ -176,3 +177,14 @@ def test_nmse_sees_every_channel_of_a_set_alike():
     point = of.simulate(link, 10, frames=1200).points[0]
     assert 0.7 < point.nmse_low < 1 < point.nmse_high < 1.4  # a quarter of the frames are off by 2
     assert point.measures["nmse"] == (point.nmse, point.nmse_low, point.nmse_high)
+
+
+@pytest.mark.parametrize(("usual", "rare"), [(2, 0), (0.3, 0), (-5, 0), (3, -3), (7, 5), (2, 3)])
+@pytest.mark.parametrize("chance", [0.02, 0.15])
+def test_intervals_allow_for_a_rare_value(usual, rare, chance):
+    truth, covered = usual + chance * (rare - usual), 0
+    for count in range(21):
+        values = np.where(np.arange(20) < count, rare, usual) * 1.0
+        _, low, high = MeasureSums().extended(RatioTerms(values, np.ones(20))).estimate()
+        covered += (low <= truth <= high) * binom.pmf(count, 20, chance)
+    assert covered >= 0.95

@@ -10,6 +10,7 @@ def detect(
     false_alarm: float,
     found: Any,
     aliases: NDArray[Any],
+    shares_left: NDArray[Any],
     threads: int,
 ) -> None: ...
 def bound(sent: Any, targets: Any, threads: int) -> None: ...

@@ -35,6 +35,7 @@ cdef extern from "sensing/sensing.h":
         double false_alarm
         TargetSet found
         double *aliases
+        double *shares_left
 
     ctypedef struct BoundJob:
         Transmission sent
@@ -66,7 +67,9 @@ cdef TargetSet as_targets(targets, int64_t frames) except *:
     )
 
 
-def detect(echoes, sent, window, noise_var, double false_alarm, found, aliases, int threads):
+def detect(
+    echoes, sent, window, noise_var, double false_alarm, found, aliases, shares_left, int threads
+):
     cdef int64_t frames = len(echoes)
     cdef int size = echoes.itemsize
     cdef Transmission typed = as_transmission(sent, frames, size)
@@ -80,6 +83,7 @@ def detect(echoes, sent, window, noise_var, double false_alarm, found, aliases, 
         echoes=address(echoes, frames * typed.antennas * typed.length, size),
         noise_var=<double *>address(noise_var, frames, 8), false_alarm=false_alarm,
         found=as_targets(found, frames), aliases=<double *>address(aliases, frames * 2, 8),
+        shares_left=<double *>address(shares_left, frames, 8),
     )
     run(detect_targets_kernel(variant()), &job, frames, threads)
 

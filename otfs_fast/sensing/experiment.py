@@ -1,5 +1,7 @@
 """A scene at one SNR, as the engine runs it."""
 
+import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +12,7 @@ from .._method import takes_batches
 from .._random import Streams, derive_key
 from ..channel.noise import add_noise_in_place
 from ..engine.experiment import Outcome, RatioTerms
+from ..modulation.carrier import carrier_of
 from .radar import Radar
 from .scene import Scene
 from .targets import Targets
@@ -80,6 +83,15 @@ class SceneExperiment(NamedTuple):
         return radar.waveform.grid.size * radar.rx_antennas
 
     @property
+    def frame_bytes(self) -> int:
+        """Copies of the echo, each target's rays and candidates, and a baseline's maps."""
+        radar, targets = self.scene.radar, self.bits_per_frame
+        each = carrier_of(radar.waveform).n_samples * 4 + targets * 4
+        if radar.method != "fit":
+            each += 8 * math.prod(axis.size for axis in radar.map_axes())
+        return 16 * (radar.rx_antennas * each + 4 * targets * radar.max_targets)
+
+    @property
     def takes_batches(self) -> bool:
         return takes_batches(self.scene.radar.waveform)
 
@@ -93,7 +105,9 @@ class SceneExperiment(NamedTuple):
         labels = (symbols.uniform(count, grid.size) * points.size).astype(np.int64)
         x, truth = points[labels].reshape(count, *grid.shape), scene.draw(count, fading)
         echo = add_noise_in_place(radar.echo(truth, x, threads=1), noise_var, noise)
-        found = radar.detect(echo, x, noise_var if scene.known_noise else None, threads=1)
+        # The echo is of the radar's own model, and the scene has been checked against its reach.
+        detect = partial(radar.detect, check_echo=False) if type(radar) is Radar else radar.detect
+        found = detect(echo, x, noise_var if scene.known_noise else None, threads=1)
         chosen, ones = matches(radar, truth, found), np.ones(count)
         hits, number = np.sum(chosen >= 0, axis=1), truth.gains.shape[1]
         terms = {"false_alarm": RatioTerms((found.count > hits) * 1.0, ones)}

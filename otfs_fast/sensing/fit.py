@@ -49,6 +49,15 @@ def _to_middle(peaks: Peaks, units: Units, antennas: int) -> Array:
     return units.turn_at((units.length - 1) / 2, peaks.delays, peaks.dopplers) * in_space
 
 
+class Fit(NamedTuple):
+    """By frame: all targets, beyond the wanted window too; the least ambiguity in delay and
+    Doppler; and the share of the echo's energy that is left."""
+
+    peaks: Peaks
+    aliases: Array
+    left: Array
+
+
 def fit_targets(
     echoes: Array,
     sent: Illumination,
@@ -58,17 +67,16 @@ def fit_targets(
     false_alarm: float,
     most: int,
     threads: int,
-) -> tuple[Peaks, Array]:
-    """All that was fitted, beyond the wanted window too, and each frame's least ambiguity."""
+) -> Fit:
     shape = len(echoes), most
     delays, dopplers, sines = np.zeros((3, *shape))
     found = Peaks(np.zeros(shape, complex), delays, dopplers, sines, np.zeros((*shape, 3)))
-    aliases = np.zeros((len(echoes), 2))
-    kernels.detect(echoes, sent, window, noise_var, false_alarm, found, aliases, threads)
+    aliases, left = np.zeros((len(echoes), 2)), np.zeros(len(echoes))
+    kernels.detect(echoes, sent, window, noise_var, false_alarm, found, aliases, left, threads)
     count = np.count_nonzero(found.gains.any(axis=0))
     found = Peaks._make(array[:, :count] for array in found)  # type: ignore[index]
     gains = found.gains * _to_middle(found, units, sent.antennas).conj()
-    return found._replace(gains=gains, sines=(found.sines + 1) % 2 - 1), aliases
+    return Fit(found._replace(gains=gains, sines=(found.sines + 1) % 2 - 1), aliases, left)
 
 
 def bound_of(peaks: Peaks, sent: Illumination, units: Units, threads: int) -> Array:

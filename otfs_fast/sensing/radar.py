@@ -1,7 +1,7 @@
 """A radar that listens to the echo of its own data frame."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -19,13 +19,14 @@ from ..grid import Grid
 from ..modulation.carrier import carrier_of
 from ..modulation.waveforms import Waveform
 from ..runtime import resolve_threads
-from . import cfar
-from .fit import Illumination, Peaks, bound_of, fit_targets, slots_of
+from . import cfar, misfit
+from .fit import Fit, Illumination, Peaks, bound_of, fit_targets, slots_of
 from .maps import Cells, Map, cells_of, matched_map, periodogram
 from .targets import DEVIATIONS, MAX_ANTENNAS, Targets, hertz_per_speed, unchecked_targets
 from .window import SearchWindow, Units, units_of, window_of
 
 METHODS = ("fit", "cfar", "periodogram")
+SUBCARRIERS = ("centred", "from-zero")
 MAX_TARGETS = 256
 # The fit keeps a dozen copies of a frame, and two more for each target.
 MAX_SAMPLES, MAX_VALUES = 2**20, 2**26
@@ -54,6 +55,8 @@ class Radar:
         delay_model: What a fractional delay does to the samples; see `propagate`. By default
             `"continuous"` for a waveform with slots, and otherwise `"sampled"`.
         max_targets: The most that a frame may give, up to 256.
+        subcarriers: Where the band lies, which a fractional delay shows: `"centred"` on the
+            carrier, or `"from-zero"` for subcarriers 0 to M - 1, as many published scripts have.
 
     Examples:
         >>> radar = of.Radar(of.OTFS(of.Grid(64, 16, 156.25e3, 5.89e9), "cp", 16))
@@ -72,6 +75,7 @@ class Radar:
     rx_antennas: int = 1
     delay_model: str | None = None
     max_targets: int = 64
+    subcarriers: str = "centred"
 
     def __post_init__(self) -> None:
         if isinstance(self.waveform, Grid):
@@ -82,8 +86,11 @@ class Radar:
             method=check.choice("method", self.method, METHODS),
             rx_antennas=check.integer("rx_antennas", self.rx_antennas, 1, MAX_ANTENNAS),
             max_targets=check.integer("max_targets", self.max_targets, 1, MAX_TARGETS),
+            subcarriers=check.choice("subcarriers", self.subcarriers, SUBCARRIERS),
         )
         units, grid = self._units, self.waveform.grid
+        if units.oversampling > 1:
+            check.choice("an oversampled waveform's subcarriers", self.subcarriers, SUBCARRIERS[:1])
         check.integer("a frame's samples", units.length, 2, MAX_SAMPLES)
         self._check_size("rx_antennas", self.rx_antennas)
         prefix_range = (
@@ -153,6 +160,18 @@ class Radar:
         """The speed whose Doppler shift is one cycle in a frame, prefixes included, in m/s."""
         return self._units.speed
 
+    def _mixed(self, values: Array, samples: Array | None = None, sign: int = -1) -> Array:
+        """Turned by the band's centre frequency, over their last axis or these many samples.
+
+        Mixed down by `w`, the echo `g s(t - tau)` is that of a centred band, with the gain
+        `g exp(-j w tau)`. So the rest of the radar knows only centred bands.
+        """
+        if self.subcarriers == "centred":
+            return values
+        M = self.waveform.grid.M
+        samples = np.arange(values.shape[-1]) if samples is None else samples
+        return values * np.exp(sign * 2j * np.pi * (M // 2) / M * samples).astype(values.dtype)
+
     def _sent(self, x: Array, batch: Shape, threads: int) -> Illumination:
         """One row of samples for each frame of the batch, or one for all."""
         is_one = math.prod(x.shape[:-2]) == 1
@@ -164,7 +183,7 @@ class Radar:
         if (weakest := abs(samples.view(x.real.dtype)).max(axis=1).min(initial=1)) < 1e-15:
             raise ValueError(f"x must give each frame a sample above 1e-15, got {weakest:g}")
         slots = slots_of(self._medium.slots)
-        return Illumination(samples, slots, self.rx_antennas, self._window.max_delay)
+        return Illumination(self._mixed(samples), slots, self.rx_antennas, self._window.max_delay)
 
     def _received(
         self, echo: ArrayLike, x: ArrayLike, threads: int
@@ -178,7 +197,7 @@ class Radar:
             check.check_finite("x", frames, check.LARGEST_SINGLE)
         batch = check.common_shape(**{"echo's": given.shape[:-2], "x's": frames.shape[:-2]})
         sent = self._sent(frames.astype(given.dtype, copy=False), batch, threads)
-        return check.flatten(given, batch, 2), sent, batch
+        return self._mixed(check.flatten(given, batch, 2)), sent, batch
 
     def echo(self, targets: Targets, x: ArrayLike, *, threads: int | None = None) -> Array:
         """What the targets return of frames `(..., M, N)`, without noise.
@@ -186,11 +205,19 @@ class Radar:
         This is `propagate` on `targets.to_paths`. The result is `(..., n_samples)`, or with
         several antennas `(..., rx_antennas, n_samples)`. Batches broadcast.
         """
-        carrier = self._medium.carrier
-        frames = check.signal("x", x, carrier.grid.shape)
+        frames = check.signal("x", x, self.waveform.grid.shape)
         batch, workers = self._batch_of(targets, frames), resolve_threads(threads)
         self.check_reach(targets)
-        samples = check.contiguous(carrier.batched.modulate(frames, threads=workers), frames.dtype)
+        samples = self._medium.carrier.batched.modulate(frames, threads=workers)
+        samples = self._mixed(check.contiguous(samples, frames.dtype))
+        if self.subcarriers != "centred":
+            gains = self._mixed(targets.gains, targets.ranges / self._units.metres)
+            targets = replace(targets, gains=gains)
+        return self._mixed(self._returned(targets, samples, batch, workers), sign=1)
+
+    def _returned(self, targets: Targets, samples: Array, batch: Shape, workers: int) -> Array:
+        """The echo in a centred band."""
+        carrier = self._medium.carrier
         if self.rx_antennas > 1:
             samples, batch = samples[..., None, :], (*batch, self.rx_antennas)
         paths = targets.to_paths(carrier.grid, self.rx_antennas)
@@ -249,7 +276,8 @@ class Radar:
         """
         workers = resolve_threads(threads)
         echoes, sent, batch = self._received(echo, x, workers)
-        gains = self._map(echoes, sent, self._cells(oversampling), workers).gains
+        cells = self._cells(oversampling)
+        gains = self._mixed(self._map(echoes, sent, cells, workers).gains, cells.delays[:, None], 1)
         return gains.reshape(batch + gains.shape[1 + (self.rx_antennas == 1) :])
 
     def detect(
@@ -259,6 +287,7 @@ class Radar:
         noise_var: ArrayLike | None = None,
         *,
         threads: int | None = None,
+        check_echo: bool = True,
     ) -> Targets:
         """The targets in each frame, strongest first, padded with gains of 0.
 
@@ -272,18 +301,30 @@ class Radar:
             noise_var: Per sample. If None, or if the fit leaves more than that, it is estimated
                 from what the fit leaves. CFAR always estimates it.
             threads: Defaults to all that the process may use.
+            check_echo: Warn of an echo that is of another model, or comes from beyond the search.
         """
         workers = resolve_threads(threads)
         echoes, sent, batch = self._received(echo, x, workers)
         variance = None if noise_var is None else check.variance_per_frame(noise_var, batch)
         if self.method == "fit":
-            peaks = self._fit(echoes, sent, variance, workers)
+            fit = self._fit(echoes, sent, variance, self.max_targets, workers)
+            self._warn_of_limits(fit)
+            peaks = self._wanted(fit.peaks)
         else:
             cells, wanted = self._cells(cfar.STEPS, cfar.REACH), self._cells(cfar.STEPS)
             values = self._map(echoes, sent, cells, workers)
             peaks = cfar.cfar_peaks(
                 values, cells, wanted, self._units, self.false_alarm, self.max_targets
             )
+        if check.flag("check_echo", check_echo) and len(echoes):
+            signs = [self._cancelling(peaks, echoes, sent)]
+            if self.method == "fit":
+                signs += (
+                    self._other_model(fit, echoes, sent),
+                    self._unexplained(fit, echoes, sent, variance),
+                )
+            if any(signs):
+                check.warn(". Also, ".join(filter(None, signs)))
         count = np.count_nonzero(peaks.gains, axis=1).max(initial=0)
         order = np.argsort(-abs(peaks.gains), axis=1, kind="stable")[:, :count]
         rows = np.arange(len(order))[:, None]
@@ -291,13 +332,18 @@ class Radar:
         return self._targets(kept, batch)
 
     def _fit(
-        self, echoes: Array, sent: Illumination, variance: Array | None, threads: int
-    ) -> Peaks:
-        units, window = self._units, self._window
-        most = min(self.max_targets, max(units.length // 4, 1), MAX_VALUES // units.length)
-        peaks, aliases = fit_targets(
-            echoes, sent, units, window, variance, self.false_alarm, most, threads
-        )
+        self, echoes: Array, sent: Illumination, variance: Array | None, most: int, threads: int
+    ) -> Fit:
+        limits = variance, self.false_alarm, min(most, self._most_targets)
+        return fit_targets(echoes, sent, self._units, self._window, *limits, threads)
+
+    @property
+    def _most_targets(self) -> int:
+        length = self._units.length
+        return min(self.max_targets, max(length // 4, 1), MAX_VALUES // length)
+
+    def _warn_of_limits(self, fit: Fit) -> None:
+        (peaks, aliases, _), units, most = fit, self._units, self._most_targets
         for delay, doppler in aliases[aliases.any(axis=1)][:1]:
             gaps = [f"{delay * units.metres:.4g} m"] * bool(delay)
             gaps += [f"{abs(doppler) * units.speed:.4g} m/s"] * bool(abs(doppler) > 0.5)
@@ -311,7 +357,78 @@ class Radar:
                 f"the search stopped at {most} targets; if there are fewer, the echo is not that "
                 "of this waveform, frame and delay_model"
             )
-        # A target at the window's edge is as likely to be placed beyond it as within.
+
+    def _cancelling(self, peaks: Peaks, echoes: Array, sent: Illumination) -> str | None:
+        if not (excess := misfit.excess_energy(peaks, echoes, sent.samples)):
+            return None
+        return (
+            f"a target has {excess:.3g} times the energy of the whole echo. Unless targets this "
+            "close cancel each other, it is a ghost, and the radar's model does not explain the "
+            "echo: check the waveform, the frame, the method and delay_model"
+        )
+
+    def _other_model(self, fit: Fit, echoes: Array, sent: Illumination) -> str | None:
+        """Tries the other models of a delay on the frame that looks most like one of theirs."""
+        if (frame := misfit.most_crowded(fit.peaks, self._units)) is None:
+            return None
+        count, row = int(np.count_nonzero(fit.peaks.gains[frame])), frame % len(sent.samples)
+        signals = [
+            self._mixed(one, sign=1) for one in (echoes[frame, None], sent.samples[row, None])
+        ]
+        choices = [("subcarriers", one) for one in SUBCARRIERS if one != self.subcarriers]
+        choices *= self._units.oversampling == 1
+        models = self._medium.carrier.delay_models
+        choices += [("delay_model", one) for one in models if one != self._medium.delay_model]
+        for name, value in choices:
+            other = replace(self, **{name: value})  # type: ignore[arg-type]
+            echo, samples = map(other._mixed, signals)
+            again = sent._replace(samples=samples, slots=slots_of(other._medium.slots))
+            found = other._fit(echo, again, None, count // 2, 1)
+            if found.left[0] <= fit.left[frame] * (1 + 3 * count / echo.size):  # noise's part
+                return (
+                    f"the echo is of another model: with {name}={value!r}, "
+                    f"{found.peaks.gains.size} of these {count} targets would explain it, and the "
+                    "others are ghosts"
+                )
+        return None
+
+    def _unexplained(
+        self, fit: Fit, echoes: Array, sent: Illumination, variance: Array | None
+    ) -> str | None:
+        """Looks beyond the search in one frame: with most above its noise, or with no target."""
+        left = fit.left * misfit.frame_energies(echoes) / echoes[0].size
+        if variance is None:
+            suspects = left * ~fit.peaks.gains.any(axis=1)
+        else:
+            suspects = left * (left > misfit.NOISE_EXCESS * variance) * (fit.left > 1e-6)
+        if not suspects[frame := int(suspects.argmax())]:
+            return None
+        rest, samples = echoes[frame], sent.samples[frame % len(sent.samples)]
+        if fit.peaks.gains[frame].any():
+            rest = rest - self._fitted_echo(fit.peaks, frame, samples)
+        delay = misfit.beyond_search(rest, samples, self._window, moves=variance is not None)
+        if delay is not None:
+            return (
+                f"an echo from about {delay * self._units.metres:.4g} m is unexplained, since it "
+                f"is beyond the max_range of {self.max_range:.4g} m; raise that, or take out the "
+                "radio's own delay"
+            )
+        if variance is None or fit.left[frame] < 0.5:
+            return None
+        return (
+            f"{fit.left[frame]:.0%} of the echo is unexplained, far more than noise_var accounts "
+            "for: it is of another frame or model, or from beyond max_range or max_speed"
+        )
+
+    def _fitted_echo(self, peaks: Peaks, frame: int, samples: Array) -> Array:
+        gains, delays, dopplers, sines = (array[frame] for array in peaks[:4])
+        places = delays * self._units.metres, dopplers * self._units.speed
+        targets = Targets(*places, gains, np.arcsin(sines))
+        return self._returned(targets, samples, (), 1)
+
+    def _wanted(self, peaks: Peaks) -> Peaks:
+        """A target at the window's edge is as likely to be placed beyond it as within."""
+        units, window = self._units, self._window
         assert peaks.deviations is not None
         slack = np.minimum(3 * peaks.deviations, 0.5 * units.oversampling) + 1e-4
         is_wanted = (peaks.delays <= window.wanted_delay + slack[..., 0]) & (
@@ -324,7 +441,7 @@ class Radar:
         arrays = {
             "ranges": peaks.delays * units.metres,
             "speeds": peaks.dopplers * units.speed,
-            "gains": peaks.gains.astype(complex),
+            "gains": self._mixed(peaks.gains.astype(complex), peaks.delays, 1),
             "angles": angles,
         }
         if peaks.deviations is not None:
@@ -352,7 +469,7 @@ class Radar:
         check.common_shape(noise_var=variance.shape, frames=batch)
         is_target = targets.gains != 0
         delays, dopplers = targets.ranges * is_target / units.metres, targets.speeds / units.speed
-        arrays = targets.gains, delays, dopplers, np.sin(targets.angles)
+        arrays = self._mixed(targets.gains, delays), delays, dopplers, np.sin(targets.angles)
         peaks = Peaks(*(check.flatten(array, batch, 1) for array in arrays))
         unit = bound_of(peaks, self._sent(frames, batch, workers), units, workers)
         unit = unit.reshape(*batch, count, 3)

@@ -37,7 +37,8 @@ typedef struct {
 
 /* `echoes` is frames x antennas x length. `noise_var` may be null. `aliases` gets, for each frame,
    the least difference of delay and Doppler within the window that leaves its echo much the same;
-   it stays zero if there is none. */
+   it stays zero if there is none. `shares_left` gets the share of each echo's energy that its
+   targets do not explain. */
 typedef struct {
     int is_double;
     Transmission sent;
@@ -46,7 +47,7 @@ typedef struct {
     const double *noise_var;
     double false_alarm;
     TargetSet found;
-    double *aliases;
+    double *aliases, *shares_left;
 } DetectJob;
 OTFS_DECLARE(detect_targets)
 

@@ -275,11 +275,12 @@ void run_detect_targets(const DetectJob &job, Worker &worker) {
     TargetSearch<double> *precise = nullptr;
     const double least_left = 100 * search.LEAST_NOISE * job.sent.length * job.sent.antennas;
     FOR_EACH_TASK(frame, worker) {
+        double &left = job.shares_left[frame];
         if (!job.is_double) {
-            search.run<float>(frame);
-        } else if (search.run<double>(frame) < least_left) {
+            left = search.run<float>(frame);
+        } else if ((left = search.run<double>(frame)) < least_left) {
             if (!precise) precise = new (worker) TargetSearch<double>(job, worker);
-            precise->run<double>(frame);
+            left = precise->run<double>(frame);
         }
     }
 }

@@ -1,0 +1,72 @@
+"""Signs that an echo is not what the radar's model and search take it to be."""
+
+import math
+
+import numpy as np
+import scipy.fft
+
+from .._checks import Array
+from ..operators.paths import energies
+from .fit import Peaks
+from .window import THRESHOLD, SearchWindow, Units
+
+# Two equal targets half a bin apart, in opposite phases, each have 1.4 times their echo's energy.
+PAIR_EXCESS = 2.0
+# Of a lone target, whose energy is known only on average over the frame.
+LONE_EXCESS = 1.2
+NOISE_EXCESS = 10.0  # a `noise_var` may well be off by less
+NEIGHBOUR_BINS, MOST_DOPPLERS = 3, 32
+
+
+def frame_energies(signals: Array) -> Array:
+    return energies(signals, len(signals))
+
+
+def excess_energy(peaks: Peaks, echoes: Array, samples: Array) -> float:
+    """The most energy that a target has over its whole echo's, or 0 if no frame's is suspect."""
+    _, antennas, length = echoes.shape
+    scale = antennas * frame_energies(samples) / np.maximum(frame_energies(echoes), 1e-300)
+    shares = abs(peaks.gains.astype(complex)) ** 2 * (1 - peaks.delays / length) * scale[:, None]
+    most = shares.max(axis=1, initial=0)
+    is_pair = np.sum(shares > 0.1, axis=1) == 2
+    return float(most.max(initial=0, where=most > np.where(is_pair, PAIR_EXCESS, LONE_EXCESS)))
+
+
+def most_crowded(peaks: Peaks, units: Units) -> int | None:
+    """Of the frames whose strongest target has a neighbour of its own speed, the fullest.
+
+    That is what the fit makes of one target whose delay is of another model.
+    """
+    if peaks.gains.shape[1] < 2:
+        return None
+    assert peaks.deviations is not None
+    is_target, strongest = peaks.gains != 0, abs(peaks.gains).argmax(axis=1)[:, None]
+    delays, dopplers = (abs(v - np.take_along_axis(v, strongest, 1)) for v in peaks[1:3])
+    # Four deviations of a difference, and a little for the misfit itself.
+    is_alike = dopplers <= 6 * peaks.deviations[..., 1] + 0.05
+    is_near = is_target & is_alike & (delays <= NEIGHBOUR_BINS * units.oversampling)
+    counts = is_target.sum(axis=1) * (is_near.sum(axis=1) > 1)
+    return int(counts.argmax()) if counts.any() else None
+
+
+def beyond_search(left: Array, samples: Array, window: SearchWindow, *, moves: bool) -> int | None:
+    """The delay of the matched filter's highest peak beyond the search, if far above the noise.
+
+    `left` is `(antennas, n)`. Unless the echo `moves`, one FFT looks for it at rest.
+    """
+    length, first = samples.size, math.ceil(window.max_delay)
+    size, reach = (
+        scipy.fft.next_fast_len(2 * length),
+        moves * min(window.max_doppler, MOST_DOPPLERS),
+    )
+    if not (energy := frame_energies(left[None])[0]):
+        return None
+    spectrum = scipy.fft.fft((left / energy**0.5), size)
+    matched = scipy.fft.fft(samples / frame_energies(samples[None])[0] ** 0.5, size).conj()
+    best = np.zeros(length - first)
+    for shift in range(-2 * int(reach), 2 * int(reach) + 1):  # in about half a cycle a frame
+        outputs = scipy.fft.ifft(np.roll(spectrum, -shift, axis=1) * matched)[:, first:length]
+        best = np.maximum(best, np.sum(outputs.real**2 + outputs.imag**2, axis=0))
+    # Noise gives each output a share of `1 / length`, and passes this once in about 1e10 frames.
+    level = 2 * THRESHOLD + math.log(length * (4 * reach + 1))
+    return first + int(best.argmax()) if best.max() * length > level else None

@@ -87,6 +87,16 @@ class BiasingDensity:
         by_mode = shrink * (self._powers + shrink * _energy(self._direct[:, 0]))
         return by_mode.sum(axis=2).sum(axis=1) + self._fixed[:, 0]
 
+    def mean_fade(self, rate: float) -> float:
+        """The plain mean of `exp(-rate Q)` at the first place, over the batch."""
+        growth = rate * self._powers
+        by_mode = np.log1p(growth) + rate * _energy(self._direct[:, 0]) / (1 + growth)
+        return float(np.exp(-by_mode.sum(axis=(1, 2)) - rate * self._fixed[:, 0].clip(0)).mean())
+
+    def diversity(self, rate: float) -> float:
+        """How many modes must fade together at this rate, in the batch's mean."""
+        return float((1 - 1 / (1 + rate * self._powers)).sum(axis=(1, 2)).mean())
+
     def biased(self, gains: Array, rates: Array, variates: Array) -> Array:
         """Map plain gains to a draw at one rate a frame, at the place that `variates` picks."""
         (frequency, time), draw, frames = self.region, self.draw, np.arange(len(gains))

@@ -87,7 +87,7 @@ def _midpoints(count: float) -> Array:
     return (np.arange(math.ceil(count)) + 0.5) / math.ceil(count)
 
 
-def _footprint(link: Link) -> tuple[int, int, tuple[bool, bool]]:
+def footprint(link: Link) -> tuple[int, int, tuple[bool, bool]]:
     """A frame's first sample and their number; is a symbol narrow in frequency, and in time?"""
     carrier = stages_of(link).blocks.carrier
     if carrier.is_ideal or carrier.shaping:
@@ -103,11 +103,11 @@ def _footprint(link: Link) -> tuple[int, int, tuple[bool, bool]]:
     return *carrier.extent, (in_frequency, in_time)
 
 
-def _regions(link: Link, rate: float) -> list[tuple[Region, float]]:
+def regions_of(link: Link, rate: float) -> list[tuple[Region, float]]:
     """The regions that differ on this link, and their shares."""
     (M, N), sample_rate = link.grid.shape, link.grid.sample_rate
     wave, preamble = link.waveform, link.pilot.preamble if link.pilot else None
-    (first, samples, own), rays = _footprint(link), rays_of(_fading_of(link))
+    (first, samples, own), rays = footprint(link), rays_of(_fading_of(link))
     paths, own = rays.taps.size, own if link.code is None else (False, False)
     start = (first + (0 if wave is None or preamble is None else preamble.size)) / sample_rate
     duration = samples / sample_rate
@@ -130,6 +130,9 @@ def _regions(link: Link, rate: float) -> list[tuple[Region, float]]:
     most = min(samples / counts[0], 8 * MAX_LATTICE_ENTRIES / paths)
     places = np.floor(_midpoints(max(N, min(np.pi * beats * rate**0.5, most))) * samples)
     instants = Probes(still, start + places / sample_rate)
+    if stages_of(link).blocks.carrier.is_ideal:  # which meet the channel at `m df` and `n / df`
+        subcarriers = Probes(still, np.arange(M) * sample_rate / M)
+        slots = instants = Probes(still, np.arange(N) * M / sample_rate)
     regions = {  # the frame, a subcarrier, an instant and a cell
         (False, False): Region(band(counts[0] * thinning), span(counts[1] * thinning)),
         (True, False): Region(subcarriers, span(counts[1])),
@@ -193,7 +196,7 @@ def biased(link: Link, paths: Paths, noise_var: float, streams: Streams) -> tupl
     variates = streams.uniform(len(paths.gains), 2)
     is_coded = link.code is not None
     best = min(1 / _outage_energy(link, noise_var) if is_coded else best, MAX_RATE)
-    regions = _regions(link, best)
+    regions = regions_of(link, best)
     step = max(1, MAX_ENTRIES // (MAX_AXIS_PROBES * scattered.size + link.grid.size))
     # A fade's energy is the same in the basis in which the receive antennas fade independently.
     branch_powers, basis = np.linalg.eigh(pair_correlation(link.arrays))

@@ -1,12 +1,12 @@
 """Counter-based randomness: what a frame draws depends only on a key and the frame's index."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import TypeAlias
 
 import numpy as np
 
-from ._checks import Array, shown
+from ._checks import INT64, Array, shown
 from ._kernels import signals
 
 
@@ -15,20 +15,27 @@ class Streams:
     """The random streams of consecutive frames: the `rng` of a block that takes batches.
 
     It is no tuple, or NumPy would take it for a seed, and draws would depend on the batch size.
+    With an `order`, a permutation, the frames of each lap of its length come in that order, and
+    `first_frame` is a place in that sequence.
     """
 
     key: tuple[int, ...]
     first_frame: int = 0
+    order: Array | None = field(default=None, repr=False, compare=False)
 
     def branch(self, purpose: int) -> "Streams":
         """Independent streams for the same frames."""
-        return Streams(derive_key(self.key, purpose), self.first_frame)
+        return Streams(derive_key(self.key, purpose), self.first_frame, self.order)
 
     def skip(self, frames: int) -> "Streams":
-        return Streams(self.key, self.first_frame + frames)
+        return Streams(self.key, self.first_frame + frames, self.order)
+
+    def indices(self, frames: int) -> Array:
+        """Of the first so many frames."""
+        return frame_at(self.first_frame + np.arange(frames, dtype=np.int64), self.order)
 
     def generator(self, frame: int) -> np.random.Generator:
-        return np.random.default_rng([*self.key, self.first_frame + frame])
+        return np.random.default_rng([*self.key, int(self.skip(frame).indices(1)[0])])
 
     def _words(self, frames: int, at_least: int) -> Array:
         words = np.empty((frames, -(-at_least // 64) * 64), np.uint32)
@@ -49,6 +56,17 @@ class Streams:
         values = np.zeros((frames, count), np.complex128)
         signals.add_noise(self.branch(NOISE), values, np.ones(frames), values, 1)
         return values
+
+
+def frame_at(places: Array, order: Array | None) -> Array:
+    return places if order is None else places - places % len(order) + order[places % len(order)]
+
+
+@lru_cache(maxsize=4)
+def shuffled(frames: int, seed: int) -> Array:
+    """An `order` for `Streams`."""
+    draws = Streams(derive_key(seed, ORDER)).uniform(1, frames)[0]
+    return np.argsort(draws, kind="stable").astype(INT64)
 
 
 Rng: TypeAlias = int | np.random.Generator | np.random.SeedSequence | Streams | None
@@ -75,6 +93,6 @@ def as_streams(rng: Rng, purpose: int) -> Streams:
 
 
 SYMBOLS, FADING, NOISE, PILOT_NOISE, DETECTOR, IMPORTANCE, IMPAIRMENTS = range(7)
-SNR, NMSE = 50, 51
+SNR, NMSE, ORDER = 50, 51, 52
 INTERLEAVER, SCRAMBLER = 100, 101
 RETRANSMISSION = 1000  # and the numbers after it

@@ -9,7 +9,8 @@ cdef extern from "shared/worker.h" nogil:
 
     ctypedef struct Streams:
         uint32_t key[4]
-        uint64_t first_frame
+        uint64_t first_frame, lap
+        const int64_t *order
 
     ctypedef struct PathSet:
         const double *gains

@@ -176,6 +176,8 @@ cdef Streams as_streams(streams) except *:
     cdef Streams typed
     typed.key[0], typed.key[1], typed.key[2], typed.key[3] = streams.key
     typed.first_frame = streams.first_frame
+    typed.lap = 0 if streams.order is None else len(streams.order)
+    typed.order = <int64_t *>address(streams.order, typed.lap, 8)
     return typed
 
 

@@ -1,15 +1,17 @@
 """Where a link's channels come from: a fading model, or a set of channels."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import _checks as check
 from .._method import Method, checked_block, takes_batches
-from .._random import Streams
+from .._random import FADING, Streams, as_streams
 from ..channel.correlation import Arrays
 from ..channel.fading import Fading, FadingModel
 from ..channel.impulse_response import ImpulseResponse, Multipath, multipath
@@ -71,10 +73,15 @@ class Channels(NamedTuple):
 class ChannelSource(ABC):
     takes_batches = True
     takes_correlation = False
+    lap = 1  # the frames after which the channels repeat, if they are a set
 
     @abstractmethod
     def draw(self, count: int, streams: Streams) -> Channels:
         """The channels of `count` frames, from the streams' first."""
+
+    def example(self) -> Channels | None:
+        """One frame's channel, to size batches by. It leaves the source as it was."""
+        return self.draw(1, as_streams(0, FADING))
 
     @abstractmethod
     def spread(self, sample_rate: float) -> Any:
@@ -87,13 +94,16 @@ class ChannelSet(ChannelSource):
 
     paths: Multipath
 
+    @property
+    def lap(self) -> int:  # type: ignore[override]
+        return self.paths.batch_shape[0] if has_frames(self.paths) else 1
+
     def draw(self, count: int, streams: Streams) -> Channels:
         if not has_frames(self.paths):
             return Channels([self.paths])
         if isinstance(self.paths, ImpulseResponse) and len(self.paths.gains) == 1:
             return Channels([self.paths[0]])  # whose rays are then found once
-        frames = streams.first_frame + np.arange(count, dtype=np.int64)
-        return Channels([self.paths[frames % self.paths.batch_shape[0]]])
+        return Channels([self.paths[streams.indices(count) % self.lap]])
 
     def spread(self, sample_rate: float) -> Spread:
         return self.paths.spread(sample_rate)
@@ -123,6 +133,20 @@ class Draws(ChannelSource):
             inner_paths(self.arrays, with_antenna_axes(name, one, self.arrays)) for one in parts
         ]
         return Channels(list(map(without_early_lags, parts)) if self._is_estimated else parts)
+
+    def example(self) -> Channels | None:
+        return super().example() if draws_like_ours(self.model) else self._example_of_copy
+
+    @cached_property
+    def _example_of_copy(self) -> Channels | None:
+        legacy_state = np.random.get_state()  # noqa: NPY002
+        try:
+            twin = Draws(copy.deepcopy(self.model), self.arrays, is_estimated=self._is_estimated)
+            return twin.draw(1, as_streams(0, FADING))
+        except Exception:  # a model's own fault shows when it is run
+            return None
+        finally:
+            np.random.set_state(legacy_state)  # noqa: NPY002
 
     def spread(self, sample_rate: float) -> Any:
         return self.model.spread(sample_rate) if self._has_spread else None

@@ -9,6 +9,7 @@ from .._checks import Array
 
 MAX_SEED = 2**128 - 1
 MAX_FRAMES = 2**53
+BYTES_PER_BATCH = 2**26
 
 
 class RatioTerms(NamedTuple):
@@ -22,11 +23,15 @@ class RatioTerms(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """By frame: the errors that stopping rules count, importance weights, and measures."""
+    """By frame: the errors that stopping rules count, importance weights, and measures.
+
+    `indices` are the frames' own, if the experiment takes them in another order.
+    """
 
     errors: Array
     weights: Array | None
     measures: Mapping[str, RatioTerms]
+    indices: Array | None = None
 
 
 class Experiment(Protocol):
@@ -50,6 +55,10 @@ class Experiment(Protocol):
         """A frame's size, from which batches are fitted to the cache."""
 
     @property
+    def frame_bytes(self) -> int:
+        """Roughly the memory that each frame of a batch takes."""
+
+    @property
     def takes_batches(self) -> bool:
         """False if even a small batch may take long."""
 
@@ -60,6 +69,7 @@ class Experiment(Protocol):
 def joined(outcomes: Sequence[Outcome]) -> Outcome:
     first = outcomes[0]
     weights = [one.weights for one in outcomes if one.weights is not None]
+    indices = [one.indices for one in outcomes if one.indices is not None]
     return Outcome(
         np.concatenate([one.errors for one in outcomes]).astype(np.int32),
         np.concatenate(weights) if weights else None,
@@ -67,4 +77,5 @@ def joined(outcomes: Sequence[Outcome]) -> Outcome:
             name: RatioTerms(*np.hstack([np.array(one.measures[name], float) for one in outcomes]))
             for name in first.measures
         },
+        np.concatenate(indices) if indices else None,
     )

@@ -12,7 +12,7 @@ from itertools import chain, islice
 from queue import Empty, SimpleQueue
 
 from .. import _checks as check
-from .experiment import Experiment
+from .experiment import BYTES_PER_BATCH, Experiment
 from .tally import Stop, Tally
 from .task import Done
 from .workers import Workers
@@ -27,8 +27,10 @@ class Pace:
     """How many frames of one curve make a task."""
 
     def __init__(self, experiment: Experiment, batch_size: int | None) -> None:
-        fitting = max(1, CELLS_PER_BATCH // experiment.cells)
-        self.batch = min(batch_size or fitting, MAX_BATCH)
+        fitting = batch_size or min(
+            CELLS_PER_BATCH // experiment.cells, BYTES_PER_BATCH // experiment.frame_bytes
+        )
+        self.batch = min(max(fitting, 1), MAX_BATCH)
         # A user's block may take seconds a frame.
         self.least = self.size = min(self.batch, LANES) if experiment.takes_batches else 1
         self.is_timed = False

@@ -67,7 +67,13 @@ class Stop:
 
 
 class Tally(NamedTuple):
-    """Sums over frames 0 to `frames`, in order. `w` is a frame's weight and `e` its bit errors."""
+    """Sums over a point's first frames, in order. `w` is a frame's weight and `e` its bit errors.
+
+    Attributes:
+        unshuffled: The first so many frames take a set of channels row by row, as results from
+            before sets were shuffled did. They are no fair sample until all have been run.
+        unreached: The bit errors a frame that importance sampling is known to have missed.
+    """
 
     frames: int = 0
     frame_errors: int = 0
@@ -80,6 +86,8 @@ class Tally(NamedTuple):
     failure_peak: float = 0.0
     worst_frame: int = 0
     worst_errors: int = 0
+    unshuffled: int = 0
+    unreached: float = 0.0
     measures: tuple[tuple[str, MeasureSums], ...] = ()
 
     def reason_to_stop(self, stop: Stop) -> str | None:
@@ -90,12 +98,12 @@ class Tally(NamedTuple):
             self.error_squares,
         )
         sums += (self.failure_sum, self.failure_squares)
-        fired = _rules(stop, *np.array(sums, float)[:, None])
+        fired = _rules(stop, self.unshuffled, *np.array(sums, float)[:, None])
         return next((name for name, holds in fired.items() if holds[0]), None)
 
     def extended(self, outcome: Outcome, stop: Stop) -> "Tally":
         """Add the next frames, up to the first at which a rule fires."""
-        errors, weights, measured = outcome
+        errors, weights, measured, indices = outcome
         failures = (errors > 0) * (1.0 if weights is None else weights)
         weighted = failures * errors
         # Running sums round the same way wherever a task begins and ends.
@@ -103,10 +111,12 @@ class Tally(NamedTuple):
         terms[:, 0] += (*self[3:5], *self[6:8], self.frame_errors)
         sums = np.cumsum(terms, axis=1)
         frames = self.frames + 1 + np.arange(errors.size)
-        fired = np.any(list(_rules(stop, frames, sums[4], *sums[:4]).values()), axis=0)
+        rules = _rules(stop, self.unshuffled, frames, sums[4], *sums[:4])
+        fired = np.any(list(rules.values()), axis=0)
         last = int(fired.argmax()) if fired.any() else errors.size - 1
         worst, totals = int(errors[: last + 1].argmax()), sums[:, last].tolist()
         is_worst = errors[worst] > self.worst_errors
+        worst_frame = self.frames + worst if indices is None else int(indices[worst])
         measures = dict(self.measures)
         for name, (numerators, denominators) in measured.items():
             kept = RatioTerms(numerators[: last + 1], denominators[: last + 1])
@@ -121,13 +131,15 @@ class Tally(NamedTuple):
             totals[2],
             totals[3],
             max(self.failure_peak, float(failures[: last + 1].max())),
-            self.frames + worst if is_worst else self.worst_frame,
+            worst_frame if is_worst else self.worst_frame,
             max(self.worst_errors, int(errors[worst])),
+            self.unshuffled,
+            self.unreached,
             tuple(sorted(measures.items())),
         )
 
 
-def _rules(stop: Stop, frames: Array, failed: Array, *sums: Array) -> dict[str, Array]:
+def _rules(stop: Stop, least: int, frames: Array, failed: Array, *sums: Array) -> dict[str, Array]:
     """`sums` are the total and the squares of the weighted bit errors, then of the failures."""
     rules = {}
     if stop.frame_errors is not None:
@@ -137,4 +149,5 @@ def _rules(stop: Stop, frames: Array, failed: Array, *sums: Array) -> dict[str, 
             variance = inflated(squares - total**2 / frames.clip(1), failed)
             is_tight = NORMAL_QUANTILE**2 * variance <= (precision * total) ** 2
             rules[name] = is_tight & (total**2 > TRUSTED_ERRORS * squares)
+    rules = {name: holds & (frames >= least) for name, holds in rules.items()}
     return {**rules, "frames": frames >= stop.frames}

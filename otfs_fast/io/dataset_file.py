@@ -26,7 +26,7 @@ MAX_MAT_BYTES = 2**31 - 2**10
 
 def _batches(data: Dataset, threads: int) -> Iterator[dict[str, Array]]:
     """In order, with only a few in memory."""
-    step, pending = batch_size(data.link), deque()  # type: ignore[var-annotated]
+    step, pending = batch_size(data), deque()  # type: ignore[var-annotated]
     with ThreadPoolExecutor(threads) as pool:
         for first in range(0, len(data), step):
             pending.append(pool.submit(data.__getitem__, slice(first, first + step)))

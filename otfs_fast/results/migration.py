@@ -1,10 +1,14 @@
 """The one converter: a result file of an earlier release, as today's release would write it."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
+import numpy as np
+
+from .. import _checks as check
 from .._blocks import STORED
 from ..engine.measures import MeasureSums
 from ..simulation.importance.shrinking import ShrinkingFading
@@ -36,8 +40,25 @@ def _link(link: Any, proposal: str) -> Any:
     return _filled(link)
 
 
-def _point(point: Mapping[str, Any]) -> dict[str, Any]:
-    """0.2 kept only the two sums of the NMSE, so all its frames stand as one."""
+def _lap(link: Any) -> int:
+    """The rows of a described link's set of channels, or 1."""
+    with suppress(*UNREADABLE):
+        fading = link["fading"]
+        shape = np.shape(fading["gains"]["real"])
+        return shape[0] if len(shape) > 1 + ("snapshot_rate" in fading) else 1
+    return 1
+
+
+def _point(point: Mapping[str, Any], laps: Callable[[str], int]) -> dict[str, Any]:
+    """0.2 kept only the two sums of the NMSE, so all its frames stand as one.
+
+    Until sets of channels were shuffled, a point could end within a lap that it took row by row.
+    """
+    if "unshuffled" not in point["sums"]:
+        frames = check.integer("frames", point["frames"], 1)
+        left = -frames % laps(point["label"])
+        added = {"unshuffled": frames + left if left else 0, "unreached": 0.0}
+        point = {**point, "sums": {**point["sums"], **added}}
     error, channel = (point["sums"].get(name, 0) for name in ("misfit_sum", "channel_sum"))
     measures = {}
     if channel:
@@ -49,12 +70,14 @@ def _point(point: Mapping[str, Any]) -> dict[str, Any]:
 def converted(document: Mapping[str, Any]) -> dict[str, Any]:
     proposal = document.get("proposal", "shrunk") if document["importance"] else "fades"
     is_first = str(document["library_version"]).startswith("0.1.")
+    links = {str(one["label"]): one["link"] for one in document["curves"]}
+    laps = cache(lambda label: _lap(links.get(label)))
     return {
         "revisions": [1 if is_first else 2],
         "measures": {},
         **document,
         "proposal": proposal,
-        "points": [_point(point) for point in document["points"]],
+        "points": [_point(point, laps) for point in document["points"]],
         "curves": [{**one, "link": _link(one["link"], proposal)} for one in document["curves"]],
     }
 

@@ -34,7 +34,7 @@ class Point:
         label: Its curve's label.
         snr_db: Es/N0 per data symbol.
         ebn0_db: The same as Eb/N0, with all energy sent, a preamble's at its own power.
-        frames: How many were run, counted from frame 0.
+        frames: How many were run: from frame 0 on, or of a set of channels in a shuffled order.
         frame_errors: Frames with any bit wrong, as counted (not weighted).
         bits: Data bits sent.
         bit_errors: As counted (not weighted).
@@ -144,6 +144,7 @@ def make_point(
         fer_interval = mean_interval(failures, failures.effective, frames, 1, weight)
     else:
         fer_interval = binomial_interval(tally.frame_errors, frames)
+    ber_low, ber_high = mean_interval(errors, failures.effective, frames, bits_per_frame, weight)
     estimates = _estimates(tally)
     nmse = estimates.get("nmse")
     lost = estimates[LOST].mean if LOST in estimates else tally.failure_sum / frames
@@ -156,9 +157,11 @@ def make_point(
         frames * bits_per_frame,
         tally.bit_errors,
         tally.error_sum / (frames * bits_per_frame),
-        *mean_interval(errors, failures.effective, frames, bits_per_frame, weight),
+        ber_low,
+        max(ber_high, min(ber_high + tally.unreached / bits_per_frame, 1.0)),
         tally.failure_sum / frames,
-        *fer_interval,
+        fer_interval[0],
+        max(fer_interval[1], min(fer_interval[1] + tally.unreached / 2, 1.0)),  # two bits at least
         errors.effective,
         tally.worst_frame,
         tally.worst_errors,

@@ -4,6 +4,7 @@ import math
 import operator
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,13 @@ from .. import _checks as check
 from .. import _random as purposes
 from .._checks import Array
 from ..adapters.antennas import has_frames, public, public_paths
-from ..engine.experiment import MAX_FRAMES
+from ..engine.experiment import BYTES_PER_BATCH, MAX_FRAMES
 from ..link.link import MAX_SNR_DB, Link, stages_of
 from ..receiver.csi import consecutive
 from .chain import Passage, send
+from .footprint import frame_bytes
 from .trial import Trial, checked_trial
 
-CELLS_PER_BATCH = 2**20  # large, since gathering several costs as much as making their frames
 MAX_CELLS = 2**28
 PATH_KEYS = "gains", "delays", "dopplers"
 
@@ -68,7 +69,7 @@ def joined(parts: Iterable[dict[str, Array]], count: int) -> dict[str, Array]:
 
 @dataclass(frozen=True)
 class Dataset:
-    """The frames that `simulate` sends with this seed, each made from its index when asked for.
+    """The frames of `simulate` with this seed, each made from its index when asked for.
 
     `data[7]` is a dict of arrays. A slice or a list of indices gives the same with a row a frame.
     No receiver runs, and nothing is stored. PyTorch's `DataLoader` takes it as it is.
@@ -128,12 +129,18 @@ class Dataset:
         batch = self._gathered(indices)
         return [{key: values[i] for key, values in batch.items()} for i in range(len(indices))]
 
+    @cached_property
+    def _batch(self) -> int:
+        """As large as may be, since gathering several costs as much as making their frames."""
+        return max(BYTES_PER_BATCH // frame_bytes(self.link, with_response=True), 1)
+
     def _checked(self, index: Any) -> int:
         try:
             whole = operator.index(index)
         except TypeError:
             whole = None
-        if whole is None or isinstance(index, bool):
+        # A tensor's booleans pass for integers.
+        if whole is None or np.asarray(index).dtype == bool:
             raise TypeError(f"a frame's index must be an integer, got {check.shown(index)}")
         if not -self.frames <= whole < self.frames:
             raise IndexError(f"a frame's index must be below {self.frames}, got {whole}")
@@ -145,7 +152,7 @@ class Dataset:
         if not count:
             return {key: values[:0] for key, values in self._run(0, 1).items()}
         frames = np.array([self._checked(index) for index in indices], np.int64)
-        step = batch_size(self.link)
+        step = self._batch
         runs = consecutive(frames)
         parts = (run[i : i + step] for run in runs for i in range(0, len(run), step))
         return joined((self._run(int(part[0]), len(part)) for part in parts), count)
@@ -162,8 +169,8 @@ def _cells(link: Link) -> int:
     return math.prod(link.frame_shape) * link.rx_antennas
 
 
-def batch_size(link: Link) -> int:
-    return max(CELLS_PER_BATCH // _cells(link), 1)
+def batch_size(data: Dataset) -> int:
+    return data._batch
 
 
 def check_size(link: Link, frames: int) -> None:

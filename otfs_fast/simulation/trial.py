@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _checks as check
+from .._checks import Array
 from .._random import RETRANSMISSION, Streams, derive_key
 from ..engine.experiment import MAX_SEED
 from ..link.link import MAX_SNR_DB, Link
@@ -12,13 +13,17 @@ from .importance.mixture import check_link
 
 
 class Trial(NamedTuple):
-    """With a frame's index, all that decides that frame. A data set has an SNR for each frame."""
+    """With a frame's index, all that decides that frame. A data set has an SNR for each frame.
+
+    With an `order`, what the chain calls an index is a place in that order; see `Streams`.
+    """
 
     link: Link
     snr_db: Any
     seed: int
     importance: bool
     retransmission: int = 0
+    order: Array | None = None
 
     @property
     def noise_var(self) -> Any:
@@ -33,7 +38,7 @@ class Trial(NamedTuple):
         return gain[:, None, None] if np.ndim(gain) else float(gain)
 
     def streams(self, purpose: int, first: int) -> Streams:
-        streams = Streams(derive_key(self.seed, purpose), first)
+        streams = Streams(derive_key(self.seed, purpose), first, self.order)
         if not self.retransmission:
             return streams
         return streams.branch(RETRANSMISSION + self.retransmission)

@@ -1,5 +1,6 @@
 """Runs any experiments on the engine, and gathers their points into a result."""
 
+import math
 import time
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
@@ -16,14 +17,17 @@ from ..engine.tally import TRUSTED_ERRORS, Stop, Tally
 from ..engine.workers import open_workers
 from ..results.result import REVISION, Point, Result, make_point, tally_of
 from ..results.resume import carried_over, caveats
+from ..simulation.experiment import LinkExperiment
 
 FLOORS = "ber_floor", "fer_floor"
 UPDATE_SECONDS = 1.0
 
 
-def _point_of(run: Run, importance: bool) -> Point:
+def _point_of(run: Run, importance: bool, unreached: list[tuple[float, float]]) -> Point:
     one, stop = run.experiment, run.stop
-    rates = one.snr_db, one.ebn0_db, run.tally, one.bits_per_frame, importance
+    missed = math.fsum(errors for errors, frames in unreached if run.tally.frames < frames)
+    tally = run.tally._replace(unreached=missed)
+    rates = one.snr_db, one.ebn0_db, tally, one.bits_per_frame, importance
     point = make_point(run.label, *rates, run.reason, run.seconds, one.peak_throughput)
     rules = zip(FLOORS, (point.ber, point.fer), (stop.ber_floor, stop.fer_floor), strict=True)
     for name, rate, floor in rules:
@@ -34,6 +38,30 @@ def _point_of(run: Run, importance: bool) -> Point:
 
 def _title(run: Run) -> str:
     return f"{run.label} {run.experiment.snr_db:g} dB".strip()
+
+
+def _warn_of(run: Run, point: Point, importance: bool) -> None:
+    """Where a finished point's frames are no fair sample."""
+    missed = tally_of(point).unreached * point.frames / point.bits
+    if point.frames < run.tally.unshuffled:
+        check.warn(
+            f"at {_title(run)} the earlier result took its set of channels row by row, and "
+            f"{point.frames} frames end part of the way through; its rates are those of the whole "
+            f"set from {run.tally.unshuffled} frames on, or in a new result"
+        )
+    elif missed > min(point.ber, point.ber_high - point.ber) / 2:
+        check.warn(
+            f"at {_title(run)} importance sampling hardly reaches the errors that matter: this "
+            f"frame lacks full diversity, and rare data add about {missed:.2g} to the BER. The "
+            "interval's upper end includes that, and the estimate may not; a larger frame or a "
+            "code removes such errors"
+        )
+    elif importance and point.effective_errors < TRUSTED_ERRORS:
+        check.warn(
+            f"at {_title(run)} the effective sample size is {point.effective_errors:.1f}, "
+            f"below the {TRUSTED_ERRORS} that importance sampling needs: a few heavy "
+            "weights make up the estimate, so its interval is widened; run more frames"
+        )
 
 
 class _Bar:
@@ -72,6 +100,7 @@ class _Curves:
         }
         self.revisions = empty.revisions if resume is None else resume.revisions
         self.pending: dict[str, deque[Run]] = {}
+        self.unreached: dict[Run, list[tuple[float, float]]] = {}
         self.told: Result | None = None
         self.last_update, self.update_cost = 0.0, 0.0
 
@@ -87,14 +116,19 @@ class _Curves:
             earlier = self.points.setdefault((label, experiment.snr_db), None)
             tally, seconds = (tally_of(earlier), earlier.seconds) if earlier else (Tally(), 0.0)
             pace = runs[0].pace if runs else Pace(experiment, batch_size)
+            unreached = []
+            if isinstance(experiment, LinkExperiment):
+                experiment = experiment._replace(unshuffled=tally.unshuffled)
+                unreached = experiment.unreached()
             runs.append(Run(label, experiment, stop, pace, tally, seconds))
+            self.unreached[runs[-1]] = unreached
         return runs
 
     def _record(self, run: Run) -> Point:
         if run.has_advanced:
             self.revisions = tuple(sorted({*self.revisions, REVISION}))
         point = self.points[run.label, run.experiment.snr_db] = _point_of(
-            run, self.empty.importance
+            run, self.empty.importance, self.unreached[run]
         )
         return point
 
@@ -109,12 +143,7 @@ class _Curves:
             if point.stopped_by in FLOORS:
                 for later in runs:
                     later.is_dropped |= later.experiment.snr_db > point.snr_db
-            if self.empty.importance and point.effective_errors < TRUSTED_ERRORS:
-                check.warn(
-                    f"at {_title(run)} the effective sample size is {point.effective_errors:.1f}, "
-                    f"below the {TRUSTED_ERRORS} that importance sampling needs: a few heavy "
-                    "weights make up the estimate, so its interval is widened; run more frames"
-                )
+            _warn_of(run, point, self.empty.importance)
 
     def result(self) -> Result:
         for runs in self.pending.values():

@@ -71,7 +71,7 @@ def _point(entry: Mapping[str, Any], importance: bool, labels: Mapping[str, Any]
     limits = {
         "frame_errors": frames,
         "bit_errors": bits,
-        "worst_frame": frames,
+        "worst_frame": MAX_FRAMES,
         "worst_errors": bits,
     }
     sums, peak = entry["sums"], entry["peak_throughput"]
@@ -80,7 +80,10 @@ def _point(entry: Mapping[str, Any], importance: bool, labels: Mapping[str, Any]
         frames=frames,
         measures=tuple(sorted(measures.items())),
         **{name: check.integer(name, entry[name], 0, limit) for name, limit in limits.items()},
-        **{name: check.number(name, sums[name], 0, 1e100) for name in _SUMS},  # type: ignore[arg-type]
+        unshuffled=check.integer("unshuffled", sums["unshuffled"], 0, MAX_FRAMES),
+        **{
+            name: check.number(name, sums[name], 0, 1e100) for name in _SUMS if name != "unshuffled"
+        },  # type: ignore[arg-type]
     )
     is_plain = (tally.error_sum, tally.failure_sum) == (tally.bit_errors, tally.frame_errors)
     if bits % frames or not (importance or is_plain):

@@ -110,3 +110,17 @@ def test_the_command_refuses_several_links_and_too_many_frames(tmp_path, capsys)
     assert "one link" in capsys.readouterr().err
     assert main([*start, "--snr", "5", "--frames", "10000000"]) == 2
     assert not list(tmp_path.iterdir())
+
+
+def test_a_flag_that_passes_for_an_integer_is_no_index():
+    class Flag:
+        """As an element of PyTorch's masks."""
+
+        def __index__(self):
+            return 1
+
+        def __array__(self, dtype=None, copy=None):
+            return np.array(True)
+
+    with pytest.raises(TypeError, match="must be an integer"):
+        DATA.__getitems__([Flag()])

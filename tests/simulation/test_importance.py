@@ -8,6 +8,7 @@ import pytest
 
 import otfs_fast as of
 from otfs_fast._random import Streams
+from otfs_fast.results.result import tally_of
 from otfs_fast.simulation.importance.mixture import MAX_WEIGHT, biased
 
 GRID = of.Grid(8, 4)
@@ -140,3 +141,32 @@ def test_a_file_that_names_no_proposal_replays_and_resumes_with_its_own(data, tm
     fresh = of.simulate(link, 14, frames=800, seed=4, importance=True)
     with pytest.raises(ValueError, match="proposal"):
         of.save_result(fresh, path)
+
+
+def without_full_diversity(M, N):
+    """Four paths on the grid, and the BER of the pairs of frames that one cell tells apart."""
+    grid, s = of.Grid(M, N), M * N * 1e6
+    delays, dopplers = np.array([[0, 0, 1, 1], [0, 1, 0, 1]])
+    fading = of.Fading(delays * grid.delay_resolution, dopplers=dopplers * grid.doppler_resolution)
+    return of.Link(grid, fading, "bpsk"), 8 / 2 ** (M * N) * (1 - np.sqrt(s / (1 + s))) / 2
+
+
+def test_the_cells_of_ideal_pulses_are_faded():
+    link, _ = without_full_diversity(2, 2)
+    paths, weights = biased(link, link.fading.draw(5000, rng=1), 1e-6, Streams((1, 2, 3, 4)))
+    # Each cell's gain is Rayleigh, so it is this small once in a million frames.
+    is_faded = abs(of.channel_response(link.grid, paths)) ** 2 < 1e-6
+    assert is_faded.sum() > 50
+    assert np.mean(is_faded.T * weights) == pytest.approx(1e-6, rel=4 / is_faded.sum() ** 0.5)
+
+
+def test_errors_that_need_rare_data_are_in_the_interval(tmp_path):
+    link, floor = without_full_diversity(4, 4)
+    with pytest.warns(of.OtfsWarning, match="lacks full diversity") as caught:
+        result = of.simulate_to_file(
+            tmp_path / "a.json", link, 60, frames=100, importance=True, threads=1
+        )
+    assert "more frames" not in "".join(str(one.message) for one in caught)
+    assert tally_of(result.points[0]).unreached / 16 == pytest.approx(floor, rel=0.05)
+    assert result.points[0].ber_high > floor
+    assert of.load_result(tmp_path / "a.json") == result

@@ -22,6 +22,7 @@ struct RandomStream {
 
     RandomStream(const Streams &streams, Index task, uint32_t substream = 0)
         : substream(substream), frame(streams.first_frame + task) {
+        if (const uint64_t lap = streams.lap) frame += streams.order[frame % lap] - frame % lap;
         key[4] = 0x1BD11BDA;
         for (int i = 0; i < 4; i++) key[4] ^= key[i] = streams.key[i];
     }

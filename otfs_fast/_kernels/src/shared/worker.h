@@ -15,10 +15,12 @@ typedef struct Worker {
 
 typedef void (*Kernel)(const void *job, Worker *);
 
-/* Values for frame f of a batch come from (key, first_frame + f) alone. */
+/* Values for frame f of a batch come from (key, first_frame + f) alone. If `lap` is not 0, the
+   frames of each lap of that many are taken in this `order`. */
 typedef struct {
     uint32_t key[4];
-    uint64_t first_frame;
+    uint64_t first_frame, lap;
+    const int64_t *order;
 } Streams;
 
 /* `count` paths a frame. Gains are complex; each job states the other units. */

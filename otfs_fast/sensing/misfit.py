@@ -15,6 +15,8 @@ PAIR_EXCESS = 2.0
 # Of a lone target, whose energy is known only on average over the frame.
 LONE_EXCESS = 1.2
 NOISE_EXCESS = 10.0  # a `noise_var` may well be off by less
+# The Cramer-Rao bound in cycles a frame, for a target 13 dB above the threshold.
+FAINT_DEVIATION = math.sqrt(3 / (2 * 20 * THRESHOLD)) / math.pi
 NEIGHBOUR_BINS, MOST_DOPPLERS = 3, 32
 
 
@@ -33,7 +35,7 @@ def excess_energy(peaks: Peaks, echoes: Array, samples: Array) -> float:
 
 
 def most_crowded(peaks: Peaks, units: Units) -> int | None:
-    """Of the frames whose strongest target has a neighbour of its own speed, the fullest.
+    """Of the frames whose strongest target has neighbours of its own speed, the fullest.
 
     That is what the fit makes of one target whose delay is of another model.
     """
@@ -45,7 +47,9 @@ def most_crowded(peaks: Peaks, units: Units) -> int | None:
     # Four deviations of a difference, and a little for the misfit itself.
     is_alike = dopplers <= 6 * peaks.deviations[..., 1] + 0.05
     is_near = is_target & is_alike & (delays <= NEIGHBOUR_BINS * units.oversampling)
-    counts = is_target.sum(axis=1) * (is_near.sum(axis=1) > 1)
+    # Such ghosts fall off slowly, so a lone one is near the threshold, and its Doppler is vague.
+    is_faint = is_near & (peaks.deviations[..., 1] > FAINT_DEVIATION)
+    counts = is_target.sum(axis=1) * (is_near.sum(axis=1) > 2 - is_faint.any(axis=1))
     return int(counts.argmax()) if counts.any() else None
 
 
@@ -55,17 +59,19 @@ def beyond_search(left: Array, samples: Array, window: SearchWindow, *, moves: b
     `left` is `(antennas, n)`. Unless the echo `moves`, one FFT looks for it at rest.
     """
     length, first = samples.size, math.ceil(window.max_delay)
-    size, reach = (
-        scipy.fft.next_fast_len(2 * length),
-        moves * min(window.max_doppler, MOST_DOPPLERS),
-    )
-    if not (energy := frame_energies(left[None])[0]):
+    reach = int(moves * min(window.max_doppler, MOST_DOPPLERS))
+    scales = [frame_energies(one[None])[0] ** 0.5 for one in (left, samples)]
+    if first >= length // 2 or not scales[0]:
         return None
-    spectrum = scipy.fft.fft((left / energy**0.5), size)
-    matched = scipy.fft.fft(samples / frame_energies(samples[None])[0] ** 0.5, size).conj()
-    best = np.zeros(length - first)
-    for shift in range(-2 * int(reach), 2 * int(reach) + 1):  # in about half a cycle a frame
-        outputs = scipy.fft.ifft(np.roll(spectrum, -shift, axis=1) * matched)[:, first:length]
+    size = scipy.fft.next_fast_len(length * (1 + moves))  # then in half cycles a frame
+    spectrum, known = (
+        scipy.fft.fft((one * (1 / scale)).astype(np.complex64), size)
+        for one, scale in zip((left, samples), scales, strict=True)
+    )
+    best = np.zeros(length // 2 - first)  # later ones could be early ones that have wrapped
+    for shift in range(-2 * reach, 2 * reach + 1):
+        products = np.roll(spectrum, -shift, axis=1) * known.conj()
+        outputs = scipy.fft.ifft(products)[:, first : length // 2]
         best = np.maximum(best, np.sum(outputs.real**2 + outputs.imag**2, axis=0))
     # Noise gives each output a share of `1 / length`, and passes this once in about 1e10 frames.
     level = 2 * THRESHOLD + math.log(length * (4 * reach + 1))

@@ -30,8 +30,6 @@ def frame_bytes(link: Link, *, with_response: bool) -> int:
     rays, values = _channel_values(link)
     samples = round(airtime_of(link).duration * airtime_of(link).sample_rate)
     values += samples * (link.tx_antennas + link.rx_antennas) + pairs * carrier.grid.size
-    if with_response:
-        is_interpolated = link.delay_model == "sampled" and depends_on_delay_model(link)
-        taps = 2 * HALF_TAPS if is_interpolated else 1
-        values += pairs * rays * taps * sum(carrier.grid.shape)
-    return VALUE_BYTES * values
+    is_interpolated = link.delay_model == "sampled" and depends_on_delay_model(link)
+    taps = pairs * rays * (2 * HALF_TAPS if is_interpolated else 1)
+    return VALUE_BYTES * (values + taps * (2 + with_response * sum(carrier.grid.shape)))

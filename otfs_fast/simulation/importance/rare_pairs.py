@@ -16,6 +16,7 @@ import numpy as np
 from ..._random import IMPORTANCE, Streams, derive_key
 from ...channel.correlation import pair_correlation
 from ...channel.fading import Fading, rays_of
+from ...channel.paths import Paths
 from ...constellation import Constellation
 from ...engine.tally import TRUSTED_ERRORS
 from ...link.link import Link, stages_of
@@ -67,11 +68,22 @@ def _combs(link: Link, spans: tuple[int, int]) -> Iterator[Comb]:
                 yield Comb((spans[0] // rows, spans[1] // columns), symbols, chance)
 
 
-def _region(link: Link, teeth: tuple[int, int]) -> Region:
+def _enough_teeth(link: Link, paths: Paths) -> tuple[int, int]:
+    """With so many on an axis, a comb sees all that the response does along it."""
+    rate = link.grid.sample_rate
+    turns = np.ptp(paths.delays) * rate, np.ptp(paths.dopplers) * footprint(link)[1] / rate
+    in_frequency, in_time = (math.ceil(one) + 3 if one else 1 for one in turns)
+    return in_frequency, in_time
+
+
+def _region(link: Link, teeth: tuple[int, int], enough: tuple[int, int]) -> Region:
     """A comb's cells, or of very many a few that are in no step with the paths."""
     first, samples, _ = footprint(link)
     golden = np.arange(MAX_PROBES) * (5**0.5 - 1) / 2 % 1
-    places = [(np.arange(n) if n <= MAX_PROBES else np.floor(golden * n)) / n for n in teeth]
+    places = [
+        (np.arange(n) if n <= min(most, MAX_PROBES) else np.floor(golden[:most] * n)) / n
+        for n, most in zip(teeth, enough, strict=True)
+    ]
     times = first + places[1] * samples
     if not stages_of(link).blocks.carrier.is_ideal:  # the channel moves on within a slot
         times = np.add.outer(times, [0, link.grid.M / 3**0.5]).ravel()
@@ -112,8 +124,10 @@ def unreached_errors(link: Link, noise_var: float) -> list[tuple[float, float]]:
     deviations = np.sqrt(rays_of(fading).scattered)
     draw = Draw(paths.delays[0], paths.dopplers, deviations, branch_powers.clip(0))
 
+    enough = _enough_teeth(link, paths)
+
     def density(teeth: tuple[int, int]) -> BiasingDensity:
-        return BiasingDensity(_region(link, teeth), draw, gains)
+        return BiasingDensity(_region(link, teeth, enough), draw, gains)
 
     def mistaken(of: BiasingDensity, rate: float) -> float:
         return math.fsum(map(of.mean_fade, rate / np.sin(ANGLES) ** 2)) / (2 * ANGLES.size)
@@ -121,7 +135,8 @@ def unreached_errors(link: Link, noise_var: float) -> list[tuple[float, float]]:
     whole = density((M, N))
     least = NEGLIGIBLE * link.grid.size * mistaken(whole, rate)
     for comb in _combs(link, (M, N)):
-        if comb.chance * comb.symbols < least:
+        is_full = (np.array(comb.teeth) >= np.minimum(enough, (M, N))).all()
+        if is_full or comb.chance * comb.symbols < least:
             continue
         own, deep = density(comb.teeth), rate * comb.symbols
         if own.diversity(deep) > whole.diversity(deep) - 0.5:

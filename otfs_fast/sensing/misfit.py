@@ -1,13 +1,15 @@
 """Signs that an echo is not what the radar's model and search take it to be."""
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 
 from .._checks import Array
 from ..operators.paths import energies
-from .fit import Peaks
+from .fit import Fit, Peaks
 from .window import THRESHOLD, SearchWindow, Units
 
 # Two equal targets half a bin apart, in opposite phases, each have 1.4 times their echo's energy.
@@ -20,16 +22,27 @@ FAINT_DEVIATION = math.sqrt(3 / (2 * 20 * THRESHOLD)) / math.pi
 NEIGHBOUR_BINS, MOST_DOPPLERS = 3, 32
 
 
+class Heard(NamedTuple):
+    """Echoes `(frames, antennas, n)`, their energies, the samples sent, and any `noise_var`."""
+
+    echoes: Array
+    energies: Array
+    samples: Array
+    variance: Array | None
+
+
 def frame_energies(signals: Array) -> Array:
     return energies(signals, len(signals))
 
 
-def excess_energy(peaks: Peaks, echoes: Array, samples: Array) -> float:
+def _excess_energy(peaks: Peaks, heard: Heard) -> float:
     """The most energy that a target has over its whole echo's, or 0 if no frame's is suspect."""
-    _, antennas, length = echoes.shape
-    scale = antennas * frame_energies(samples) / np.maximum(frame_energies(echoes), 1e-300)
+    _, antennas, length = heard.echoes.shape
+    scale = antennas * frame_energies(heard.samples) / np.maximum(heard.energies, 1e-300)
     shares = abs(peaks.gains.astype(complex)) ** 2 * (1 - peaks.delays / length) * scale[:, None]
     most = shares.max(axis=1, initial=0)
+    if most.max() <= LONE_EXCESS:
+        return 0.0
     is_pair = np.sum(shares > 0.1, axis=1) == 2
     return float(most.max(initial=0, where=most > np.where(is_pair, PAIR_EXCESS, LONE_EXCESS)))
 
@@ -53,7 +66,7 @@ def most_crowded(peaks: Peaks, units: Units) -> int | None:
     return int(counts.argmax()) if counts.any() else None
 
 
-def beyond_search(left: Array, samples: Array, window: SearchWindow, *, moves: bool) -> int | None:
+def _beyond_search(left: Array, samples: Array, window: SearchWindow, *, moves: bool) -> int | None:
     """The delay of the matched filter's highest peak beyond the search, if far above the noise.
 
     `left` is `(antennas, n)`. Unless the echo `moves`, one FFT looks for it at rest.
@@ -76,3 +89,48 @@ def beyond_search(left: Array, samples: Array, window: SearchWindow, *, moves: b
     # Noise gives each output a share of `1 / length`, and passes this once in about 1e10 frames.
     level = 2 * THRESHOLD + math.log(length * (4 * reach + 1))
     return first + int(best.argmax()) if best.max() * length > level else None
+
+
+def cancelling(peaks: Peaks, heard: Heard) -> str | None:
+    if not (excess := _excess_energy(peaks, heard)):
+        return None
+    return (
+        f"a target has {excess:.3g} times the energy of the whole echo. Unless targets this "
+        "close cancel each other, it is a ghost, and the radar's model does not explain the "
+        "echo: check the waveform, the frame, the method and delay_model"
+    )
+
+
+def unexplained(
+    fit: Fit,
+    heard: Heard,
+    echo_of: Callable[[int, Array], Array],
+    window: SearchWindow,
+    units: Units,
+) -> str | None:
+    """Looks beyond the search in one frame: with most above its noise, or with no target."""
+    echoes, totals, sent, variance = heard
+    left = fit.left * totals / echoes[0].size
+    if variance is None:
+        suspects = left * ~fit.peaks.gains.any(axis=1)
+    else:
+        suspects = left * (left > NOISE_EXCESS * variance) * (fit.left > 1e-6)
+    if not suspects[frame := int(suspects.argmax())]:
+        return None
+    rest, samples = echoes[frame], sent[frame % len(sent)]
+    if fit.peaks.gains[frame].any():
+        rest = rest - echo_of(frame, samples)
+    delay = _beyond_search(rest, samples, window, moves=variance is not None)
+    if delay is not None:
+        return (
+            f"an echo from about {delay * units.metres:.4g} m is unexplained, since it "
+            f"is beyond the max_range of {window.wanted_delay * units.metres:.4g} m; "
+            "raise that, or take out the "
+            "radio's own delay"
+        )
+    if variance is None or fit.left[frame] < 0.5:
+        return None
+    return (
+        f"{fit.left[frame]:.0%} of the echo is unexplained, far more than noise_var accounts "
+        "for: it is of another frame or model, or from beyond max_range or max_speed"
+    )

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -317,12 +317,12 @@ class Radar:
                 values, cells, wanted, self._units, self.false_alarm, self.max_targets
             )
         if check.flag("check_echo", check_echo) and len(echoes):
-            signs = [self._cancelling(peaks, echoes, sent)]
+            heard = misfit.Heard(echoes, misfit.frame_energies(echoes), sent.samples, variance)
+            signs = [misfit.cancelling(peaks, heard)]
             if self.method == "fit":
-                signs += (
-                    self._other_model(fit, echoes, sent),
-                    self._unexplained(fit, echoes, sent, variance),
-                )
+                signs.append(self._other_model(fit, echoes, sent))
+                echo_of = partial(self._fitted_echo, fit.peaks)
+                signs.append(misfit.unexplained(fit, heard, echo_of, self._window, self._units))
             if any(signs):
                 check.warn(". Also, ".join(filter(None, signs)))
         count = np.count_nonzero(peaks.gains, axis=1).max(initial=0)
@@ -358,15 +358,6 @@ class Radar:
                 "of this waveform, frame and delay_model"
             )
 
-    def _cancelling(self, peaks: Peaks, echoes: Array, sent: Illumination) -> str | None:
-        if not (excess := misfit.excess_energy(peaks, echoes, sent.samples)):
-            return None
-        return (
-            f"a target has {excess:.3g} times the energy of the whole echo. Unless targets this "
-            "close cancel each other, it is a ghost, and the radar's model does not explain the "
-            "echo: check the waveform, the frame, the method and delay_model"
-        )
-
     def _other_model(self, fit: Fit, echoes: Array, sent: Illumination) -> str | None:
         """Tries the other models of a delay on the frame that looks most like one of theirs."""
         if (frame := misfit.most_crowded(fit.peaks, self._units)) is None:
@@ -391,34 +382,6 @@ class Radar:
                     "others are ghosts"
                 )
         return None
-
-    def _unexplained(
-        self, fit: Fit, echoes: Array, sent: Illumination, variance: Array | None
-    ) -> str | None:
-        """Looks beyond the search in one frame: with most above its noise, or with no target."""
-        left = fit.left * misfit.frame_energies(echoes) / echoes[0].size
-        if variance is None:
-            suspects = left * ~fit.peaks.gains.any(axis=1)
-        else:
-            suspects = left * (left > misfit.NOISE_EXCESS * variance) * (fit.left > 1e-6)
-        if not suspects[frame := int(suspects.argmax())]:
-            return None
-        rest, samples = echoes[frame], sent.samples[frame % len(sent.samples)]
-        if fit.peaks.gains[frame].any():
-            rest = rest - self._fitted_echo(fit.peaks, frame, samples)
-        delay = misfit.beyond_search(rest, samples, self._window, moves=variance is not None)
-        if delay is not None:
-            return (
-                f"an echo from about {delay * self._units.metres:.4g} m is unexplained, since it "
-                f"is beyond the max_range of {self.max_range:.4g} m; raise that, or take out the "
-                "radio's own delay"
-            )
-        if variance is None or fit.left[frame] < 0.5:
-            return None
-        return (
-            f"{fit.left[frame]:.0%} of the echo is unexplained, far more than noise_var accounts "
-            "for: it is of another frame or model, or from beyond max_range or max_speed"
-        )
 
     def _fitted_echo(self, peaks: Peaks, frame: int, samples: Array) -> Array:
         gains, delays, dopplers, sines = (array[frame] for array in peaks[:4])

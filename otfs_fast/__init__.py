@@ -57,8 +57,9 @@ from .io.export import export_csv, export_mat
 from .io.path_set import read_impulse_response, read_paths
 from .io.tap_table import read_tap_table
 from .link.link import Link
-from .link.modem import FoundFrames, Modem
+from .link.modem import Modem
 from .link.receive import receive
+from .link.stream import FoundFrames, ModemStream
 from .link.transmitter import Transmission
 from .receiver.reception import Reception
 from .results.result import Point, Result
@@ -115,6 +116,7 @@ __all__ = [
     "MessagePassing",
     "MimoChannel",
     "Modem",
+    "ModemStream",
     "OneTap",
     "OtfsWarning",
     "PNPilot",

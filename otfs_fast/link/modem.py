@@ -1,8 +1,6 @@
 """A link on a radio: from bits to a stream, and from a recording back to bits."""
 
-import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,37 +8,10 @@ from numpy.typing import ArrayLike
 from .. import _checks as check
 from .._checks import Array
 from ..adapters.antennas import public
-from ..radio.resampling import MAX_RATIO, ratio_of, resampled
-from ..radio.synchronizer import Cut, Frames, joined
-from ..receiver.reception import Reception
+from ..radio.resampling import MAX_RATIO, ratio_of, resampled, through
 from ..runtime import resolve_threads
-from .link import PRECISIONS, Link, synchronizer_of
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class FoundFrames(Reception):
-    """A `Reception` with a row for each frame that a `Modem` found, in the order of time.
-
-    Attributes:
-        starts: Where each burst begins by its first strong path, to the nearest of the recording's
-            samples. In the stream that was sent they are multiples of `Modem.burst_length`.
-        carrier_offsets: In hertz. They include the strong paths' mean Doppler shift, which one
-            frame cannot tell from an oscillator's.
-        removed_offsets: The frequency that was taken out of each frame, in hertz. It fits the
-            paths into the receiver's range, and the Doppler shifts of `estimate` count from it.
-        snr_db: Each frame's own Es/N0, fading included.
-        gains: The channel's power gain, in the recording's scale.
-        dc_offsets: What was taken out as the radio's DC; with several antennas, for each.
-        samples: The synchronized frames, as `Link.receive` takes them.
-    """
-
-    starts: Array
-    carrier_offsets: Array
-    removed_offsets: Array
-    snr_db: Array
-    gains: Array
-    dc_offsets: Array
-    samples: Array
+from .link import Link, synchronizer_of
+from .stream import FoundFrames, ModemStream, converters_for, in_batches, prepared, whole
 
 
 class Modem:
@@ -114,34 +85,48 @@ class Modem:
         return (public(link.arrays, piece, 0) for piece in pieces)
 
     def receive(
-        self, recording: ArrayLike, *, sample_rate: float | None = None, threads: int | None = None
+        self,
+        recording: ArrayLike,
+        *,
+        sample_rate: float | None = None,
+        carrier_offset: float = 0.0,
+        threads: int | None = None,
     ) -> FoundFrames:
         """Find and decode the frames. One that an end of the recording cuts off is left out.
 
         Args:
             recording: Complex samples at any scale; with several antennas, a row for each.
             sample_rate: The recording's, if it is not the modem's. `starts` count its samples.
+            carrier_offset: Where the carrier is known to lie in the recording, in hertz: below 0
+                if the radio was tuned above it. The search is around it. The offsets that are
+                returned include it, and `dc_offsets` then leave out the radio's.
             threads: Defaults to all that the process may use. It does not affect the result.
         """
-        rate, workers = self.checked_rate(sample_rate), resolve_threads(threads)
-        nothing = self.synchronizer.nothing(np.zeros((self.link.rx_antennas, 0), np.complex64))
-        frames = joined([nothing, *self._frames([recording], rate, workers)])
-        return self._decoded(frames, rate, workers)
+        return whole(self._stream(sample_rate, carrier_offset, threads), recording)
 
     def receive_pieces(
         self,
         pieces: Iterable[ArrayLike],
         *,
         sample_rate: float | None = None,
+        carrier_offset: float = 0.0,
         threads: int | None = None,
     ) -> Iterator[FoundFrames]:
         """As `receive`, for a recording that comes in pieces of any lengths and may have no end.
 
-        It yields a few frames at a time, and its memory does not grow.
+        It yields frames as soon as they are whole, and its memory does not grow.
         """
-        rate, workers = self.checked_rate(sample_rate), resolve_threads(threads)
-        batches = (frames for frames in self._frames(pieces, rate, workers) if frames.starts.size)
-        return (self._decoded(frames, rate, workers) for frames in batches)
+        return in_batches(self._stream(sample_rate, carrier_offset, threads), pieces)
+
+    def stream(
+        self,
+        threads: int | None = None,
+        *,
+        sample_rate: float | None = None,
+        carrier_offset: float = 0.0,
+    ) -> ModemStream:
+        """A receiver that you `push` a radio's buffers to. The arguments are those of `receive`."""
+        return prepared(self._stream(sample_rate, carrier_offset, threads))
 
     def checked_rate(self, sample_rate: float | None) -> float:
         """A sample rate that can hold the link's signal; for None, the modem's own."""
@@ -155,41 +140,17 @@ class Modem:
             )
         return rate
 
-    def _stream(self, piece: ArrayLike) -> Array:
-        """`(antennas, n)`."""
-        array, count = check.numeric("the recording", piece), self.link.rx_antennas
-        rows = check.vector(array)[None] if count == 1 else array
-        if rows.ndim != 2 or len(rows) != count:
-            shape = "one vector" if count == 1 else f"({count}, n), a row an antenna"
-            raise ValueError(f"the recording must be {shape}, got shape {array.shape}")
-        if array.dtype.kind != "c" and array.any():
-            raise TypeError(
-                f"the recording must be complex, got {array.dtype}; join values that alternate "
-                "between I and Q as v[::2] + 1j * v[1::2]"
-            )
-        return check.signal("the recording", rows)
+    def at_own_rate(
+        self, pieces: Iterable[Array], sample_rate: float, carrier_offset: float = 0.0
+    ) -> Iterator[Array]:
+        """Pieces `(antennas, n)` of a recording, on its carrier and at the modem's rate."""
+        for converter in converters_for(self.link, sample_rate, carrier_offset):
+            pieces = through(converter, pieces)
+        return iter(pieces)
 
-    def at_own_rate(self, pieces: Iterable[Array], sample_rate: float) -> Iterator[Array]:
-        """Pieces `(antennas, n)` of a recording at `sample_rate`, resampled to the modem's."""
-        band = self.synchronizer.band * self.link.grid.sample_rate / sample_rate
-        return resampled(pieces, ratio_of(self.sample_rate, sample_rate), band)
-
-    def _frames(self, pieces: Iterable[ArrayLike], rate: float, threads: int) -> Iterator[Frames]:
-        return self.synchronizer.find(self.at_own_rate(map(self._stream, pieces), rate), threads)
-
-    def _decoded(self, frames: Frames, rate: float, threads: int) -> FoundFrames:
-        link, cuts = self.link, Cut(*frames.cuts.T)
-        samples = public(link.arrays, frames.samples).astype(PRECISIONS[link.precision], copy=False)
-        out = link.receive(samples, noise_var=frames.noise_var, threads=threads)
-        return FoundFrames(
-            **vars(out),
-            starts=np.rint(frames.starts / float(ratio_of(self.sample_rate, rate))).astype(
-                np.int64
-            ),
-            carrier_offsets=frames.frequencies * link.grid.sample_rate,
-            removed_offsets=(cuts.coarse + cuts.fine) * link.grid.sample_rate,
-            snr_db=10 / math.log(10) * np.log(frames.gains / frames.noise_var),
-            gains=frames.gains,
-            dc_offsets=public(link.arrays, frames.dc),
-            samples=samples,
-        )
+    def _stream(
+        self, sample_rate: float | None, carrier_offset: float, threads: int | None
+    ) -> ModemStream:
+        rate = self.checked_rate(sample_rate)
+        offset = check.number("carrier_offset", carrier_offset, -rate / 2, rate / 2)
+        return ModemStream(self.link, rate, offset, resolve_threads(threads))

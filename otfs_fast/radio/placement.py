@@ -12,7 +12,6 @@ and the range goes to the posterior mean of `t`. Whatever it then misses is lost
 import numpy as np
 
 from .._checks import Array
-from .search import vertex
 
 # Steps of `t` in one cell of the resolution.
 STEPS = 4
@@ -30,14 +29,3 @@ def modes_of(responses: Array, least: float = LEAST_SHARE) -> tuple[Array, Array
     vectors, values, _ = np.linalg.svd(responses, full_matrices=False)
     shares = values**2 / np.sum(values**2)
     return vectors[:, shares > least], shares[shares > least]
-
-
-def posterior_mean(places: Array, log_density: Array) -> Array:
-    """For each row. A peak that is too narrow for the steps is found between them."""
-    rows, best = np.arange(len(log_density)), log_density.argmax(axis=1)
-    weights = np.exp((log_density - log_density[rows, best, None]).clip(-50, 0))
-    totals = weights.sum(axis=1)
-    inner = best.clip(1, len(places) - 2)
-    between = vertex(*(log_density[rows, inner + step] for step in (-1, 0, 1)))
-    peaks = places[inner] + between * (places[1] - places[0])
-    return np.where(totals < 2, peaks, weights @ places / totals)

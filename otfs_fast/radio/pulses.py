@@ -6,7 +6,8 @@ bending those at the edge. Frequencies are in cycles per link sample here.
 
 import math
 from dataclasses import dataclass
-from typing import Protocol
+from functools import cached_property, lru_cache
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy.fft
@@ -21,6 +22,11 @@ ROLLOFF = 0.4
 SLOT_PASSBAND, SLOT_STOPBAND = 0.55, 0.8
 # Link samples on each side of a frame that a pulse reads and writes.
 MARGIN = 2 * TAILS
+# The radio's samples on each side of a receive filter's middle. What it leaves out of a root
+# raised cosine is under -50 dB.
+FILTER_REACH = 32
+# The filters are tabulated for these fractions of a radio's sample. The rest is a delay like any.
+FRACTIONS = np.linspace(-0.5, 0.5, 257)
 
 
 def phasors(turns: Array, dtype: np.dtype) -> Array:
@@ -57,7 +63,16 @@ def frequencies_of(size: int, oversampling: int) -> Array:
 
 
 def padded(samples: Array, before: int, after: int) -> Array:
-    return np.pad(samples, [(0, 0)] * (samples.ndim - 1) + [(before, after)])
+    """With zeros at both ends of the last axis. `np.pad` takes several times as long."""
+    out = np.zeros((*samples.shape[:-1], before + samples.shape[-1] + after), samples.dtype)
+    out[..., before : before + samples.shape[-1]] = samples
+    return out
+
+
+@lru_cache(maxsize=8)
+def _slot_filter(size: int, oversampling: int, dtype: np.dtype) -> Array:
+    frequencies = frequencies_of(size, oversampling)
+    return (_quarter_cosine(frequencies, SLOT_PASSBAND, SLOT_STOPBAND) ** 2).astype(dtype)
 
 
 def interpolated(chips: Array, oversampling: int) -> Array:
@@ -68,12 +83,28 @@ def interpolated(chips: Array, oversampling: int) -> Array:
     return scipy.fft.ifft(spectrum, norm="ortho", overwrite_x=True)
 
 
-def _advanced_spectrum(received: Array, delays: Array, oversampling: int) -> tuple[Array, Array]:
-    size = oversampling * scipy.fft.next_fast_len(received.shape[-1] // oversampling)
-    spectrum = scipy.fft.fft(received, size, norm="ortho")
-    frequencies = frequencies_of(size, oversampling)
-    spectrum *= phasors(delays[:, None, None] * frequencies, spectrum.dtype)
-    return spectrum, frequencies
+def matched_taps(delays: Array, oversampling: int, reach: int) -> Array:
+    """The root raised cosine, `reach` of the radio's samples to each side, late by each delay."""
+    frequencies = frequencies_of(8 * reach, oversampling)
+    spectra = root_raised_cosine(frequencies) * np.exp(-2j * np.pi * np.outer(delays, frequencies))
+    pulses = math.sqrt(oversampling) * scipy.fft.ifft(spectra).real
+    return np.ascontiguousarray(pulses[:, np.arange(-reach, reach + 1)], np.float32)
+
+
+def _nearest(table: Array, fractions: Array) -> Array:
+    """The rows for these fractions of a radio's sample, from a table for `FRACTIONS`."""
+    return table[np.rint((fractions + 0.5) * (FRACTIONS.size - 1)).astype(np.intp)]
+
+
+class Match(NamedTuple):
+    """How the kernel makes a link's samples of a radio's; see `CutJob` in its radio.h."""
+
+    M: int = 0
+    N: int = 0
+    prefix: int = 0
+    delays: Array | None = None
+    taps: Array | None = None
+    stride: int = 1
 
 
 class BurstPulse(Protocol):
@@ -85,8 +116,8 @@ class BurstPulse(Protocol):
     def shape(self, samples: Array) -> Array:
         """The radio's samples for frames `(..., n)`, with `MARGIN` on each side."""
 
-    def match(self, received: Array, delays: Array) -> Array:
-        """The reverse, for `(frames, antennas, n)` that are late by under a sample each."""
+    def match(self, fractions: Array) -> Match:
+        """The reverse, for frames that are late by up to half a radio's sample each."""
 
 
 @dataclass(frozen=True)
@@ -114,18 +145,14 @@ class SlotPulse:
         wide[..., self._bins()] = scipy.fft.fft(slots[..., framing.length :], norm="ortho")
         stream = self._with_prefixes(scipy.fft.ifft(wide, norm="ortho"), factor * framing.length)
         stream = padded(stream, factor * MARGIN, factor * MARGIN)
-        size = scipy.fft.next_fast_len(stream.shape[-1])
-        gains = _quarter_cosine(frequencies_of(size, factor), SLOT_PASSBAND, SLOT_STOPBAND) ** 2
-        spectrum = scipy.fft.fft(stream, size) * gains.astype(samples.real.dtype)
+        gains = _slot_filter(scipy.fft.next_fast_len(stream.shape[-1]), factor, samples.real.dtype)
+        spectrum = scipy.fft.fft(stream, gains.size)
+        spectrum *= gains
         return scipy.fft.ifft(spectrum, overwrite_x=True)[..., : stream.shape[-1]]
 
-    def match(self, received: Array, delays: Array) -> Array:
-        framing, factor, bins = self.framing, self.oversampling, self._bins()
-        slots = received[..., factor * MARGIN : -factor * MARGIN]
-        slots = slots.reshape(*received.shape[:-1], framing.N, factor * framing.period)
-        cells = scipy.fft.fft(slots[..., factor * framing.length :], norm="ortho").take(bins, -1)
-        cells *= phasors(delays[:, None, None, None] * bins / framing.M, cells.dtype)
-        return self._with_prefixes(scipy.fft.ifft(cells, norm="ortho"), framing.length)
+    def match(self, fractions: Array) -> Match:
+        framing = self.framing
+        return Match(framing.M, framing.N, framing.length, fractions / self.oversampling)
 
 
 @dataclass(frozen=True)
@@ -142,13 +169,12 @@ class NyquistPulse:
         chips = padded(samples, MARGIN, MARGIN + scipy.fft.next_fast_len(length) - length)
         return interpolated(chips, self.oversampling)[..., : self.oversampling * length]
 
-    def match(self, received: Array, delays: Array) -> Array:
-        factor = self.oversampling
-        spectrum, frequencies = _advanced_spectrum(received, delays, factor)
-        spectrum *= root_raised_cosine(frequencies).astype(spectrum.real.dtype)
-        folded = spectrum.reshape(*spectrum.shape[:-1], factor, spectrum.shape[-1] // factor)
-        chips = scipy.fft.ifft(folded.sum(axis=-2), norm="ortho", overwrite_x=True)
-        return chips[..., MARGIN : received.shape[-1] // factor - MARGIN]
+    @cached_property
+    def _taps(self) -> Array:
+        return matched_taps(FRACTIONS / self.oversampling, self.oversampling, FILTER_REACH)
+
+    def match(self, fractions: Array) -> Match:
+        return Match(taps=_nearest(self._taps, fractions), stride=self.oversampling)
 
 
 @dataclass(frozen=True)
@@ -160,7 +186,12 @@ class OwnPulse:
     def shape(self, samples: Array) -> Array:
         return padded(samples, self.oversampling * MARGIN, self.oversampling * MARGIN)
 
-    def match(self, received: Array, delays: Array) -> Array:
-        spectrum, _ = _advanced_spectrum(received, delays, self.oversampling)
-        samples, margin = scipy.fft.ifft(spectrum, norm="ortho"), self.oversampling * MARGIN
-        return samples[..., margin : received.shape[-1] - margin]
+    @cached_property
+    def _taps(self) -> Array:
+        """A sinc in Hann's window."""
+        times = np.arange(-FILTER_REACH, FILTER_REACH + 1) - FRACTIONS[:, None]
+        window = np.cos(np.pi / 2 * times / (FILTER_REACH + 1)) ** 2
+        return (np.sinc(times) * window).astype(np.float32)
+
+    def match(self, fractions: Array) -> Match:
+        return Match(taps=_nearest(self._taps, fractions))

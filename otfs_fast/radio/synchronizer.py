@@ -1,8 +1,8 @@
 """Both ends of a burst: from a frame's samples to a radio's, and from a recording back.
 
 1. A carrier offset only delays a chirp, so one correlation finds candidates at any offset.
-2. `matched_filter` tests each against the whole preamble, over delay and frequency. It asks what
-   share of the energy one path explains, so it needs no noise level.
+2. Each is tested against the whole preamble, over delay and frequency. The test asks what share of
+   the energy one path explains, so it needs no noise level.
 3. A least-squares fit to the preamble gives the noise, the DC and the delay profile. The range of
    delays is placed where it most likely holds all paths.
 4. The frame's own pilot places the Doppler range in the same way. The link's receiver therefore
@@ -12,22 +12,21 @@
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Array
+from .._checks import INT64, Array
+from .._kernels import radio as kernels
 from .burst import MAX_CARRIER_OFFSET, TAILS, Burst
 from .clock import ClockFit, retimed
 from .frequency import PilotFit
 from .pulses import MARGIN, ROLLOFF, BurstPulse, interpolated, padded, turned
-from .search import Sightings, find_preambles, normalized, power_of, windows
+from .search import PreambleSearch, Sighting
 from .timing import PreambleFit, Timing
 
-# The radio's samples that are searched at once.
-PIECE = 2**19
 # The standard deviation of the search's frequency at its threshold, in its resolution.
 SEARCH_ERROR = 0.1
 
@@ -94,11 +93,6 @@ def joined(parts: Iterable[Frames]) -> Frames:
     return Frames(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _later(frames: Frames, samples: int) -> Frames:
-    cuts = frames.cuts + np.array([samples, 0, 0, 0])
-    return frames._replace(starts=frames.starts + samples, cuts=cuts)
-
-
 class Synchronizer:
     """For one link's bursts.
 
@@ -125,6 +119,10 @@ class Synchronizer:
         return max((1 + ROLLOFF) / 2 + MAX_CARRIER_OFFSET, own)
 
     @cached_property
+    def search(self) -> PreambleSearch:
+        return PreambleSearch(self.burst, self.within.max_doppler)
+
+    @cached_property
     def _preamble_fit(self) -> PreambleFit:
         error = SEARCH_ERROR / self.burst.preamble.size
         return PreambleFit(self.burst, self.within.delay, 2 * self.within.doppler + error)
@@ -136,134 +134,95 @@ class Synchronizer:
     @cached_property
     def _pilot_fit(self) -> PilotFit:
         within, density = self.within, self.density
-        lags = density * np.arange(math.ceil(within.delay) + 1)
         error = SEARCH_ERROR / self.burst.preamble.size
-        return PilotFit(
-            self.pilot, density * self.slot, lags, within.doppler / density, error / density
-        )
+        frequencies = (one / density for one in (within.doppler, within.shift, error))
+        lags = math.ceil(within.delay) + 1
+        return PilotFit(self.pilot, density * self.slot, density, lags, *frequencies)
 
-    def bursts(self, samples: Array) -> Array:
-        """The radio's samples for frames `(..., n)`. All antennas send the same preamble."""
+    @cached_property
+    def _without_frame(self) -> Array:
         burst, factor = self.burst, self.burst.oversampling
-        out = np.zeros((*samples.shape[:-1], factor * burst.length), samples.dtype)
+        out = np.zeros(factor * burst.length, complex)
         known = [(0, burst.preamble), (burst.postamble_start, burst.postamble)]
         for start, chips in known[: 1 + burst.has_postamble]:
             pulses = interpolated(padded(chips, burst.guard, burst.guard), factor)
-            out[..., factor * start :][..., : pulses.size] = pulses
-        rest = out[..., factor * (burst.frame_start - MARGIN) :]
+            out[factor * start :][: pulses.size] = pulses
+        return out
+
+    def bursts(self, samples: Array) -> Array:
+        """The radio's samples for frames `(..., n)`. All antennas send the same preamble."""
+        burst = self.burst
+        out = np.empty((*samples.shape[:-1], self._without_frame.size), samples.dtype)
+        out[...] = self._without_frame.astype(samples.dtype)
+        rest = out[..., burst.oversampling * (burst.frame_start - MARGIN) :]
         shaped = self.pulse.shape(samples)[..., : rest.shape[-1]]
         rest[..., : shaped.shape[-1]] += shaped
         return out
 
-    def find(self, pieces: Iterable[Array], threads: int) -> Iterator[Frames]:
-        """The whole frames in a recording that comes as pieces `(antennas, n)` of any lengths."""
+    def nothing(self, antennas: int) -> Frames:
+        """No frames, in the shapes that they would have. It works out the tables on its way."""
+        return self.frames(np.zeros((antennas, 0), np.complex64), 0, [], 1)
+
+    def frames(self, stream: Array, origin: int, seen: list[Sighting], threads: int) -> Frames:
+        """Those of these preambles, in samples `(antennas, n)` of a recording from `origin` on."""
         burst, factor = self.burst, self.burst.oversampling
-        # A preamble is judged only with its neighbours in sight, and its whole frame.
-        behind, ahead = factor * 4 * burst.chirp, factor * (burst.length + 4 * burst.chirp)
-        held: list[Array] = []
-        origin, searched, count = 0, -behind, 0
-        for piece in pieces:
-            for first in range(0, piece.shape[1], PIECE):
-                held.append(piece[:, first : first + PIECE])
-                count += held[-1].shape[1]
-                if count < behind + ahead + max(3 * PIECE // 4, ahead):
-                    continue
-                stream, limit = np.concatenate(held, axis=1), count - ahead
-                frames, searched = self._between(stream, searched, limit, threads)
-                yield _later(frames, origin)
-                used = limit - behind
-                held, count = [stream[:, used:]], count - used
-                origin, searched = origin + used, searched - used
-        if held:
-            frames, _ = self._between(np.concatenate(held, axis=1), searched, count, threads)
-            yield _later(frames, origin)
-
-    def _between(self, stream: Array, first: int, limit: int, threads: int) -> tuple[Frames, int]:
-        """The frames whose preambles begin in this stretch, and where the next stretch begins."""
-        burst, factor = self.burst, self.burst.oversampling
-        stream, scale = normalized(stream)
-        seen = find_preambles(stream, burst, self.within.max_doppler, threads)
-        # The strongest path may be the last, and its tail may miss the recording.
-        last = stream.shape[1] - factor * (burst.length - 2 * burst.guard - burst.delay - 1)
-        is_ours = (seen.places >= first) & (seen.places < limit) & (seen.places <= last)
-        seen = Sightings(*(values[is_ours] for values in seen))
-        frames = self._frames(stream, seen) if is_ours.any() else self.nothing(stream)
-        frames.samples[...] *= scale
-        frames = frames._replace(
-            gains=frames.gains * scale**2,
-            noise_var=frames.noise_var * scale**2,
-            dc=frames.dc * scale,
-        )
-        # The next search may put a preamble near the limit a little later, so it starts earlier.
-        after = int(seen.places.max(initial=first - factor * burst.chirp)) + factor * burst.chirp
-        return frames, max(after, limit - factor * burst.chirp)
-
-    def nothing(self, stream: Array) -> Frames:
-        """No frames, in the shapes that this stream's would have."""
-        samples = np.zeros((0, len(stream), self.pilot.shape[1]), stream.dtype)
-        none, dc = np.zeros(0), np.zeros((0, len(stream)), complex)
-        return Frames(samples, none, none, none, none, dc, np.zeros((0, len(Cut._fields))))
-
-    def _frames(self, stream: Array, seen: Sightings) -> Frames:
-        burst, factor, within = self.burst, self.burst.oversampling, self.within
-        starts = seen.places - factor * burst.guard
-        fit = self._preamble_fit
-        timing = fit(windows(stream, starts, fit.size), seen.frequencies)
-        delays = timing.delays
-        if within.is_on_grid:
+        starts = np.array([one.place - factor * burst.guard for one in seen], INT64)
+        frequencies = np.array([one.frequency for one in seen])
+        own = (starts - origin).astype(INT64)
+        timing = self._preamble_fit(stream, own, frequencies, threads)
+        delays, clocks = timing.delays, np.zeros(len(seen))
+        if self.within.is_on_grid:
             delays = timing.grid_phases + np.rint(delays - timing.grid_phases)
-        clocks = np.zeros(len(starts))
         if burst.has_postamble:
-            postambles = windows(stream, starts + factor * burst.postamble_start, fit.size)
-            clocks = self._clock_fit(postambles, timing)
-        since_preamble = burst.frame_start - MARGIN - burst.guard - burst.chirp
-        places = starts + factor * (burst.frame_start - MARGIN + delays + clocks * since_preamble)
-        received = self._windows(stream, places, clocks)
-        dc = _dc_of(received[..., factor * MARGIN : -factor * (MARGIN + TAILS)], timing)
-        received -= dc[..., None].astype(received.dtype)
-        samples = self._matched(received, places, timing.frequencies)
-        errors = timing.frequency_errors / self.density
-        middles, means = self._pilot_fit(samples, timing.noise_var, errors)
-        middles -= within.shift / self.density
-        signal_power = power_of(samples).mean(axis=(1, 2), dtype=float) - timing.noise_var
-        gains = signal_power * self.density / (self.power * len(self.pilot))
+            clocks = self._clock_fit(stream, own + factor * burst.postamble_start, timing)
+            delays = delays + clocks * (burst.frame_start - MARGIN - burst.guard - burst.chirp)
+        cuts = np.empty((len(Cut._fields), len(seen)))
+        cut = Cut(*cuts)
+        cut.places[:] = starts + factor * (burst.frame_start - MARGIN + delays)
+        cut.coarse[:], cut.clocks[:] = timing.frequencies, clocks
+        samples = self._matched(stream, origin, cut, timing, threads)
+        tuning = self._pilot_fit.tune(samples, timing, threads)
+        cut.fine[:] = self.density * tuning.removed
+        gains = (tuning.powers - timing.noise_var) * (self.density / (self.power * len(self.pilot)))
         return Frames(
-            turned(samples, -middles),
+            samples,
             starts + factor * timing.first_paths,
-            timing.frequencies + self.density * means,
+            timing.frequencies + self.density * tuning.means,
             np.maximum(gains, 1e-3 * timing.noise_var),
             timing.noise_var,
-            dc,
-            np.stack(Cut(places, timing.frequencies, self.density * middles, clocks), axis=1),
+            timing.dc,
+            cuts.T,
         )
 
-    def _windows(self, stream: Array, places: Array, clocks: Array) -> Array:
-        length = self.burst.oversampling * (self.burst.frame + 2 * MARGIN)
-        starts = np.rint(places).astype(np.intp)
-        if not self.burst.has_postamble:
-            return windows(stream, starts, length)
-        pairs = zip(starts, clocks, strict=True)
-        return np.stack([retimed(stream, start, length, error) for start, error in pairs])
-
-    def _matched(self, received: Array, places: Array, frequencies: Array) -> Array:
-        factor = self.burst.oversampling
-        delays = (places - np.rint(places)) / factor
-        return self.pulse.match(turned(received, -frequencies / factor), delays)
+    def _matched(
+        self, stream: Array, origin: int, cut: Cut, timing: Timing | None, threads: int
+    ) -> Array:
+        """The frames at the link's rate. With a `timing`, its DC is refined and taken out."""
+        factor, whole = self.burst.oversampling, np.rint(cut.places)
+        starts, length = (whole - origin).astype(INT64), factor * (self.burst.frame + 2 * MARGIN)
+        if self.burst.has_postamble and starts.size:
+            pairs = zip(starts, cut.clocks, strict=True)
+            parts = [retimed(stream, start, length, error) for start, error in pairs]
+            stream = np.ascontiguousarray(np.concatenate(parts, axis=1))
+            starts = np.arange(0, stream.shape[1], length, dtype=INT64)
+        out = np.empty((len(starts), len(stream), self.pilot.shape[1]), np.complex64)
+        kernels.cut(
+            stream,
+            self.pulse.match(cut.places - whole),
+            starts,
+            np.ascontiguousarray(cut.coarse),
+            out,
+            figures=None if timing is None else timing.figures,
+            dc=None if timing is None else timing.dc,
+            factor=factor,
+            length=length,
+            margin=factor * MARGIN,
+            tails=factor * TAILS,
+            threads=threads,
+        )
+        return out
 
     def cut_like(self, stream: Array, cuts: Array) -> Array:
-        """Frames from another stream, with the timing and frequencies that were found before."""
-        places, coarse, fine, clocks = Cut(*cuts.T)
-        samples = self._matched(self._windows(stream, places, clocks), places, coarse)
-        return turned(samples, -fine / self.density)
-
-
-def _dc_of(received: Array, timing: Timing) -> Array:
-    """The frame's mean, which its own subcarrier at DC disturbs, joined with the preamble's fit.
-
-    Taking out a wrong DC would harm that subcarrier, so it is shrunk as it nears its error.
-    """
-    mean_var = (timing.gains + timing.noise_var) / received.shape[-1]
-    weight = (timing.dc_var / (timing.dc_var + mean_var))[:, None]
-    dc = weight * received.mean(axis=-1) + (1 - weight) * timing.dc
-    error = weight * mean_var[:, None]
-    return dc * np.maximum(1 - 4 * error / np.maximum(power_of(dc), 1e-300), 0)
+        """Frames from another recording, with the timing and frequencies that were found before."""
+        cut = Cut(*cuts.T)
+        return turned(self._matched(stream, 0, cut, None, 1), -cut.fine / self.density)

@@ -1,18 +1,18 @@
 """For a link with `sync`: frames go out as a radio's bursts, and the receiver must find them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.fft
 
 from .._checks import Array
-from ..adapters.antennas import paths_of
 from ..channel.paths import Paths, unchecked_paths
 from ..channel.propagation import HALF_TAPS, propagate
 from ..link.link import Link, stages_of, synchronizer_of
-from ..radio.pulses import turned
-from ..radio.synchronizer import Cut, joined
+from ..radio.finder import FrameFinder
+from ..radio.pulses import padded, phasors
+from ..radio.synchronizer import Cut
 
 
 def on_clock(samples: Array, ppm: float) -> Array:
@@ -27,10 +27,10 @@ def on_clock(samples: Array, ppm: float) -> Array:
     return (czt(spectrum, length, np.exp(2j * np.pi * step)) * lowest).astype(samples.dtype)
 
 
-def recording_of(link: Link, frame: Array, paths: Paths) -> Array:
-    """What arrives of a frame `(tx_antennas, n)` without noise, as `(rx_antennas, n)`.
+def recordings_of(link: Link, frames: Array, paths: Paths) -> Iterator[Array]:
+    """What arrives of frames `(frames, tx_antennas, n)` without noise, each as `(rx_antennas, n)`.
 
-    The paths meet the frame as they would without a preamble.
+    The paths meet a frame as they would without a preamble.
     """
     assert link.sync is not None
     offsets, synchronizer = link.sync, synchronizer_of(link)
@@ -40,12 +40,13 @@ def recording_of(link: Link, frame: Array, paths: Paths) -> Array:
     origin = burst.frame_start / link.grid.sample_rate + stages_of(link).blocks.carrier.time_origin
     paths = paths.after(-origin)
     late = unchecked_paths(paths.gains, paths.delays + fraction / rate, paths.dopplers)
-    sent = synchronizer.bursts(frame)[None]
+    sent = synchronizer.bursts(frames)[:, None]
     drift = math.ceil((wait + sent.shape[-1]) * abs(offsets.clock_ppm) / 1e6)
-    arrived = propagate(sent, late, rate, threads=1).sum(axis=1)
-    arrived = np.pad(arrived, [(0, 0), (int(wait), HALF_TAPS + drift)])
-    arrived = turned(arrived[None], np.array([offsets.carrier / rate]))[0]
-    return on_clock(arrived, offsets.clock_ppm) if offsets.clock_ppm else arrived
+    times = wait + np.arange(sent.shape[-1])
+    carrier = phasors(offsets.carrier / rate * times, sent.dtype)
+    for arrived in propagate(sent, late, rate, threads=1):
+        recording = padded(arrived.sum(axis=1) * carrier, int(wait), HALF_TAPS + drift)
+        yield on_clock(recording, offsets.clock_ppm) if offsets.clock_ppm else recording
 
 
 def synchronized(
@@ -71,12 +72,12 @@ def synchronized(
     expected = link.sync.timing * synchronizer.burst.oversampling * link.grid.sample_rate
     out = np.zeros((count, link.rx_antennas, sent.shape[-1]), sent.dtype)
     used = np.full((count, len(Cut._fields)), np.nan) if cuts is None else cuts
-    for index, frame in enumerate(sent):
-        recording = front_end(index, recording_of(link, frame, paths_of(paths, index)))
+    for index, clean in enumerate(recordings_of(link, sent, paths)):
+        recording = np.ascontiguousarray(front_end(index, clean), np.complex64)
         if cuts is not None:
             if not np.isnan(cuts[index, 0]):
                 out[index] = synchronizer.cut_like(recording, cuts[index, None])[0]
-        elif (found := joined(synchronizer.find([recording], 1))).starts.size:
+        elif found := FrameFinder(synchronizer, 1).finish(recording):
             # A false alarm beside it would only be one more frame that fails its CRC.
             nearest = abs(found.starts - expected).argmin()
             out[index], used[index] = found.samples[nearest], found.cuts[nearest]

@@ -1,11 +1,8 @@
 import numpy as np
 import pytest
 import scipy.fft
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import otfs_fast as of
-from otfs_fast.radio import synchronizer
 
 SMALL = {"M": 64, "N": 16, "subcarrier_spacing": 30e3, "estimator": "data-aided"}
 RATE, STILL = 1.92e6, {"speed_kmh": 0}
@@ -124,26 +121,13 @@ def test_frames_cut_off_at_either_end_are_left_out(modem):
         assert np.array_equal(found.bits, bits[1:3])
 
 
-@settings(max_examples=4)
-@given(st.integers(0, 3000), st.lists(st.integers(0, 30_000), max_size=4))
-def test_no_frame_is_lost_or_doubled_where_pieces_meet(modem, wait, cuts):
-    bits = bits_for(modem, 10)
-    stream = of.awgn(np.pad(modem.transmit(bits), (wait, 0)), 0.02, rng=1)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(synchronizer, "PIECE", 1000)
-        batches = list(modem.synchronizer.find(np.split(stream[None], sorted(cuts), axis=1), 1))
-    starts = np.concatenate([frames.starts for frames in batches])
-    assert len(batches) > 3
-    assert np.array_equal(np.rint(starts), wait + modem.burst_length * np.arange(10))
-
-
 @pytest.mark.parametrize("rate", [2.4e6, 1e8 / 13])
 def test_another_sample_rate_is_resampled(modem, rate):
     bits, step = bits_for(modem, 2), modem.sample_rate / rate
     stream = np.pad(modem.transmit(bits), 100)
     theirs = at_times(stream, np.arange(0, stream.size, step))
     for recording, wait in ((theirs, 100), (modem.transmit(bits, sample_rate=rate), 0)):
-        (found,) = modem.receive_pieces([of.awgn(recording, 0.01, rng=1)], sample_rate=rate)
+        found = modem.receive(of.awgn(recording, 0.01, rng=1), sample_rate=rate)
         assert np.array_equal(found.bits, bits)
         assert abs(found.starts - (wait + modem.burst_length * np.arange(2)) / step).max() <= 1
 

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.signal import resample_poly
 
-from otfs_fast.radio.resampling import ratio_of, resampled
+from otfs_fast.radio.resampling import Tuner, _lowpass, ratio_of, resampled, through
 
 
 def tones(times):
@@ -37,3 +38,21 @@ def test_a_ratio_is_exact_for_usual_rates_and_close_for_any():
     assert ratio_of(3.84e6, 2.048e6) == Fraction(15, 8)
     for rate in (3.84e6 * (1 + 7e-6), 3.84e6 * (1 - 3e-5), 1e8 / 27, np.pi * 1e6):
         assert abs(float(ratio_of(3.84e6, rate)) * rate / 3.84e6 - 1) < 8e-6
+
+
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+@pytest.mark.parametrize(("up", "down"), [(8, 5), (1, 40), (96, 125)])
+def test_the_kernel_is_scipys_polyphase_filter(simd, rng, dtype, up, down):
+    sent = (rng.normal(size=(2, 500, 2)) @ [1, 1j]).astype(dtype)
+    pieces = np.split(sent, [1, 1, 30, 301], axis=1)
+    out = np.hstack(list(resampled(pieces, Fraction(up, down), 0.01)))
+    taps = _lowpass(up, down, 0.01).astype(float) / up
+    expected = resample_poly(sent.astype(complex), up, down, axis=1, window=taps)
+    np.testing.assert_allclose(out, expected, atol=30 * np.finfo(dtype).eps)
+
+
+def test_a_tuner_moves_a_tone_and_drops_the_dc():
+    times = np.arange(2500)
+    sent = (np.exp(2j * np.pi * 0.31 * times) + 2j).astype(np.complex64)[None]
+    out = np.hstack(list(through(Tuner(0.3017, 300, 1), np.split(sent, [7, 1000], axis=1))))
+    np.testing.assert_allclose(out[0], np.exp(2j * np.pi * 0.0083 * times), atol=1e-4)

@@ -14,7 +14,7 @@ from ..._checks import Array
 from ...io.recording import PIECE, Recording, decoded
 from ...link.modem import FoundFrames, Modem
 from ...radio.burst import LONGEST_CHIRP, MAX_CARRIER_OFFSET, SHORTEST_CHIRP
-from ...radio.search import WIDEST_OFFSET, find_preambles, normalized
+from ...radio.search import WIDEST_OFFSET, find_preambles
 
 OTHER_TYPES = ("cf32_le", "ci16_le", "ci8", "cu8", "cf64_le", "ci32_le", "cf32_be", "ci16_be")
 # Sample rates that are tried, over the one that was assumed.
@@ -114,9 +114,9 @@ class _Reading:
             samples = decoded(data, self.sample_type, modem.link.rx_antennas)[0]
             parts = list(modem.at_own_rate([samples], self.sample_rate))
             if any(part.size for part in parts):
-                stream = normalized(np.concatenate(parts, axis=1))[0]
+                stream = np.concatenate(parts, axis=1)
                 stream = stream.conj() if self.is_swapped else stream
-                shares = find_preambles(stream, burst, doppler, 1).shares
+                shares = [seen.share for seen in find_preambles(stream, burst, doppler)]
                 total -= np.log1p(-np.minimum(shares, 0.99)).sum()
         return total
 

@@ -1,0 +1,79 @@
+"""Follows a recording as it arrives, and cuts out each frame as soon as it is whole."""
+
+import numpy as np
+
+from .._checks import Array
+from .pulses import MARGIN
+from .search import LONG_AGO, Sighting
+from .synchronizer import Frames, Synchronizer
+
+# The most link samples by which a frame is cut later than its strongest path says.
+LATEST = 2
+
+
+class FrameFinder:
+    """Takes pieces `(antennas, n)` in single precision, and gives None while there is no frame.
+
+    The search's blocks are counted from the recording's start, and nothing is worked on before all
+    that it reads has come, so the frames do not depend on the pieces. A preamble that has not been
+    searched for cannot end a frame for another burst's length, so the search waits that long.
+    """
+
+    def __init__(self, synchronizer: Synchronizer, threads: int) -> None:
+        self._synchronizer, self._threads = synchronizer, threads
+        burst, search = synchronizer.burst, synchronizer.search
+        factor = burst.oversampling
+        read = max(burst.length, burst.frame_start + burst.frame + MARGIN + LATEST) - burst.guard
+        # A better sighting of the same preamble may come this much later.
+        self._rivals = 2 * search.block + search.slack
+        self._behind = factor * burst.guard
+        self._wait = max(factor * read, self._rivals + search.ahead)
+        # The strongest path may be the last, and its tail may miss the recording.
+        self._least = factor * (burst.length - 2 * burst.guard - burst.delay - 1)
+        self._held: list[Array] = []
+        self._seen: list[Sighting] = []
+        self._origin = self._count = self._blocks = 0
+        self._last_clear = LONG_AGO
+
+    def push(self, piece: Array) -> Frames | None:
+        self._count += piece.shape[1]
+        if self._count < self._earliest() + self._wait:
+            if piece.size:
+                self._held.append(piece.copy())  # a radio fills its buffer again
+            return None
+        stream = self._joined(piece)
+        searched = self._count - self._synchronizer.search.ahead
+        frames = self._frames(stream, searched, self._count - self._wait)
+        used = max(self._earliest() - self._behind - self._origin, 0)
+        self._held, self._origin = [stream[:, used:].copy()], self._origin + used
+        return frames
+
+    def finish(self, piece: Array) -> Frames | None:
+        """As `push`, for the recording's last piece."""
+        self._count += piece.shape[1]
+        last = self._count - self._least
+        return self._frames(self._joined(piece), last + self._rivals, last)
+
+    def _joined(self, piece: Array) -> Array:
+        whole = np.concatenate([*self._held, piece], axis=1) if self._held else piece
+        return np.ascontiguousarray(whole)
+
+    def _earliest(self) -> int:
+        """The first place that a frame yet to be given can have."""
+        search = self._synchronizer.search
+        unseen = self._blocks * search.block - search.slack
+        return min(self._seen[0].place, unseen) if self._seen else unseen
+
+    def _frames(self, stream: Array, last_block: int, last_place: int) -> Frames | None:
+        """Search the blocks that begin by one sample, and cut the frames that begin by another."""
+        search = self._synchronizer.search
+        if blocks := range(self._blocks, last_block // search.block + 1):
+            self._last_clear = search.extend(
+                self._seen, stream, self._origin, blocks, self._last_clear
+            )
+            self._blocks = blocks.stop
+        ready = [seen for seen in self._seen if seen.place <= last_place]
+        del self._seen[: len(ready)]
+        if not ready:
+            return None
+        return self._synchronizer.frames(stream, self._origin, ready, self._threads)

@@ -1,4 +1,4 @@
-"""The ideal-pulse channel and sample-by-sample propagation."""
+"""The ideal-pulse channel, propagation, responses and beams."""
 
 from libc.stdint cimport int64_t
 
@@ -29,6 +29,18 @@ cdef extern from "channel/channel.h":
         const void *streams
         void *out
 
+    ctypedef struct ResponseJob:
+        int is_double
+        SlotModel model
+        void *out
+
+    ctypedef struct BeamJob:
+        int is_double
+        int64_t streams, antennas, cells
+        const void *rows
+        const double *ridges
+        void *weights
+
     ctypedef struct InterpolatorJob:
         const double *delays
         double *weights
@@ -36,6 +48,8 @@ cdef extern from "channel/channel.h":
     Kernel ideal_apply_kernel(int)
     Kernel propagate_kernel(int)
     Kernel slot_apply_kernel(int)
+    Kernel slot_response_kernel(int)
+    Kernel beams_kernel(int)
     Kernel interpolator_kernel(int)
 
 INTERPOLATOR_HALF_TAPS = HALF_TAPS
@@ -64,7 +78,7 @@ def propagate(signal, paths, out, int threads):
 def slot_apply(streams, model, bint adjoint, out, int threads):
     cdef int64_t count = len(streams)
     cdef int size = streams.itemsize
-    cdef SlotModel slots = as_slots(model, count)
+    cdef SlotModel slots = as_slots(model, count, size)
     antennas = (slots.n_rx, slots.n_tx) if adjoint else (slots.n_tx, slots.n_rx)
     cdef SlotJob job = SlotJob(
         is_double=size == 16, adjoint=adjoint, model=slots,
@@ -72,6 +86,28 @@ def slot_apply(streams, model, bint adjoint, out, int threads):
         out=address(out, count * antennas[1] * slots.length, size),
     )
     run(slot_apply_kernel(variant()), &job, count, threads)
+
+
+def slot_response(model, out, int threads):
+    cdef int64_t count = len(out)
+    cdef int size = out.itemsize
+    cdef SlotModel slots = as_slots(model, count, size)
+    cdef ResponseJob job = ResponseJob(
+        is_double=size == 16, model=slots,
+        out=address(out, count * slots.n_rx * slots.n_tx * slots.M * slots.N, size),
+    )
+    run(slot_response_kernel(variant()), &job, count, threads)
+
+
+def beams(rows, ridges, weights, int threads):
+    count, streams, antennas, M, N = rows.shape
+    cdef int size = rows.itemsize
+    cdef BeamJob job = BeamJob(
+        is_double=size == 16, streams=streams, antennas=antennas, cells=M * N,
+        rows=address(rows, rows.size, size), ridges=<double *>address(ridges, count, 8),
+        weights=address(weights, rows.size, size),
+    )
+    run(beams_kernel(variant()), &job, count, threads)
 
 
 def interpolator(delays, weights):

@@ -60,7 +60,7 @@ cdef inline Form as_form(given, int64_t frames, int64_t cells, int size) except 
             "any": SLOTS_BY_ANY_MATRIX,
         }
         form.on_slots = SlotForm(
-            slots=as_slots(given.slots, frames), is_spectral=given.is_spectral,
+            slots=as_slots(given.slots, frames, size), is_spectral=given.is_spectral,
             along_slots=kinds[given.along_slots], matrices=matrices,
             spreading=address(given.spreading, matrices * N * N, size),
         )

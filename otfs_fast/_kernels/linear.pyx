@@ -117,7 +117,8 @@ cdef int run_precoded(Kernel kernel, EpJob *job, problem, precoder, int64_t task
 
 cdef int run_on_slots(Kernel kernel, problem, schedule, out, model, precoder) except -1:
     cdef EpJob job = as_job(problem, schedule, out)
-    job.slots, job.per_cell = as_slots(model, job.problem.frames), precoder.is_spectral
+    job.slots = as_slots(model, job.problem.frames, problem.y.itemsize)
+    job.per_cell = precoder.is_spectral
     return run_precoded(kernel, &job, problem, precoder, job.problem.frames)
 
 

@@ -73,7 +73,7 @@ cdef inline OperatorNode *as_node(given, int size, list kept) except NULL:
     cdef int64_t cells = node.sent.antennas * node.sent.rows * node.sent.columns
     node.gains = address(given.gains, node.frames * node.received.antennas * cells, size)
     if node.kind == NODE_SLOTS:
-        node.slots = as_slots(model[0], node.frames)
+        node.slots = as_slots(model[0], node.frames, size)
         node.errors = <double *>address(model[1], node.frames, 8)
     elif node.kind == NODE_SHAPED:
         node.shaped = as_shaped(model, node.frames)

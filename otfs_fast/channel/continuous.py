@@ -1,7 +1,7 @@
 """The continuous delay model: each slot is a sum of subcarriers, sampled wherever a path asks."""
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,13 +22,21 @@ class Wiring(NamedTuple):
 
 
 class SlotModel(NamedTuple):
-    """Flattened paths in samples, with gains of shape `(frames, n_rx, n_tx, P)`."""
+    """Flattened paths in samples, with gains of shape `(frames, n_rx, n_tx, P)`.
+
+    With a beamformer's `weights`, `(frames, n_tx, streams, M, N)`, its inputs are the streams.
+    """
 
     framing: Framing
     wiring: Wiring
     paths: PathArrays
     is_frozen: bool = False
     is_continuous: bool = True  # or else the paths are an interpolator's taps
+    weights: Array | None = None
+
+    @property
+    def streams(self) -> int:
+        return (self.paths.gains if self.weights is None else self.weights).shape[2]
 
 
 @lru_cache(maxsize=16)
@@ -55,6 +63,17 @@ def send_slots(streams: Array, model: SlotModel, threads: int, adjoint: bool) ->
     is_filled = model.wiring.lead > 0  # with prefixes kept, slots and prefixes are all there is
     out = (np.empty if is_filled else np.zeros)(shape, streams.dtype)
     kernels.slot_apply(streams, model, adjoint, out, threads)
+    return out
+
+
+def slot_response(model: SlotModel, shares: Array, dtype: Any) -> Array:
+    """Each cell's gain `(frames, n_rx, streams, M, N)`, from the paths at each slot's first sample.
+
+    Each path counts with its share, `(frames, P)`.
+    """
+    gains, framing = model.paths.gains * shares[:, None, None], model.framing
+    out = np.empty((*gains.shape[:2], model.streams, framing.M, framing.N), dtype)
+    kernels.slot_response(model._replace(paths=model.paths._replace(gains=gains)), out, 1)
     return out
 
 

@@ -8,7 +8,8 @@ import numpy as np
 from .. import _checks as check
 from .._checks import Array
 
-MAX_ANTENNAS = 8
+# At one end; and the streams that a detector takes, as in the kernels' src/channel/slots.h.
+MAX_ANTENNAS, MAX_STREAMS = 256, 16
 
 # The correlation between the two ends of the transmitting array, and of the receiving one: the
 # downlink of 3GPP TS 38.101-4 annex B.2.3.1. The uplink of TS 38.104 annex G.2.3.1 has the same.
@@ -57,9 +58,14 @@ def _checked_matrix(name: str, value: Any, size: int) -> tuple[tuple[complex, ..
     return tuple(map(tuple, (matrix if matrix.imag.any() else matrix.real).tolist()))
 
 
+def check_pairs(senders: int, receivers: int) -> None:
+    check.integer("the pairs of antennas", senders * receivers, 1, MAX_ANTENNAS * MAX_STREAMS)
+
+
 def checked_arrays(tx_antennas: Any, rx_antennas: Any, correlation: Any) -> Arrays:
     senders = check.integer("tx_antennas", tx_antennas, 1, MAX_ANTENNAS)
     receivers = check.integer("rx_antennas", rx_antennas, 1, MAX_ANTENNAS)
+    check_pairs(senders, receivers)
     if isinstance(correlation, str):
         return Arrays(senders, receivers, check.choice("correlation", correlation, LEVELS))
     is_pair = isinstance(correlation, list | tuple) or np.ndim(correlation) == 3
@@ -80,30 +86,48 @@ def _of_linear_array(size: int, between_ends: float) -> Array:
     return between_ends ** ((places[:, None] - places) ** 2)
 
 
-def pair_correlation(arrays: Arrays) -> Array:
-    """`E[h h^H]` of a scattered path, where pair `(r, t)` has the index `r * senders + t`."""
+def _factors(arrays: Arrays) -> list[Array]:
+    """Two matrices whose Kronecker product is `pair_correlation`."""
     senders, receivers, level = arrays
     if not isinstance(level, str):
-        return np.kron(level[1], level[0])
+        return [np.array(level[1]), np.array(level[0])]
     at_sender, at_receiver = LEVELS[level]
-    matrix = np.kron(_of_linear_array(receivers, at_receiver), _of_linear_array(senders, at_sender))
-    loading = LOADINGS.get((level, senders, receivers), 0)
-    return (matrix + loading * np.eye(len(matrix))) / (1 + loading)
+    ends = [_of_linear_array(receivers, at_receiver), _of_linear_array(senders, at_sender)]
+    if not (loading := LOADINGS.get((level, senders, receivers))):
+        return ends
+    return [(np.kron(*ends) + loading * np.eye(senders * receivers)) / (1 + loading), np.eye(1)]
+
+
+def pair_correlation(arrays: Arrays) -> Array:
+    """`E[h h^H]` of a scattered path, where pair `(r, t)` has the index `r * senders + t`."""
+    return np.kron(*_factors(arrays))
+
+
+def receiver_correlation(arrays: Arrays) -> Array:
+    """Its rows and columns for one sender."""
+    outer, inner = _factors(arrays)
+    step = arrays.senders // len(inner)
+    return outer[::step, ::step]
 
 
 @lru_cache(maxsize=8)
-def _mixing(arrays: Arrays) -> Array:
-    """The Hermitian square root, which is unique, so that every machine draws the same."""
-    values, vectors = np.linalg.eigh(pair_correlation(arrays))
-    return (vectors * np.sqrt(np.where(values > 1e-14, values, 0))) @ vectors.conj().T
+def _mixing(arrays: Arrays) -> list[Array]:
+    """The factors' Hermitian square roots, which are unique, so every machine draws the same."""
+    return [
+        (vectors * np.sqrt(np.where(values > 1e-14 * len(values), values, 0))) @ vectors.conj().T
+        for values, vectors in map(np.linalg.eigh, _factors(arrays))
+    ]
 
 
 def correlated(arrays: Arrays, gains: Array) -> Array:
     """From independent gains `(frames, pairs, P)`."""
     if arrays.correlation == "low":
         return gains
+    outer, inner = _mixing(arrays)
+    by_ends = gains.reshape(len(gains), len(outer), len(inner), gains.shape[2])
     # Not matmul: BLAS would start threads of its own.
-    return np.einsum("ij,fjp->fip", _mixing(arrays), gains)
+    mixed = np.einsum("ij,fjtp->fitp", outer, np.einsum("ij,frjp->frip", inner, by_ends))
+    return mixed.reshape(gains.shape)
 
 
 def array_phases(arrays: Arrays, departures: Array, arrivals: Array) -> Array:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from .. import _checks as check
 from .._checks import Array, Shape
 from .._kernels import signals
+from ..channel.correlation import MAX_STREAMS
 from ..constellation import Constellation
 from ..grid import FrameLayout
 from ..operators.base import Channel
@@ -93,6 +94,8 @@ def checked_problem(
         width = constellation.bits_per_symbol
         prior = _checked_prior(prior_llr, batch, cells, width, layout).astype(frames.real.dtype)
     operator = operator_for(batch, frames.dtype)
+    if operator.precoder is not None:
+        check.integer("H's transmit antennas, or streams,", operator.sent_shape[0], 1, MAX_STREAMS)
     flat = check.flatten(frames, batch, len(received)).reshape(-1, *operator.received_shape)
     noise = operator.noise
     if noise_covariance is not None:

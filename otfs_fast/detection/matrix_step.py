@@ -7,7 +7,7 @@ import numpy as np
 from .. import _checks as check
 from .._checks import INT64, Array
 from .._kernels import linear as kernels
-from ..channel.correlation import MAX_ANTENNAS
+from ..channel.correlation import MAX_STREAMS
 from .envelope import MAX_ENVELOPE_ENTRIES, check_envelope, entries_of, envelope_of
 from .problem import Problem
 from .solution import Solution, joined
@@ -33,7 +33,7 @@ class SparseRows(NamedTuple):
 def _antennas(problem: Problem, schedule: Schedule) -> int:
     """Those whose symbols the denoiser may take together."""
     count = problem.operator.sent_shape[0]
-    return count if count <= MAX_ANTENNAS and is_iterated(problem, schedule) else 1
+    return count if count <= MAX_STREAMS and is_iterated(problem, schedule) else 1
 
 
 def _fits_dense(columns: int) -> bool:

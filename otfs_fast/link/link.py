@@ -91,9 +91,9 @@ class Link:
             decoder's extrinsic LLRs, and is only for frames that have not been decoded.
         delay_model: For fractional delays: `"continuous"`, the default wherever the waveform
             has slots, or `"sampled"`; see `propagate`. It has no effect on ideal pulses.
-        tx_antennas: Up to 8. Each sends its own symbols at unit energy, so the total power grows
+        tx_antennas: Up to 16. Each sends its own symbols at unit energy, so the total power grows
             with their number. Bits are ordered antenna first.
-        rx_antennas: Up to 8. Each pair has a mean power gain of 1, and each antenna its own noise.
+        rx_antennas: Up to 256, each with its own noise. Each pair has a mean power gain of 1.
         correlation: Between antennas: 3GPP's `"low"`, `"medium"`, `"medium-a"` or `"high"`, or the
             transmitter's and the receiver's matrices.
         harq_transmissions: The most times that a coded frame is sent until it passes its CRC. The

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from .. import _checks as check
 from ..adapters.blocks import Blocks
+from ..channel.correlation import MAX_STREAMS
 from ..channel.paths import Spread
 from ..detection.mrc import MRC
 from ..detection.one_tap import OneTap
@@ -80,6 +81,12 @@ def _interpolates_slots(parts: Parts) -> bool:
 # A built-in block's rules are not its subclasses', which may work otherwise. Those that look at
 # the pilot come last, since an estimator gives none on a link that it does not suit.
 REFUSALS = (
+    Refusal(
+        f"a link has at most {MAX_STREAMS} streams",
+        "each transmit antenna sends its own, and they are detected together",
+        "use fewer `tx_antennas`",
+        lambda p: p.blocks.arrays.senders > MAX_STREAMS and str(p.blocks.arrays.senders),
+    ),
     Refusal(
         "`doppler_span` is for ideal pulses",
         "a waveform's samples meet the whole channel",

@@ -6,7 +6,7 @@ from typing import Any
 
 from .. import _checks as check
 from .._checks import Shape
-from ..channel.correlation import MAX_ANTENNAS
+from ..channel.correlation import MAX_ANTENNAS, check_pairs
 from ..channel.impulse_response import Multipath, multipath
 from ..channel.propagation import rays_on
 from ..grid import Grid
@@ -28,7 +28,8 @@ class MimoChannel(Channel):
 
     Args:
         waveform: Any waveform, or a `Grid` for ideal pulses.
-        paths: Of shape `(..., n_rx, n_tx, P)`, with up to 8 antennas at each end. It is fastest
+        paths: Of shape `(..., n_rx, n_tx, P)`, with up to 256 antennas at one end and 4096
+            pairs. A detector takes up to 16 transmit antennas. It is fastest
             when all pairs share each path's delay and Doppler shift. An `ImpulseResponse` has the
             same axes before its snapshots.
         delay_model: For a waveform; by default `"continuous"` if it has slots.
@@ -54,6 +55,7 @@ class MimoChannel(Channel):
                 f"paths must have shape (..., n_rx, n_tx, P), with 1 to {MAX_ANTENNAS} antennas at "
                 f"each end; got {self.paths.gains.shape}"
             )
+        check_pairs(*shape[-2:])
         if self.doppler_span is not None and not self._is_ideal:
             raise ValueError("doppler_span is for ideal pulses, got a waveform as well")
         check.integer(

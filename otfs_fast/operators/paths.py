@@ -17,6 +17,9 @@ from ..grid import Grid
 from ..modulation.precoder import Precoder
 from .operator import Covariance, Operator
 
+# The gains of one frame whose pairs of antennas share no delays and Dopplers.
+MAX_PADDED = 2**25
+
 
 def energies(values: Array, count: int) -> Array:
     """Of `count` equal runs of complex values."""
@@ -93,6 +96,8 @@ def with_shared_shifts(pairs: PathArrays, antennas: Shape) -> PathArrays:
     if (delays == delays[:, :1]).all() and (dopplers == dopplers[:, :1]).all():
         delays, dopplers = delays[:, 0].copy(), dopplers[:, 0].copy()
     else:  # each pair's own paths then have no gain for the others
+        size = count * count * gains.shape[2]
+        check.integer("pairs * pairs * paths, if each pair has its own,", size, 1, MAX_PADDED)
         gains = np.einsum("fip,ij->fijp", gains, np.eye(count))
     flat = [array.reshape(len(array), math.prod(array.shape[1:])) for array in (delays, dopplers)]
     return PathArrays(gains.reshape(len(gains), *antennas, flat[0].shape[1]), *flat)

@@ -76,10 +76,10 @@ def declared_settings() -> dict[str, dict[str, Setting]]:
         "channel": FADING_SETTINGS,
         "antennas": {
             "tx_antennas": Setting(
-                int, "up to 8, each with its own symbols at unit energy", tried=(2, 3), neutral=1
+                int, "up to 16, each with its own symbols at unit energy", tried=(2, 3), neutral=1
             ),
             "rx_antennas": Setting(
-                int, "up to 8; the SNR is per pair of antennas", tried=(2, 3), neutral=1
+                int, "up to 256; the SNR is per pair of antennas", tried=(2, 3), neutral=1
             ),
             "correlation": Setting(str, f"between antennas: {_listed(LEVELS, 'or')}", tried=LEVELS),
         },

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._checks import Array
-from ..channel.correlation import array_phases, checked_arrays, pair_correlation
+from ..channel.correlation import array_phases, checked_arrays, receiver_correlation
 from ..channel.fading import Fading
 from ..constellation import BITS_BY_NAME, Constellation, alphabet
 
@@ -111,7 +111,7 @@ def matched_filter_bound(
     """
     sizes = (1, rx_antennas) if isinstance(correlation, str) else (len(correlation[0]), rx_antennas)
     arrays = checked_arrays(*sizes, correlation)
-    at_receiver = pair_correlation(arrays)[:: arrays.senders, :: arrays.senders]
+    at_receiver = receiver_correlation(arrays)
     if isinstance(fading, Fading):
         powers, k_factors = fading.powers, np.array(fading.k_factors)
     else:

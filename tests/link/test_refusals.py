@@ -33,6 +33,7 @@ class SamePreamble:
 
 
 EXAMPLES = [
+    {"tx_antennas": 17},
     {"waveform": OTFS, "doppler_span": 1},
     {"waveform": Plain(), "delay_model": "continuous"},
     {"impairments": [of.PhaseNoise(10.0)]},

@@ -80,12 +80,21 @@ def test_a_line_of_sight_is_a_plane_wave():
 def test_bad_antennas_are_refused():
     grid, fading = of.Grid(8, 4), of.Fading([0])
 
+    wide = of.MimoChannel(grid, fading.draw(1, rng=1, tx_antennas=17))
+    qpsk = of.Constellation.named("qpsk")
+
     def link(*blocks, **options):
         return of.Link(grid, *blocks, **{"tx_antennas": 2, "rx_antennas": 3, **options})
 
     for call, message in [
         (lambda: of.MimoChannel(grid, of.Paths(1, 0, 0)), r"\(..., n_rx, n_tx, P\)"),
-        (lambda: link(fading, tx_antennas=9), "tx_antennas must be from 1 to 8"),
+        (lambda: link(fading, tx_antennas=17), "at most 16 streams, got 17"),
+        (lambda: link(fading, rx_antennas=257), "rx_antennas must be from 1 to 256"),
+        (lambda: link(fading, tx_antennas=64, rx_antennas=65), "pairs of antennas must be"),
+        (
+            lambda: of.EP().detect(np.ones((1, 8, 4)), wide, 1, qpsk),
+            "streams, must be from 1 to 16",
+        ),
         (lambda: link(fading, correlation="hot"), "correlation must be one of"),
         (lambda: link(fading, correlation=(np.eye(3), np.eye(2))), "then the receiver's"),
         (lambda: link(fading, correlation=(2 * np.eye(2), np.eye(3))), "diagonal of 1"),
@@ -96,3 +105,18 @@ def test_bad_antennas_are_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.parametrize(("senders", "receivers"), [(16, 20), (2, 256)])
+@pytest.mark.parametrize("kind", ["cp", "ofdm", "windowed"])
+def test_lmmse_between_large_arrays_is_the_dense_solve(simd, kind, senders, receivers):
+    rng, grid = np.random.default_rng(senders), of.Grid(6, 3)
+    waves = {"cp": of.OTFS(grid, "cp", 1), "ofdm": of.OFDM(grid, 1)}
+    wave = waves.get(kind) or of.OTFS(grid, "cp", 1, tx_window=np.ones(grid.shape))
+    fading = of.Fading([0, 0.6 / grid.sample_rate], max_doppler=300)
+    H = of.MimoChannel(wave, fading.draw(1, rng=1, tx_antennas=senders, rx_antennas=receivers)[0])
+    matrix, y = H.to_sparse().toarray(), ref.normal(rng, *H.received_shape)
+    inverse = np.linalg.inv(matrix.conj().T @ matrix + 0.5 * np.eye(matrix.shape[1]))
+    expected = inverse @ matrix.conj().T @ y.ravel() / (1 - 0.5 * inverse.diagonal().real)
+    found = of.LMMSE(solver="iterative").detect(y, H, 0.5, of.Constellation.named("qpsk"))
+    assert np.linalg.norm(found.estimates.ravel() - expected) < 0.02 * np.linalg.norm(expected)

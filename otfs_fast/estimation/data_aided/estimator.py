@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ... import _checks as check
 from ..._blocks import Context, Setting, built_in
 from ..._checks import Array
-from ...channel.correlation import MAX_ANTENNAS
+from ...channel.correlation import MAX_STREAMS
 from ...channel.paths import Paths, Spread
 from ...grid import FrameLayout, Grid
 from ...modulation.carrier import Carrier, carrier_of
@@ -287,7 +287,7 @@ def _plan(
             f"for {type(carrier.wave).__name__} the pilot must be "
             f"{f'{suited!r} or ' if suited else ''}'superimposed', got {estimator.pilot!r}"
         )
-    n_tx = 1 if tx_antennas is None else check.integer("tx_antennas", tx_antennas, 1, MAX_ANTENNAS)
+    n_tx = 1 if tx_antennas is None else check.integer("tx_antennas", tx_antennas, 1, MAX_STREAMS)
     reach = reach_for(estimator, spread, grid, can_shift=True, in_slots=domain is not None)
     reach = reach if carrier.framing else reach._replace(integer_delays=False)
     framing = carrier.framing or Framing(*grid.shape, NO_PREFIX, 0)

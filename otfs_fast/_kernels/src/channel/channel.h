@@ -34,6 +34,25 @@ typedef struct {
 } SlotJob;
 OTFS_DECLARE(slot_apply)
 
+/* The gain of each subcarrier at each slot's first sample: frames x n_rx x n_tx x M x N. */
+typedef struct {
+    int is_double;
+    SlotModel model;
+    void *out;
+} ResponseJob;
+OTFS_DECLARE(slot_response)
+
+/* From rows R, frames x streams x antennas x cells, to weights with columns of unit norm, frames x
+   antennas x streams x cells. They follow R^H (R R^H + ridge)^-1, or R^H if there are no ridges. */
+typedef struct {
+    int is_double;
+    int64_t streams, antennas, cells;
+    const void *rows;
+    const double *ridges;
+    void *weights;
+} BeamJob;
+OTFS_DECLARE(beams)
+
 /* A fractional delay d has taps at floor(d) - HALF_TAPS + 1 to floor(d) + HALF_TAPS. */
 #define HALF_TAPS 16
 

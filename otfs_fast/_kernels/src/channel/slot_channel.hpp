@@ -103,33 +103,38 @@ template <class T> class SlotChannel {
     }
 
     void forward_by_delays(const Plane<T> *spectra, Index s, const Plane<T> *rx_signal) const {
-        for (Index d = 0; d < paths.delay_count; d++)
-            for (Index t = 0; t < model.n_tx; t++) {
+        for (Index a = 0; a < model.antennas; a++) {
+            const C *sent = paths.weights.sent(spectra, a, s);
+            for (Index d = 0; d < paths.delay_count; d++) {
                 checkpoint_every(64, d, worker);
-                apply_ramp<-1>(scratch, spectra[t].strip(s), paths.ramp(d), M);
+                apply_ramp<-1>(scratch, sent, paths.ramp(d), M);
                 fft.template run<INVERSE>(scratch);
                 for (Index r = 0; r < model.n_rx; r++)
-                    emit(rx_signal[r].strip(s), delay_gains(s, d, r * model.n_tx + t), d || t);
+                    emit(rx_signal[r].strip(s), delay_gains(s, d, r * model.antennas + a), d || a);
             }
+        }
+    }
+
+    void add_adjoint_by_delays(const Plane<T> *rx_signal, Index s, Index antenna, C *x) const {
+        for (Index d = 0; d < paths.delay_count; d++) {
+            checkpoint_every(64, d, worker);
+            memset(scratch, 0, M * sizeof(C));
+            for (Index r = 0; r < model.n_rx; r++) {
+                const C *in = rx_signal[r].strip(s),
+                        *gains = delay_gains(s, d, r * model.antennas + antenna);
+                for (Index l = 0; l < M; l++) add_product(scratch[l], in[l], conj(gains[l]));
+            }
+            fft.template run<FORWARD>(scratch);
+            apply_ramp<1>(scratch, scratch, paths.ramp(d), M);
+            for (Index m = 0; m < M; m++) x[m] += scratch[m];
+        }
     }
 
     void adjoint_by_delays(const Plane<T> *rx_signal, Index s, const Plane<T> *spectra) const {
-        for (Index t = 0; t < model.n_tx; t++) {
-            C *x = spectra[t].strip(s);
-            memset(x, 0, M * sizeof(C));
-            for (Index d = 0; d < paths.delay_count; d++) {
-                checkpoint_every(64, d, worker);
-                memset(scratch, 0, M * sizeof(C));
-                for (Index r = 0; r < model.n_rx; r++) {
-                    const C *in = rx_signal[r].strip(s),
-                            *gains = delay_gains(s, d, r * model.n_tx + t);
-                    for (Index l = 0; l < M; l++) add_product(scratch[l], in[l], conj(gains[l]));
-                }
-                fft.template run<FORWARD>(scratch);
-                apply_ramp<1>(scratch, scratch, paths.ramp(d), M);
-                for (Index m = 0; m < M; m++) x[m] += scratch[m];
-            }
-        }
+        for (Index t = 0; t < model.n_tx; t++) memset(spectra[t].strip(s), 0, M * sizeof(C));
+        for (Index a = 0; a < model.antennas; a++)
+            paths.weights.add_adjoint(spectra, a, s,
+                                      [&](C *x) { add_adjoint_by_delays(rx_signal, s, a, x); });
     }
 
   public:
@@ -162,7 +167,9 @@ template <class T> class SlotChannel {
         double power = 0;
         for (Index p = 0; p < paths.count; p++) power += paths.powers[p];
         nodes.plan(paths, larger(allowed_error, power * by_precision<T>(1e-13, 1e-30)));
-        uses_nodes = nodes.count <= clamp<Index>(paths.delay_count, 1, MAX_NODES);
+        // Behind a beamformer, the nodes are as wide as the streams and the delays as the array.
+        const Index terms = paths.delay_count * model.antennas / model.n_tx;
+        uses_nodes = nodes.count <= clamp<Index>(terms, 1, MAX_NODES);
         if (!uses_nodes) return build_delay_gains();
         nodes.build(paths);
         if (nodes.shift != 0) fill_rotation(nodes.shift);

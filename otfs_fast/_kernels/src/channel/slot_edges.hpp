@@ -27,7 +27,7 @@ template <class T> class SlotEdges {
     Index entry_count = 0, point_count = 0, run_count = 0;
     Index *point_of_row, *entry_ends;
     Run *runs;
-    C *scratch;
+    C *scratch, *turns;
     SlotPoints<T> summed;
     Buffer<Entry> entries;
     Buffer<double> times;
@@ -106,6 +106,19 @@ template <class T> class SlotEdges {
         ((T *)base)[offset] += value.re, ((T *)base)[offset + W] += value.im;
     }
 
+    void add_spectrum_of_points(const C *in, C *spectrum) const {
+        if (summed.count) summed.add_adjoint(in, spectrum);
+        for (Index i = 0; i < run_count; i++) {
+            if (is_summed(runs[i])) continue;
+            memset(scratch, 0, M * sizeof(C));
+            for (Index point = runs[i].begin; point < runs[i].end; point++)
+                scratch[point_rows[point]] = in[point * strips];
+            fft.template run<FORWARD>(scratch);
+            apply_ramp<-1>(scratch, scratch, run_ramp(i), M);
+            for (Index m = 0; m < M; m++) spectrum[m] += scratch[m];
+        }
+    }
+
   public:
     double power = 0;  // of the corrections for unit symbols, as a mean over all received samples
 
@@ -122,6 +135,7 @@ template <class T> class SlotEdges {
           entry_ends(allocate<Index>(worker, model.paths.count)),
           runs(allocate<Run>(worker, model.paths.count)),
           scratch(allocate<C>(worker, M)),
+          turns(allocate<C>(worker, model.paths.count)),
           summed(worker, M, pitch) {}
 
     // For new delays.
@@ -157,35 +171,38 @@ template <class T> class SlotEdges {
                 const Index count = entry_ends[d] - e;
                 const Wide<T> ages = load<Wide<T>>(times.data + e) - paths.delays[d];
                 const C weight = load_complex(weights.data + e, W);
+                for (Index p = paths.begin(d); p < paths.ends[d]; p++)
+                    turns[p] = wide_phasor<T>(ages * paths.doppler(p));
                 for (Index pair = 0; pair < paths.pairs; pair++) {
                     C sum = {};
                     for (Index p = paths.begin(d); p < paths.ends[d]; p++)
-                        add_product(sum, wide_phasor<T>(ages * paths.doppler(p)),
-                                    paths.gain(pair, p));
+                        add_product(sum, turns[p], paths.gain(pair, p));
                     store_complex(gains.data + pair * entry_count + e, sum * weight, count);
                 }
             }
         }
         for (Index i = 0; i < paths.pairs * entry_count; i++) power += norm(gains[i]);
         power /= double(model.n_rx) * model.rows * model.N;
+        power *= paths.beam_gain;
         summed.allow(allowed_error > 0 ? allowed_error / power : 0);
     }
 
     void add_forward(const Plane<T> *spectra, const Plane<T> *rx_signal) const {
-        for (Index t = 0; entry_count && t < model.n_tx; t++) {
+        for (Index t = 0; entry_count && t < model.antennas; t++) {
             for (Index s = 0; s < strips; s++) {
                 C *out = values.data + s;
-                if (summed.count) summed.evaluate(spectra[t].strip(s), out);
+                const C *sent = paths.weights.sent(spectra, t, s);
+                if (summed.count) summed.evaluate(sent, out);
                 for (Index i = 0; i < run_count; i++) {
                     if (is_summed(runs[i])) continue;
-                    apply_ramp<1>(scratch, spectra[t].strip(s), run_ramp(i), M);
+                    apply_ramp<1>(scratch, sent, run_ramp(i), M);
                     fft.template run<INVERSE>(scratch);
                     for (Index point = runs[i].begin; point < runs[i].end; point++)
                         out[point * strips] = scratch[point_rows[point]];
                 }
             }
             for (Index r = 0; r < model.n_rx; r++) {
-                const Cx<T> *gain = gains.data + (r * model.n_tx + t) * entry_count;
+                const Cx<T> *gain = gains.data + (r * model.antennas + t) * entry_count;
                 C *out = rx_signal[r].data;
                 for (Index e = 0; e < entry_count; e++)
                     add_at(out, entries[e].target, gain[e] * at(values.data, entries[e].value));
@@ -194,29 +211,19 @@ template <class T> class SlotEdges {
     }
 
     void add_adjoint(const Plane<T> *rx_signal, const Plane<T> *spectra) const {
-        for (Index t = 0; entry_count && t < model.n_tx; t++) {
+        for (Index t = 0; entry_count && t < model.antennas; t++) {
             memset(values.data, 0, point_count * strips * sizeof(C));
             for (Index r = 0; r < model.n_rx; r++) {
-                const Cx<T> *gain = gains.data + (r * model.n_tx + t) * entry_count;
+                const Cx<T> *gain = gains.data + (r * model.antennas + t) * entry_count;
                 const C *in = rx_signal[r].data;
                 for (Index e = 0; e < entry_count; e++)
                     add_at(values.data, entries[e].value,
                            conj(gain[e]) * at(in, entries[e].target));
             }
-            for (Index s = 0; s < strips; s++) {
-                const C *in = values.data + s;
-                C *spectrum = spectra[t].strip(s);
-                if (summed.count) summed.add_adjoint(in, spectrum);
-                for (Index i = 0; i < run_count; i++) {
-                    if (is_summed(runs[i])) continue;
-                    memset(scratch, 0, M * sizeof(C));
-                    for (Index point = runs[i].begin; point < runs[i].end; point++)
-                        scratch[point_rows[point]] = in[point * strips];
-                    fft.template run<FORWARD>(scratch);
-                    apply_ramp<-1>(scratch, scratch, run_ramp(i), M);
-                    for (Index m = 0; m < M; m++) spectrum[m] += scratch[m];
-                }
-            }
+            for (Index s = 0; s < strips; s++)
+                paths.weights.add_adjoint(spectra, t, s, [&](C *spectrum) {
+                    add_spectrum_of_points(values.data + s, spectrum);
+                });
         }
     }
 };

@@ -99,7 +99,8 @@ template <class T> class SlotNodes {
                 store_complex(weights + p * count + q,
                               wide_phasor<T>(load<Wide<T>>(times + q) * (paths.doppler(p) - shift)),
                               LANES<T>);
-        values.reserve(worker, ceil_div(model.N, LANES<T>) * paths.pairs * count * model.M);
+        const Index pairs = model.n_rx * model.n_tx;
+        values.reserve(worker, ceil_div(model.N, LANES<T>) * pairs * count * model.M);
         paths.respond(weights, count, values.data);
     }
 

@@ -1,8 +1,7 @@
 // One frame's paths, grouped by delay, and their response on the subcarriers of each slot.
 #pragma once
 
-#include "channel/slots.h"
-#include "shared/columns.hpp"
+#include "channel/slot_weights.hpp"
 
 namespace {
 
@@ -37,16 +36,15 @@ INLINE void apply_ramp(CVec<T> *out, const CVec<T> *in, const Cx<T> *ramp, Index
 
 // The spectrum that is the sum of each value times the conjugate of its ramp, or with `Adds`, that
 // added to `out`. Subcarriers h and -h share their products, since their ramps are conjugates.
-template <bool Adds, class T>
-void sum_ramps(const CVec<T> *values, Index count, const Cx<T> *ramps, Index pitch, Index M,
-               CVec<T> *out) {
+template <bool Adds, class T, class Ramp>
+void sum_ramps(const CVec<T> *values, Index count, Ramp ramp_of, Index M, CVec<T> *out) {
     using C = CVec<T>;
     constexpr int BLOCK = 2;
     auto put = [out](Index m, C sum) { out[m] = Adds ? out[m] + sum : sum; };
     for (Index h = 0; h <= M / 2; h += BLOCK) {
         C cosines[BLOCK] = {}, sines[BLOCK] = {};
-        const Cx<T> *turn = ramps + h;
-        for (Index k = 0; k < count; k++, turn += pitch) {
+        for (Index k = 0; k < count; k++) {
+            const Cx<T> *turn = ramp_of(k) + h;
             const C value = values[k];
             UNROLLED for (int i = 0; i < BLOCK; i++)
                 cosines[i] += value * turn[i].re, sines[i] += value * turn[i].im;
@@ -69,28 +67,78 @@ template <class T> class SlotPaths {
     Worker &worker;
     const SlotModel &model;
     Key *keys;
-    const Cx<double> *gains;
+    Cx<T> *gains;  // by pair of antennas, then path
     const double *dopplers;
     Buffer<Cx<T>> ramps;
-    Buffer<C> sums;
+    Buffer<C> phases;
+    C *sums;
+    const Cx<T> **summed_ramps;
 
     static int compare(const void *first, const void *second) {
         const Key &a = *(const Key *)first, &b = *(const Key *)second;
         return a.delay != b.delay ? (a.delay < b.delay ? -1 : 1) : a.path < b.path ? -1 : 1;
     }
 
+    // Behind a beamformer, a path's power differs from cell to cell. A few cells stand for all.
+    void weigh_powers() {
+        constexpr Index SAMPLES = 4;
+        double cells = 0, before = 1e-300, after = 0;
+        for (Index p = 0; p < count; p++) before += powers[p];
+        memset(powers, 0, count * sizeof *powers);
+        for (Index i = 0; i < SAMPLES; i++) {
+            const Index s = i * ceil_div(model.N, W) / SAMPLES;
+            const Index m = (2 * i + 1) * model.M / (2 * SAMPLES);
+            cells += smaller<Index>(model.N - s * W, W);
+            for (Index r = 0; r < model.n_rx; r++)
+                for (Index t = 0; t < model.n_tx; t++) {
+                    memset(sums, 0, count * sizeof(C));
+                    for (Index a = 0; a < model.antennas; a++) {
+                        const C weight = weights.of(a, t, s)[m];
+                        const Cx<T> *own = gains + (r * model.antennas + a) * count;
+                        for (Index p = 0; p < count; p++) add_product(sums[p], weight, own[p]);
+                    }
+                    for (Index p = 0; p < count; p++) powers[p] += sum_lanes(norm(sums[p]));
+                }
+        }
+        for (Index p = 0; p < count; p++) after += powers[p] /= cells * model.n_rx;
+        beam_gain = after / before;
+    }
+
+    // Each delay's rays are summed in time first, and only delays with a gain go on to frequency.
+    void respond_at(Index pair, const C *turned, C *out) const {
+        const Cx<T> *own = gains + pair * count;
+        Index found = 0;
+        for (Index d = 0, p = 0; d < delay_count; d++) {
+            while (p < ends[d] && own[p].re == 0 && own[p].im == 0) p++;
+            if (p == ends[d]) continue;
+            C straight = {}, crossed = {};
+            for (const Index end = ends[d]; p < end; p++)
+                straight += turned[p] * own[p].re, crossed += turned[p] * own[p].im;
+            sums[found] = {straight.re - crossed.im, straight.im + crossed.re};
+            summed_ramps[found++] = ramp(d);
+        }
+        const Cx<T> *const *table = summed_ramps;
+        sum_ramps<false, T>(sums, found, [=](Index k) { return table[k]; }, model.M, out);
+    }
+
   public:
+    const SlotWeights<T> weights;
     const Index pairs, ramp_size;
     // Paths with no gain, or too late to be received, are left out. The rest are sorted by delay.
     Index count = 0, delay_count = 0;
     Index *ends;  // of the paths at each delay
     double *delays, *powers;
+    double beam_gain = 1;  // what a beamformer multiplies the sum of the powers by
 
     SlotPaths(Worker &worker, const SlotModel &model)
         : worker(worker),
           model(model),
           keys(allocate<Key>(worker, model.paths.count)),
-          pairs(model.n_rx * model.n_tx),
+          gains(allocate<Cx<T>>(worker, model.n_rx * model.antennas * model.paths.count)),
+          sums(allocate<C>(worker, model.paths.count)),
+          summed_ramps(allocate<const Cx<T> *>(worker, model.paths.count)),
+          weights(worker, model),
+          pairs(model.n_rx * model.antennas),
           ramp_size(round_up(model.M / 2 + 1, W)),
           ends(allocate<Index>(worker, model.paths.count)),
           delays(allocate<double>(worker, model.paths.count)),
@@ -98,9 +146,7 @@ template <class T> class SlotPaths {
 
     Index begin(Index d) const { return d ? ends[d - 1] : 0; }
     double doppler(Index p) const { return dopplers[keys[p].path]; }
-    Cx<T> gain(Index pair, Index p) const {
-        return cast<T>(gains[pair * model.paths.count + keys[p].path]);
-    }
+    Cx<T> gain(Index pair, Index p) const { return gains[pair * count + p]; }
     // exp(j 2 pi h delay / M)
     const Cx<T> *ramp(Index d) const { return ramps.data + d * ramp_size; }
 
@@ -114,26 +160,30 @@ template <class T> class SlotPaths {
     // Returns whether the delays differ from those of the frame before.
     bool select(Index frame) {
         const Index P = model.paths.count;
-        gains = (const Cx<double> *)model.paths.gains + frame * pairs * P;
+        const Cx<double> *given = (const Cx<double> *)model.paths.gains + frame * pairs * P;
         dopplers = model.paths.dopplers + frame * P;
         bool is_sorted = true;
         count = 0;
         for (Index p = 0; p < P; p++) {
             const double delay = model.paths.delays[frame * P + p];
             bool is_active_path = false;
-            for (Index pair = 0; pair < pairs; pair++)
-                is_active_path |= norm(gains[pair * P + p]) > 0;
+            for (Index pair = 0; pair < pairs && !is_active_path; pair++)
+                is_active_path = norm(given[pair * P + p]) > 0;
             if (!is_active_path || (!model.is_frozen && fabs(delay) >= model.length)) continue;
             is_sorted &= !count || keys[count - 1].delay <= delay;
             keys[count++] = {delay, p};
         }
         if (!is_sorted) qsort(keys, count, sizeof *keys, compare);
+        memset(powers, 0, count * sizeof *powers);
+        for (Index pair = 0; pair < pairs; pair++)
+            for (Index p = 0; p < count; p++) {
+                const Cx<double> gain = given[pair * P + keys[p].path];
+                gains[pair * count + p] = cast<T>(gain), powers[p] += norm(gain) / model.n_rx;
+            }
+        if (weights.are_given) weights.select(frame), weigh_powers();
         Index distinct = 0;
         bool differs = false;
         for (Index p = 0; p < count; p++) {
-            powers[p] = 0;
-            for (Index pair = 0; pair < pairs; pair++)
-                powers[p] += norm(gains[pair * P + keys[p].path]) / model.n_rx;
             if (p + 1 < count && keys[p + 1].delay == keys[p].delay) continue;
             differs |= delays[distinct] != keys[p].delay;
             delays[distinct] = keys[p].delay, ends[distinct++] = p + 1;
@@ -148,28 +198,22 @@ template <class T> class SlotPaths {
         return differs;
     }
 
-    // Responses in which path p counts with `weights[p * terms + q]`. `out` is indexed by strip,
-    // receive antenna, term q, transmit antenna and subcarrier.
-    void respond(const Cx<T> *weights, Index terms, C *out) {
-        const Index D = delay_count, n_tx = model.n_tx;
-        C *by_delay = sums.reserve(worker, pairs * terms * D);
-        for (Index s = 0; s * W < model.N; s++) {
-            memset(by_delay, 0, pairs * terms * D * sizeof(C));
-            for (Index d = 0, p = 0; d < D; d++)
-                for (; p < ends[d]; p++) {
-                    const C phases = slot_phases(p, s);
-                    for (Index r = 0; r < model.n_rx; r++)
-                        for (Index t = 0; t < n_tx; t++) {
-                            const C value = phases * gain(r * n_tx + t, p);
-                            for (Index q = 0; q < terms; q++)
-                                add_product(by_delay[((r * terms + q) * n_tx + t) * D + d], value,
-                                            weights[p * terms + q]);
-                        }
-                }
-            for (Index i = 0; i < pairs * terms; i++, out += model.M) {
-                checkpoint_every(8, s * pairs * terms + i, worker);
-                sum_ramps<false>(by_delay + i * D, D, ramps.data, ramp_size, model.M, out);
+    // Responses in which path p counts with `shares[p * terms + q]`. `out` is indexed by strip,
+    // receive antenna, term q, stream and subcarrier.
+    void respond(const Cx<T> *shares, Index terms, C *out) {
+        C *turned = phases.reserve(worker, terms * count);
+        for (Index s = 0, done = 0; s * W < model.N; s++) {
+            for (Index p = 0; p < count; p++) {
+                const C phase = slot_phases(p, s);
+                for (Index q = 0; q < terms; q++)
+                    turned[q * count + p] = phase * shares[p * terms + q];
             }
+            for (Index r = 0; r < model.n_rx; r++)
+                for (Index q = 0; q < terms; q++, out += model.n_tx * model.M)
+                    weights.combine(out, s, [&](Index antenna, C *response) {
+                        checkpoint_every(8, done++, worker);
+                        respond_at(r * model.antennas + antenna, turned + q * count, response);
+                    });
         }
     }
 };

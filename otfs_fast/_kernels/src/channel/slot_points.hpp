@@ -122,8 +122,10 @@ template <class T> class SlotPoints {
                 value += in[places[p]] * mixing[p * MAX_RANK + k];
             sums[k] = value;
         }
-        sum_ramps<true>(sums.data, rank ? rank : count, rank ? basis.data : ramps.data, pitch, M,
-                        spectrum);
+        auto ramp_of = [table = rank ? basis.data : ramps.data, pitch = pitch](Index k) {
+            return table + k * pitch;
+        };
+        sum_ramps<true, T>(sums.data, rank ? rank : count, ramp_of, M, spectrum);
     }
 };
 

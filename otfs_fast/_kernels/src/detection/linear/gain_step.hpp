@@ -35,6 +35,7 @@ template <class T> class GainStep : GeneralSystem<T> {
     C *start, *heard;     // by receive antenna: the z that the next solve starts from, and scratch
     C *matched, *spare;   // by transmit antenna; the first is H^H z
     C *gains, *inverses;  // by pair of antennas, then cell: h / sqrt(g), and the preconditioner
+    C *scaled_gains;      // of one cell
     V *inverse_noise;     // 1 / g, or 0 for padding
     Matrix root, root_adjoint, spread;  // D, D^H and D D^H
     double level, noise_floor;
@@ -109,7 +110,7 @@ template <class T> class GainStep : GeneralSystem<T> {
     }
 
     __attribute__((noinline)) void add_cell(Index cell, C *unexplained, V *explained) const {
-        Matrix f;
+        C *__restrict f = scaled_gains;
         for (Index r = 0; r < n_rx; r++)
             for (Index t = 0; t < n_tx; t++) {
                 C sum = {};
@@ -216,7 +217,7 @@ template <class T> class GainStep : GeneralSystem<T> {
           joint(worker, job, 1),
           fft(worker, M),
           gradients(worker, antennas * plane),
-          small(worker, larger(n_rx, n_tx)),
+          small(worker, larger(antennas, n_tx)),
           received(new_planes<T>(worker, n_rx, general.channel->received.rows, N)),
           changes(new_planes<T>(worker, n_tx, M, N)),
           start(this->new_received()),
@@ -225,6 +226,7 @@ template <class T> class GainStep : GeneralSystem<T> {
           spare(new_vectors(larger(n_rx, n_tx))),
           gains(new_vectors(n_rx * n_tx)),
           inverses(new_vectors(antennas * antennas)),
+          scaled_gains(allocate<C>(worker, n_rx * n_tx)),
           inverse_noise(allocate<V>(worker, plane)),
           shape{map.layout, Pooling::DATA_CELLS, false, 1, n_tx, &NO_COLUMNS, &joint} {
         if (colour) colour->cell_gains(spare);

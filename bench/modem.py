@@ -14,9 +14,10 @@ from pathlib import Path
 import numpy as np
 
 import otfs_fast as of
+from otfs_fast.radio.finder import FrameFinder
 from otfs_fast.simulation.bursts import on_clock
 
-SCALE = float(sys.argv[2]) if len(sys.argv) > 2 else 1.0
+SCALE = float(sys.argv[2]) if __name__ == "__main__" and len(sys.argv) > 2 else 1.0
 LINK = of.preset("eva-coded", estimator="data-aided")
 BATCH = 100
 
@@ -84,18 +85,34 @@ def noise():
     print(f"{count} million samples of noise: {len(valid)} frames, {sum(valid)} valid")
 
 
+def pushed(modem, recording, size=4096):
+    stream = modem.stream(threads=1)
+    parts = [stream.push(recording[at : at + size]) for at in range(0, recording.size, size)]
+    return [*parts, stream.flush()]
+
+
+def front_end(modem, recording, size=4096):
+    """The frames as they are cut out, and not decoded."""
+    finder = FrameFinder(modem.synchronizer, 1)
+    parts = [finder.push(recording[None, at : at + size]) for at in range(0, recording.size, size)]
+    return [part for part in (*parts, finder.finish(recording[None, :0])) if part]
+
+
 def speed():
     """CPU seconds for a second of recording at 15 dB; under 1 keeps up with the radio."""
     modem = of.Modem(LINK)
     _, recording, ideal = batch(modem, 15, 0)
     quiet = of.awgn(np.zeros_like(recording), 1.0, rng=1)
     for label, work in {
-        "frames without gaps": lambda: list(modem.receive_pieces([recording], threads=1)),
+        "frames without gaps, at once": lambda: modem.receive(recording, threads=1),
         "the link's receiver alone": lambda: LINK.receive(ideal, noise_var=10**-1.5, threads=1),
-        "noise alone": lambda: modem.receive(quiet, threads=1),
+        "in buffers of 65536": lambda: pushed(modem, recording, 65536),
+        "in buffers of 4096": lambda: pushed(modem, recording),
+        "the front end alone, in those": lambda: front_end(modem, recording),
+        "noise, in those": lambda: pushed(modem, quiet),
     }.items():
         times = []
-        for _ in range(5):
+        for _ in range(max(round(5 * SCALE), 1)):
             start = time.thread_time()
             work()
             times.append(time.thread_time() - start)

@@ -114,7 +114,7 @@ class Modem:
     ) -> Iterator[FoundFrames]:
         """As `receive`, for a recording that comes in pieces of any lengths and may have no end.
 
-        It yields frames as soon as they are whole, and its memory does not grow.
+        It yields frames when a `stream` would, and its memory does not grow.
         """
         return in_batches(self._stream(sample_rate, carrier_offset, threads), pieces)
 

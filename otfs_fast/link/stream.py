@@ -1,4 +1,4 @@
-"""A radio's buffers in, and frames out as soon as they are whole."""
+"""A radio's buffers in, and frames out soon after their ends."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -56,7 +56,7 @@ def converters_for(
     burst, per_link_sample = synchronizer.burst, sample_rate / link.grid.sample_rate
     converters: list[Tuner | Resampler] = []
     if carrier_offset:
-        block = min(math.ceil(burst.length * per_link_sample / 2), PIECE)
+        block = min(math.ceil(burst.length * per_link_sample / 4), PIECE)
         converters.append(Tuner(carrier_offset / sample_rate, block, antennas))
     if (ratio := ratio_of(burst.oversampling * link.grid.sample_rate, sample_rate)) != 1:
         band = synchronizer.band / per_link_sample
@@ -67,15 +67,17 @@ def converters_for(
 class ModemStream:
     """A receiver for samples that are still arriving. `Modem.stream` makes one.
 
-    The frames do not depend on how the samples are split among the calls, and its memory does not
+    A frame comes within two bursts' lengths of its end, if the buffers are shorter than a burst.
+    The frames do not depend on how the samples are split among the calls, and the memory does not
     grow. Use it from one thread at a time.
 
     Examples:
         >>> modem = of.Modem(of.preset("eva-coded", M=64, N=16, estimator="data-aided"))
         >>> bits = np.random.default_rng(1).integers(2, size=(2, modem.link.bits_per_frame))
         >>> heard, stream = of.awgn(modem.transmit(bits), 0.01, rng=2), modem.stream()
-        >>> [len(stream.push(part).bits) for part in np.split(heard, 4)], len(stream.flush().bits)
-        ([0, 0, 1, 0], 1)
+        >>> found = [stream.push(part) for part in np.split(heard, 4)] + [stream.flush()]
+        >>> np.array_equal(np.concatenate([one.bits for one in found]), bits)
+        True
     """
 
     def __init__(self, link: Link, sample_rate: float, carrier_offset: float, threads: int) -> None:
@@ -89,7 +91,7 @@ class ModemStream:
         self._begin()
 
     def push(self, samples: ArrayLike) -> FoundFrames:
-        """The frames that these samples complete, which are often none.
+        """The frames that have become ready, which are often none.
 
         Args:
             samples: The next ones, complex and at any scale; with several antennas, a row for

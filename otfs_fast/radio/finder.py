@@ -1,4 +1,4 @@
-"""Follows a recording as it arrives, and cuts out each frame as soon as it is whole."""
+"""Follows a recording as it arrives, and cuts out each frame soon after its end."""
 
 import numpy as np
 
@@ -9,6 +9,9 @@ from .synchronizer import Frames, Synchronizer
 
 # The most link samples by which a frame is cut later than its strongest path says.
 LATEST = 2
+# In bursts: how long a whole frame waits for the next one, since two together cost far less than
+# two apart, and the most that it may then be late if the next piece is as long as the last.
+PATIENCE, MOST_LATE = 1.125, 1.7
 
 
 class FrameFinder:
@@ -26,7 +29,7 @@ class FrameFinder:
         read = max(burst.length, burst.frame_start + burst.frame + MARGIN + LATEST) - burst.guard
         # A better sighting of the same preamble may come this much later.
         self._rivals = 2 * search.block + search.slack
-        self._behind = factor * burst.guard
+        self._behind, self._burst = factor * burst.guard, factor * burst.length
         self._wait = max(factor * read, self._rivals + search.ahead)
         # The strongest path may be the last, and its tail may miss the recording.
         self._least = factor * (burst.length - 2 * burst.guard - burst.delay - 1)
@@ -37,7 +40,8 @@ class FrameFinder:
 
     def push(self, piece: Array) -> Frames | None:
         self._count += piece.shape[1]
-        if self._count < self._earliest() + self._wait:
+        patience = min(PATIENCE * self._burst, MOST_LATE * self._burst - piece.shape[1])
+        if self._count < self._earliest() + max(self._wait, self._burst + patience):
             if piece.size:
                 self._held.append(piece.copy())  # a radio fills its buffer again
             return None

@@ -76,11 +76,12 @@ def test_no_frame_is_lost_or_doubled_where_pieces_meet(wait, cuts):
 
 
 @pytest.mark.parametrize("name", ["slots", "a postamble", "tuned and resampled"])
-def test_a_frame_comes_within_two_bursts_of_its_end(name):
+@pytest.mark.parametrize("share", [0.1, 0.5, 0.99])
+def test_a_frame_comes_within_two_bursts_of_its_end(name, share):
     modem, options, bits, heard, _ = case(name)
     burst = modem.burst_length * options.get("sample_rate", modem.sample_rate) / modem.sample_rate
     heard = np.append(heard, of.awgn(np.ones(round(3 * burst), np.complex64), 0.05, rng=3))
-    calls = pushed(modem.stream(1, **options), heard, [200])
+    calls = pushed(modem.stream(1, **options), heard, [round(share * burst)])
     late = [given - start - burst for given, found in calls for start in found.starts]
     assert len(late) == len(bits)
     assert max(late) < 2 * burst

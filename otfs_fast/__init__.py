@@ -61,6 +61,8 @@ from .link.modem import Modem
 from .link.receive import receive
 from .link.stream import FoundFrames, ModemStream
 from .link.transmitter import Transmission
+from .link.user import User
+from .link.users import Downlink, Uplink
 from .receiver.reception import Reception
 from .results.result import Point, Result
 from .sensing.radar import Radar
@@ -101,6 +103,7 @@ __all__ = [
     "Decoding",
     "Detection",
     "Detector",
+    "Downlink",
     "EmbeddedPilot",
     "Estimator",
     "Fading",
@@ -137,6 +140,8 @@ __all__ = [
     "Targets",
     "Transmission",
     "TransportBlock",
+    "Uplink",
+    "User",
     "Waveform",
     "WaveformChannel",
     "ZakOTFS",

@@ -95,4 +95,4 @@ def as_streams(rng: Rng, purpose: int) -> Streams:
 SYMBOLS, FADING, NOISE, PILOT_NOISE, DETECTOR, IMPORTANCE, IMPAIRMENTS = range(7)
 SNR, NMSE, ORDER = 50, 51, 52
 INTERLEAVER, SCRAMBLER = 100, 101
-RETRANSMISSION = 1000  # and the numbers after it
+USER, RETRANSMISSION = 500, 1000  # and the numbers after each

@@ -1,8 +1,9 @@
 """Constellations: bits to symbols and back."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache, lru_cache
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -125,6 +126,23 @@ class Constellation:
         return f"Constellation({self.points!r})"
 
 
+class StreamConstellations(Constellation):
+    """One for each stream of a frame, for a detector of several users.
+
+    All have labels as wide as the widest. The last bits of a narrower one change nothing, so
+    `points`, which is `(streams, labels)`, repeats its points.
+    """
+
+    def __init__(self, each: Sequence[Constellation]) -> None:
+        size = max(one.points.size for one in each)
+        points = np.stack([one.points.repeat(size // one.points.size) for one in each])
+        check.set_fields(self, points=check.frozen_copy(points), name="mixed")
+
+    @property
+    def bits_per_symbol(self) -> int:
+        return self.points.shape[1].bit_length() - 1
+
+
 @cache
 def _standard(name: str) -> Constellation:
     width = BITS_BY_NAME[name]
@@ -144,27 +162,55 @@ def _standard(name: str) -> Constellation:
 
 
 class Alphabet(NamedTuple):
-    """A constellation as the kernels take it: a sum of independent factors."""
+    """A constellation as the kernels take it: a sum of independent factors.
+
+    If streams differ, `stream_points` has each one's `points`. Those are then any that are complex.
+    """
 
     points: Array
     labels: Array
     bits: int
+    stream_points: Array | None = None
 
 
 @lru_cache(maxsize=32)
 def alphabet(constellation: Constellation) -> Alphabet:
     """Split into two real axes if alternate bits, or the two halves of the label, pick them."""
-    points, width = constellation.points, constellation.bits_per_symbol
-    labels = np.arange(points.size, dtype=np.int32)
-    full = points.size - 1
+    points, width = np.atleast_2d(constellation.points), constellation.bits_per_symbol
+    labels, full = np.arange(2**width, dtype=np.int32), 2**width - 1
     alternate, half = 0x555 & full, (1 << width // 2) - 1
+    factors, parts = points[:, None].copy(), labels[None]
     for mask in (alternate, full ^ alternate, half, full ^ half) if width % 2 == 0 else ():
         real, imaginary = labels & mask, labels & ~mask
-        if np.array_equal(points, points.real[real] + 1j * points.imag[imaginary]):
+        if np.array_equal(points, points.real[:, real] + 1j * points.imag[:, imaginary]):
             parts = np.stack([np.unique(real), np.unique(imaginary)])
-            axes = np.stack([points.real[parts[0]], 1j * points.imag[parts[1]]])
-            return Alphabet(axes, parts, width)
-    return Alphabet(points[None].copy(), labels[None], width)
+            factors = np.stack([points.real[:, parts[0]], 1j * points.imag[:, parts[1]]], axis=1)
+            break
+    factors, first = np.ascontiguousarray(factors), points.imag.any(axis=1).argmax()
+    return Alphabet(factors[first], parts, width, factors if len(factors) > 1 else None)
+
+
+def alphabets(
+    constellation: Constellation, cells: int, is_data: Array | None = None
+) -> Iterator[tuple[Alphabet, slice]]:
+    """Each with its run of a frame's `cells`, which with `is_data` are the data cells alone."""
+    whole = alphabet(constellation)
+    if (each := whole.stream_points) is None:
+        yield whole, slice(None)
+        return
+    counts = cells // len(each) if is_data is None else is_data.reshape(len(each), -1).sum(axis=1)
+    ends = np.cumsum(np.broadcast_to(counts, len(each))).tolist()
+    for points, first, end in zip(each, [0, *ends], ends, strict=False):
+        if end > first:
+            yield Alphabet(points, whole.labels, whole.bits), slice(first, end)
+
+
+def _run_of(values: Array | None, run: slice) -> Array | None:
+    return values if values is None or run.stop is None else np.ascontiguousarray(values[:, run])
+
+
+def _side_by_side(parts: list[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
 
 
 def bits_to_labels(bits: Array, width: int) -> Array:
@@ -191,9 +237,12 @@ def decide(
     threads: int,
 ) -> Array:
     """The label of each estimate's most probable point."""
-    labels = np.empty(estimates.shape, np.uint16)
-    signals.demap(alphabet(constellation), estimates, precisions, prior, labels, None, threads)
-    return labels
+    parts = []
+    for own, run in alphabets(constellation, estimates.shape[-1]):
+        given: list[Any] = [_run_of(values, run) for values in (estimates, precisions, prior)]
+        parts.append(np.empty(given[0].shape, np.uint16))
+        signals.demap(own, given[0], given[1], given[2], parts[-1], None, threads)
+    return _side_by_side(parts)
 
 
 def soft_bits(
@@ -202,9 +251,14 @@ def soft_bits(
     precisions: Array,
     prior: Array | None,
     threads: int,
+    is_data: Array | None = None,
 ) -> Array:
-    """LLRs along the last axis, less each bit's own prior."""
-    count = estimates.shape[-1] * constellation.bits_per_symbol
-    llr = np.empty((*estimates.shape[:-1], count), precisions.dtype)
-    signals.demap(alphabet(constellation), estimates, precisions, prior, None, llr, threads)
+    """LLRs along the last axis, less each bit's own prior. See `alphabets` for `is_data`."""
+    parts = []
+    for own, run in alphabets(constellation, estimates.shape[-1], is_data):
+        given: list[Any] = [_run_of(values, run) for values in (estimates, precisions, prior)]
+        *batch, count = given[0].shape
+        parts.append(np.empty((*batch, count * own.bits), precisions.dtype))
+        signals.demap(own, given[0], given[1], given[2], None, parts[-1], threads)
+    llr = _side_by_side(parts)
     return np.clip(llr, -MAX_LLR, MAX_LLR, out=llr)

@@ -18,12 +18,13 @@ import otfs_fast as of
 from otfs_fast._blocks import DECLARED
 from otfs_fast.simulation.chain import run_batch
 from otfs_fast.simulation.trial import checked_trial
+from otfs_fast.simulation.users import UsersExperiment
 
 pytestmark = pytest.mark.filterwarnings("ignore::otfs_fast.OtfsWarning")
 
 SAMPLE, FRAMES = (0, 2, 4, 7), 12
 # The groups of settings that leave EP, a known channel, no code and no impairments.
-PLAIN = "receiver", "channel estimation", "code", "hardware"
+PLAIN = "receiver", "channel estimation", "code", "hardware", "users"
 
 
 def pytest_generate_tests(metafunc):
@@ -45,7 +46,7 @@ def plain(seed, **fixed):
 
 def usual_snr_db(link):
     """Where the BER is near 1e-2."""
-    return 3 + 3 * link.constellation.bits_per_symbol
+    return 3 + 3 * getattr(link, "link", link).constellation.bits_per_symbol
 
 
 def errors(settings, above_db=0, frames=FRAMES, **changes):
@@ -92,7 +93,7 @@ def test_a_link_runs_if_it_is_built(seed):
 
 
 def test_a_neutral_setting_changes_nothing(seed):
-    print(settings := drawn_settings(seed, ("receiver",), detector="ep"))
+    print(settings := drawn_settings(seed, ("receiver", "users"), detector="ep"))
     neutrals = {key: one.neutral for key, one in declared(settings).items()}
     neutrals = {key: value for key, value in neutrals.items() if value is not None}
     settings = {key: value for key, value in settings.items() if key not in neutrals}
@@ -203,6 +204,37 @@ def test_no_link_beats_the_outage_bound(seed):
         fixed = replace(link, fading=one, correlation="low")
         needed = snrs_db[np.argmax(of.outage_bound(snrs_db, fixed, frames=1) == 0)]
         assert of.simulate(fixed, needed - 0.7, frames=2, threads=1).points[0].fer == 1, extra
+
+
+def several(seed, **fixed):
+    """A plain link, with its users drawn too."""
+    settings = required(drawn_settings(seed, PLAIN[:-1], users=2 + seed % 2, **fixed))
+    print(settings)
+    return settings
+
+
+def users_errors(settings, above_db=0, frames=4, **changes):
+    link = required(link_of(settings, **changes))
+    trial = checked_trial(link, usual_snr_db(link) + above_db, 1, False)
+    return UsersExperiment(link, trial, {}).run(0, frames).errors
+
+
+def test_one_user_is_the_plain_link(seed):
+    print(settings := drawn_settings(seed, ("users", "receiver"), detector="ep"))
+    direction = ("uplink", "downlink")[seed // 2 % 2]
+    found = users_errors(settings, frames=2, users=1, direction=direction)
+    np.testing.assert_array_equal(found, errors(settings, frames=2))
+
+
+def test_ep_is_no_worse_than_lmmse_for_several_users(seed):
+    settings = several(seed, detector="ep")
+    assert_not_far_worse(settings, users_errors(settings), users_errors(settings, detector="lmmse"))
+
+
+def test_users_are_detected_no_worse_together_than_alone(seed):
+    settings = several(seed, detector="ep")
+    together, alone = (users_errors(settings, 10, joint_detection=one) for one in (True, False))
+    assert_not_far_worse(settings, together, alone)
 
 
 def test_estimating_the_noise_costs_little(seed):

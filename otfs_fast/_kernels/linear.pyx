@@ -19,10 +19,11 @@ cdef extern from "detection/linear/linear.h":
         LANES_ARE_SLOTS, LANES_ARE_FRAMES, NO_LANES
 
     ctypedef struct EpJob:
-        int is_double, safeguards, lanes, per_cell, is_exact
+        int is_double, safeguards, lanes, per_cell, is_exact, are_streams_apart
         Problem problem
-        int64_t iterations, groups, dense_stride
+        int64_t iterations, groups, dense_stride, streams
         double damping, tolerance
+        const double *stream_points
         const void *dense
         const void *prior
         const void *earlier_estimates
@@ -99,6 +100,11 @@ cdef EpJob as_job(problem, schedule, out) except *:
     job.is_unsolved = <uint8_t *>address(out.is_unsolved, len(estimates), 1)
     job.joint_llr = address(out.joint_llr, estimates.size * job.problem.alphabet.bits, size // 2)
     job.is_joint = <uint8_t *>address(out.is_joint, len(estimates), 1)
+    job.are_streams_apart = problem.are_streams_apart
+    if (points := problem.alphabet.stream_points) is not None:
+        job.streams = len(points)
+        count = job.streams * job.problem.alphabet.factors * job.problem.alphabet.size
+        job.stream_points = <double *>address(points, count, 16)
     return job
 
 

@@ -193,7 +193,7 @@ cdef PathSet as_paths(paths, int64_t frames) except *:
 
 
 cdef Alphabet as_alphabet(alphabet) except *:
-    points, labels, bits = alphabet
+    points, labels, bits = alphabet[:3]
     factors, size = points.shape
     return Alphabet(
         points=<double *>address(points, factors * size, 16),

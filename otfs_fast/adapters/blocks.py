@@ -72,6 +72,10 @@ class Blocks:
     def data_cells(self) -> int:
         return math.prod(self.frame_shape) if self.layout is None else self.layout.data_cells.size
 
+    def points_of(self, labels: Array, dtype: Any) -> Array:
+        """The symbols of labels `(..., data cells)`."""
+        return self.constellation.points.astype(dtype).take(labels, mode="clip")
+
     def place(self, symbols: Array) -> Array:
         """Frames with their pilots, from data symbols `(..., data cells)`."""
         frames = self.pilot.place(symbols, self.carrier.grid)

@@ -162,6 +162,8 @@ def draws_like_ours(fading: object) -> bool:
 
 
 def channel_source(fading: Any, arrays: Arrays, *, is_estimated: bool) -> ChannelSource:
+    if isinstance(fading, ChannelSource):
+        return fading
     if is_model(fading):
         return Draws(fading, arrays, is_estimated=is_estimated)
     return ChannelSet(inner_paths(arrays, fading))

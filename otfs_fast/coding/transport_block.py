@@ -1,7 +1,7 @@
 """A 5G NR transport block: CRCs, and segmentation into LDPC code blocks."""
 
 from collections.abc import Iterator
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from itertools import groupby
 from typing import Any
 
@@ -37,6 +37,10 @@ def _filling_the_frame(context: Context) -> dict[str, Any]:
         return {**sizes, "code_rate": scheme.code_rate, "layers": link.tx_antennas}
     given = context.get("code_rate")
     rate = check.number("code_rate", 0.5 if given is None else given, 0, 1, above=True)
+    return _at_rate(rate, n, width)
+
+
+def _at_rate(rate: float, n: int, width: int) -> dict[str, Any]:
     size = round(rate * n)
     if size <= CRC16.width:
         raise ValueError(
@@ -181,3 +185,11 @@ class TransportBlock(NrCode):
         )
         is_valid = passed.all(axis=1) & self._crc.holds(bits[:, : self.k + self._crc.width])
         return Decoding(bits[:, : self.k].copy(), posterior, is_valid, iterations.max(axis=1))
+
+
+def resized(code: TransportBlock, n: int, width: int, layers: int) -> TransportBlock:
+    """At the same rate, for `n` bits on symbols of `width` bits."""
+    if code.code_rate is None:
+        return replace(code, **_at_rate((code.k + code._crc.width) / code.n, n, width))
+    k = quantized_size(code.code_rate, n)
+    return replace(code, k=k, n=n, bits_per_symbol=width, layers=layers)

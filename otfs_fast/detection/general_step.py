@@ -89,6 +89,7 @@ def general_step(problem: Problem, schedule: Schedule) -> Solution:
     is_spread = operator.precoder is not None and not operator.precoder.is_spectral
     is_square = operator.received_shape[1] == operator.sent_shape[1]
     has_noise_gains = noise is None or (has_compiled_precoder(noise) and is_square)
+    is_spread = is_spread and not problem.are_streams_apart
     if is_spread and has_compiled_precoder(operator) and has_noise_gains:
         return _by_cell_gains(problem, schedule)
     return in_groups(

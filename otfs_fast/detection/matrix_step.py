@@ -33,6 +33,8 @@ class SparseRows(NamedTuple):
 def _antennas(problem: Problem, schedule: Schedule) -> int:
     """Those whose symbols the denoiser may take together."""
     count = problem.operator.sent_shape[0]
+    if problem.alphabet.stream_points is not None:
+        return count
     return count if count <= MAX_STREAMS and is_iterated(problem, schedule) else 1
 
 

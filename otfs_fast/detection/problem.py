@@ -63,6 +63,14 @@ class Problem:
     def is_data(self) -> Array | None:
         return None if self.layout is None else self.layout.is_data
 
+    @property
+    def are_streams_apart(self) -> bool:
+        """Whether most cells with data have it in only some streams, as for users on their own."""
+        if self.layout is None or (streams := self.operator.sent_shape[0]) == 1:
+            return False
+        counts = self.layout.is_data.reshape(streams, -1).sum(axis=0)
+        return bool(2 * np.count_nonzero(counts == streams) <= np.count_nonzero(counts))
+
     @cached_property  # which also keeps it alive while a kernel reads it
     def known(self) -> Array | None:
         return None if self.layout is None else self.layout.known.astype(self.y.dtype)

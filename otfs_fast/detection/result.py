@@ -108,7 +108,9 @@ class SoftDetection(Detection):
     def _evidence(self) -> Array:
         solution, constellation = self.solution, self._constellation
         estimates, precisions = map(self._of_data, (solution.estimates, solution.cell_precisions()))
-        llr = soft_bits(constellation, estimates, precisions, self._data_prior, self._threads)
+        is_data = None if self._layout is None else self._layout.is_data
+        prior = self._data_prior
+        llr = soft_bits(constellation, estimates, precisions, prior, self._threads, is_data)
         if solution.joint_llr is not None and np.any(frames := solution.is_joint):
             joint = self._of_data(solution.joint_llr[frames]).clip(-MAX_LLR, MAX_LLR)
             llr[frames] = joint.reshape(len(joint), -1)

@@ -58,6 +58,8 @@ def cell_step(problem: Problem, schedule: Schedule) -> Solution:
 def per_slot_step(problem: Problem, schedule: Schedule) -> Solution:
     """For DFT-s-OFDM, whose slots each have their own variance."""
     paths = on_slots(problem)[0].paths
+    if problem.are_streams_apart:
+        return pooled_step(problem, schedule)
     if problem.operator.sent_shape[0] == 1 or not is_iterated(problem, schedule):
         return _by_slot(problem, schedule)
     gram = np.einsum("frtp,frup->ftu", paths.gains.conj(), paths.gains)

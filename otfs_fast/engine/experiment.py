@@ -25,13 +25,15 @@ class RatioTerms(NamedTuple):
 class Outcome(NamedTuple):
     """By frame: the errors that stopping rules count, importance weights, and measures.
 
-    `indices` are the frames' own, if the experiment takes them in another order.
+    `indices` are the frames' own, if the experiment takes them in another order. `users` has the
+    errors of each of several, `(users, frames)`, which the rules then count instead.
     """
 
     errors: Array
     weights: Array | None
     measures: Mapping[str, RatioTerms]
     indices: Array | None = None
+    users: Array | None = None
 
 
 class Experiment(Protocol):
@@ -70,6 +72,7 @@ def joined(outcomes: Sequence[Outcome]) -> Outcome:
     first = outcomes[0]
     weights = [one.weights for one in outcomes if one.weights is not None]
     indices = [one.indices for one in outcomes if one.indices is not None]
+    users = [one.users for one in outcomes if one.users is not None]
     return Outcome(
         np.concatenate([one.errors for one in outcomes]).astype(np.int32),
         np.concatenate(weights) if weights else None,
@@ -78,4 +81,5 @@ def joined(outcomes: Sequence[Outcome]) -> Outcome:
             for name in first.measures
         },
         np.concatenate(indices) if indices else None,
+        np.hstack(users) if users else None,
     )

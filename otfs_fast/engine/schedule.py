@@ -72,7 +72,10 @@ class Run:
 
     def expected_frames(self) -> int:
         """Roughly where it will end, so that little is run beyond."""
-        tally, stop, goal = self.tally, self.stop, self.stop.frames
+        return max(map(self._expected_frames, self.tally.users or [self.tally]))
+
+    def _expected_frames(self, tally: Tally) -> int:
+        stop, goal = self.stop, self.stop.frames
         if stop.frame_errors is not None:
             goal = min(goal, stop.frame_errors * (tally.frames + 1) // (tally.frame_errors + 1))
         for precision, total, squares in (

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,7 +29,8 @@ STOP_REASONS = (
 class Stop:
     """When a point ends: at the first frame where any rule holds.
 
-    All rules but `seconds` give the same counts however the work is shared out.
+    All rules but `seconds` give the same counts however the work is shared out. With several
+    users, a rule must hold for each.
 
     Args:
         frames: After this many frames.
@@ -73,6 +74,7 @@ class Tally(NamedTuple):
         unshuffled: The first so many frames take a set of channels row by row, as results from
             before sets were shuffled did. They are no fair sample until all have been run.
         unreached: The bit errors a frame that importance sampling is known to have missed.
+        users: A tally for each of several.
     """
 
     frames: int = 0
@@ -89,31 +91,44 @@ class Tally(NamedTuple):
     unshuffled: int = 0
     unreached: float = 0.0
     measures: tuple[tuple[str, MeasureSums], ...] = ()
+    users: tuple[Any, ...] = ()
 
     def reason_to_stop(self, stop: Stop) -> str | None:
-        sums: tuple[float, ...] = (
-            self.frames,
-            self.frame_errors,
-            self.error_sum,
-            self.error_squares,
-        )
-        sums += (self.failure_sum, self.failure_squares)
-        fired = _rules(stop, self.unshuffled, *np.array(sums, float)[:, None])
-        return next((name for name, holds in fired.items() if holds[0]), None)
+        each = [one._rules(stop, np.array([one.frames]), one._sums) for one in self.users or [self]]
+        return next((name for name in each[0] if all(one[name][0] for one in each)), None)
+
+    @property
+    def _sums(self) -> Array:
+        return np.array([*self[3:5], *self[6:8], self.frame_errors], float)[:, None]
+
+    def _rules(self, stop: Stop, frames: Array, sums: Array) -> dict[str, Array]:
+        return _rules(stop, self.unshuffled, frames, sums[4], *sums[:4])
+
+    def _running(self, failures: Array, weighted: Array, errors: Array) -> Array:
+        """`_sums` after each frame. They round the same way wherever a task begins and ends."""
+        terms = np.stack([weighted, weighted**2, failures, failures**2, errors > 0])
+        terms[:, :1] += self._sums
+        return np.cumsum(terms, axis=1)
 
     def extended(self, outcome: Outcome, stop: Stop) -> "Tally":
-        """Add the next frames, up to the first at which a rule fires."""
-        errors, weights, measured, indices = outcome
+        """Add the next frames, up to the first at which a rule fires for every user."""
+        errors, weights, measured, indices, by_user = outcome
         failures = (errors > 0) * (1.0 if weights is None else weights)
         weighted = failures * errors
-        # Running sums round the same way wherever a task begins and ends.
-        terms = np.stack([weighted, weighted**2, failures, failures**2, errors > 0])
-        terms[:, 0] += (*self[3:5], *self[6:8], self.frame_errors)
-        sums = np.cumsum(terms, axis=1)
+        sums = self._running(failures, weighted, errors)
         frames = self.frames + 1 + np.arange(errors.size)
-        rules = _rules(stop, self.unshuffled, frames, sums[4], *sums[:4])
-        fired = np.any(list(rules.values()), axis=0)
+        users = (
+            []
+            if by_user is None
+            else list(zip(self.users or [Tally()] * len(by_user), by_user, strict=True))
+        )
+        each = [
+            one._rules(stop, frames, one._running(1.0 * (own > 0), 1.0 * own, own))
+            for one, own in users
+        ] or [self._rules(stop, frames, sums)]
+        fired = np.all([list(rules.values()) for rules in each], axis=0).any(axis=0)
         last = int(fired.argmax()) if fired.any() else errors.size - 1
+        until = Stop(frames=int(frames[last]))
         worst, totals = int(errors[: last + 1].argmax()), sums[:, last].tolist()
         is_worst = errors[worst] > self.worst_errors
         worst_frame = self.frames + worst if indices is None else int(indices[worst])
@@ -136,6 +151,7 @@ class Tally(NamedTuple):
             self.unshuffled,
             self.unreached,
             tuple(sorted(measures.items())),
+            tuple(one.extended(Outcome(own, None, {}, indices), until) for one, own in users),
         )
 
 

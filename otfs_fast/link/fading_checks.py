@@ -12,6 +12,7 @@ from .._checks import Array
 from .._random import FADING, as_streams
 from .._units import with_unit
 from ..adapters.fading import (
+    ChannelSource,
     Draws,
     draws_like_ours,
     is_model,
@@ -174,8 +175,16 @@ def _without_fading(arrays: Arrays) -> Paths:
     return Paths(np.exp(-2j * np.pi * turns)[..., None], 0, 0)
 
 
+def is_noise_alone(fading: Any, arrays: Arrays) -> bool:
+    """Whether it is what a link makes of None."""
+    plain = _without_fading(arrays)
+    return type(fading) is Paths and fading in (plain, plain[None])
+
+
 def suited(given: Any, medium: Medium, *, is_estimated: bool) -> tuple[Any, list[Multipath]]:
     """The fading model or channels for a link to use, and those of them that have been seen."""
+    if isinstance(given, ChannelSource):  # of several users, each of whose has been suited
+        return given, []
     grid, arrays, prefix_length = medium.carrier.grid, medium.arrays, medium.carrier.prefix_length
     fading = _without_fading(arrays) if given is None else given
     if not is_model(fading):

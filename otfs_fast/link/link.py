@@ -287,6 +287,7 @@ class Link:
             self.code,
             self.turbo_passes,
         )
+        blocks = self._with_users(blocks)
         transmitter = Transmitter(blocks, PRECISIONS[self.precision])
         impairments = wrapped_impairments(self.impairments, medium.arrays)
         check.set_fields(
@@ -296,6 +297,10 @@ class Link:
             _fractional_model=None if medium.carrier.is_ideal or is_integer else medium.delay_model,
             _stages=Stages(blocks, transmitter, source, impairments, Receiver(blocks)),
         )
+
+    def _with_users(self, blocks: Blocks) -> Blocks:
+        """See `JointLink`."""
+        return blocks
 
     def _check_combination(self) -> None:
         blocks, _, source, *_ = self._stages

@@ -5,8 +5,11 @@ from typing import Any, NamedTuple
 
 from .. import _checks as check
 from ..adapters.blocks import Blocks
+from ..adapters.users.alone import EachAlone
 from ..channel.correlation import MAX_STREAMS
 from ..channel.paths import Spread
+from ..detection.ep import EP
+from ..detection.lmmse import LMMSE
 from ..detection.mrc import MRC
 from ..detection.one_tap import OneTap
 from ..detection.slot_form import MAX_SPREADING
@@ -27,6 +30,8 @@ class Parts(NamedTuple):
     has_pilot_snr: bool = False
     transmissions: int = 1
     is_synchronized: bool = False
+    has_users: bool = False
+    impairs_sum: bool = False
 
     @property
     def estimator(self) -> Any:
@@ -167,6 +172,35 @@ REFUSALS = (
         "a decoder combines the transmissions",
         "give `code`",
         lambda p: p.transmissions > 1 and p.blocks.code is None and "no code",
+    ),
+    Refusal(
+        "several users, or one on its own cells, have no HARQ",
+        "each would repeat its blocks at other times",
+        "leave `harq_transmissions` out",
+        lambda p: p.has_users and p.transmissions > 1 and f"{p.transmissions} transmissions",
+    ),
+    Refusal(
+        "several users, or one on its own cells, have no `sync`",
+        "the search finds one transmitter's offsets",
+        "put each user's offsets into its paths",
+        lambda p: p.has_users and p.is_synchronized and "synchronization",
+    ),
+    Refusal(
+        "a downlink's impairments must be at the receivers",
+        "its users' signals are summed only after the channel",
+        "leave out those of the transmitter",
+        lambda p: p.impairs_sum and "one at the transmitter",
+    ),
+    Refusal(
+        "users with different constellations need `EP`, `LMMSE` or `OneTap`",
+        "other detectors take one alphabet",
+        "give `joint_detection=False`, with which any will do",
+        lambda p: (
+            p.blocks.constellation.points.ndim > 1
+            and not isinstance(p.blocks.detector, EachAlone)
+            and type(p.blocks.detector.block) not in (EP, LMMSE, OneTap)
+            and check.shown(p.blocks.detector.block)
+        ),
     ),
     Refusal(
         "`EmbeddedPilot` needs ideal pulses or OTFS without windows",

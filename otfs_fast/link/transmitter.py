@@ -43,9 +43,8 @@ class Transmitter(NamedTuple):
         return bits if code is None else code.encode(bits.copy(), threads=threads)
 
     def map(self, coded_bits: Array) -> Array:
-        constellation = self.blocks.constellation
-        labels = bits_to_labels(coded_bits, constellation.bits_per_symbol)
-        return constellation.points.astype(self.dtype).take(labels, mode="clip")
+        labels = bits_to_labels(coded_bits, self.blocks.constellation.bits_per_symbol)
+        return self.blocks.points_of(labels, self.dtype)
 
     def modulate(self, x: Array, preamble: Array | None, threads: int) -> Array:
         samples = self.blocks.carrier.batched.modulate(x, threads=threads)

@@ -97,7 +97,7 @@ def check_axes(links: Mapping[str, Link], x: str | None, y: str | None) -> None:
     elif (
         y is not None
         and check.choice("y", y, [*MEASURES, *of_harq]) == "nmse"
-        and all(link.estimator is None for link in links.values())
+        and all(row.get("estimator") == "none" for row in rows)
     ):
         raise ValueError("y='nmse' needs an estimator, which none of these curves has")
 

@@ -35,6 +35,8 @@ def outage_bounds(results: Results, x: str) -> dict[str, Callable[[Array], Array
         if not line.points:
             continue
         link, scenario = result.link(label), result.scenarios[label]
+        if not isinstance(link, Link):
+            raise ValueError("the outage bound is for a Link, got several users")
         # Es/N0 less Eb/N0 changes along a curve whose pilot has an SNR of its own.
         xs, firsts = np.unique(line.x, return_index=True)
         offsets_db = np.round([line.points[i].snr_db for i in firsts] - xs, 6)

@@ -108,7 +108,7 @@ _AXES: dict[str, tuple[str, str]] = {
     "target_speed": ("Speed", "m/s"),
     "range_step": ("Range between targets", "m"),
     "speed_step": ("Speed between targets", "m/s"),
-    "power_step_db": ("Power of the next target", "dB"),
+    "power_step_db": ("Step in power", "dB"),
     "M": ("Delay bins, M", ""),
     "N": ("Doppler bins, N", ""),
 }

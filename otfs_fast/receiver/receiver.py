@@ -35,6 +35,11 @@ class Output(NamedTuple):
         return self.detected.bits if self.decoded is None else self.decoded
 
 
+def _failed(is_valid: Array) -> Array:
+    """With several users, the frames in which any has failed."""
+    return np.flatnonzero(~is_valid.reshape(len(is_valid), -1).all(axis=1))
+
+
 class Receiver(NamedTuple):
     """The stages take a row a frame."""
 
@@ -71,7 +76,7 @@ class Receiver(NamedTuple):
         if out.llr is None:
             raise ValueError("turbo_passes needs the code's decode to return a Decoding with llr")
         bits, is_valid, last = out.bits.copy(), out.is_valid, llr.copy()
-        failed = np.arange(len(bits)) if is_valid is None else np.flatnonzero(~is_valid)
+        failed = np.arange(len(bits)) if is_valid is None else _failed(is_valid)
         for frames in csi.groups(failed):
             extrinsic = out.llr[frames] - llr[frames]
             with csi.part(frames) as part:

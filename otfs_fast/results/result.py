@@ -1,7 +1,7 @@
 """What a simulation returns."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from operator import attrgetter
 from typing import Any
@@ -15,6 +15,7 @@ from ..engine.intervals import Sums, binomial_interval, mean_interval
 from ..engine.measures import Estimate
 from ..engine.tally import Tally
 from ..link.link import Link
+from ..link.users import MultiUser
 from ..settings.curve_settings import curve_settings
 from ..simulation.importance.mixture import MAX_WEIGHT
 from ..simulation.measures import LOST
@@ -57,6 +58,8 @@ class Point:
             counts, and so does that of retransmissions. None in a file that predates it.
         nmse_low: The lower end of the NMSE's interval, if there is one.
         nmse_high: Its upper end.
+        users: A `Point` for each of several users, with this one's `snr_db` and `ebn0_db`. This
+            one counts all their bits and throughput, and a frame error if any user has one.
     """
 
     label: str
@@ -83,6 +86,7 @@ class Point:
     _peak_throughput: float | None = field(default=None, repr=False)
     nmse_low: float | None = None
     nmse_high: float | None = None
+    users: tuple["Point", ...] = field(default=(), repr=False)
 
     @property
     def measures(self) -> dict[str, Estimate]:
@@ -115,7 +119,20 @@ def _estimates(tally: Tally) -> dict[str, Estimate]:
     return {name: estimate for name, estimate in each.items() if estimate is not None}
 
 
-POINT_FIELDS = tuple(one.name for one in fields(Point) if not one.name.startswith("_"))
+POINT_FIELDS = tuple(
+    one.name for one in fields(Point) if one.name[0] != "_" and one.name != "users"
+)
+USER_COLUMNS = (
+    "bits",
+    "bit_errors",
+    "frame_errors",
+    "ber",
+    "ber_low",
+    "ber_high",
+    "fer",
+    "fer_low",
+    "fer_high",
+)
 
 
 def tally_of(point: Point) -> Tally:
@@ -173,6 +190,32 @@ def make_point(
         peak_throughput,
         *(nmse[1:] if nmse is not None and math.isfinite(nmse.high) else ()),
     )
+
+
+def with_user_points(point: Point, user_bits: Sequence[int]) -> Point:
+    """From the tallies in its own, and each user's bits a frame."""
+    tally, peak = point._tally, point._peak_throughput
+    # A lone user's throughput may count retransmissions, which are among the whole's measures.
+    tallies = [tally._replace(users=())] if len(user_bits) == 1 else tally.users
+    place, end = (point.label, point.snr_db, point.ebn0_db), (point.stopped_by, point.seconds)
+    users = [
+        make_point(*place, own, bits, False, *end, peak and peak * bits / sum(user_bits))
+        for own, bits in zip(tallies, user_bits, strict=True)
+    ]
+    return replace(point, users=tuple(users))
+
+
+def _user_columns(point: Point) -> dict[str, Any]:
+    columns: dict[str, Any] = {}
+    for index, user in enumerate(point.users):
+        own = {name: getattr(user, name) for name in USER_COLUMNS}
+        own |= zip(
+            ("throughput", "throughput_low", "throughput_high"), _throughput_of(user), strict=True
+        )
+        columns |= {f"user{index}.{name}": value for name, value in own.items()}
+    if point.users:
+        columns["throughput_low"], columns["throughput_high"] = _throughput_of(point)[1:]
+    return columns
 
 
 def _measure_columns(point: Point, taken: Mapping[str, Any]) -> dict[str, float]:
@@ -238,16 +281,33 @@ class Result:
         points = tuple(point for point in self.points if point.label == label)
         return replace(self, points=points, scenarios=scenarios)
 
-    def link(self, label: str | None = None) -> Link:
+    def by_user(self) -> "Result":
+        """A curve for each user, to plot, export or search. It cannot be resumed."""
+        if not any(point.users for point in self.points):
+            raise ValueError("by_user needs the points of an Uplink or a Downlink, got none")
+        curves: dict[str, list[Point]] = {}
+        scenarios = {}
+        for point in self.points:
+            for index, own in enumerate(point.users or [point]):
+                parts = point.label, f"user {index}" if point.users else ""
+                label = ", ".join(filter(None, parts))
+                curves.setdefault(label, []).append(replace(own, label=label))
+                scenarios[label] = self.scenarios[point.label]
+        points = tuple(point for curve in curves.values() for point in curve)
+        return replace(self, points=points, scenarios=scenarios)
+
+    def link(self, label: str | None = None) -> Any:
         """A curve's link, rebuilt from its scenario. It must consist of this library's blocks."""
-        return check.instance("the scenario", rebuild(self.scenarios[self._label(label)]), Link)
+        link = rebuild(self.scenarios[self._label(label)])
+        return link if isinstance(link, MultiUser) else check.instance("the scenario", link, Link)
 
     def records(self) -> list[dict[str, Any]]:
         """One flat dict a point, for `pandas.DataFrame`.
 
         It has the fields of `Point`, `seed`, `importance`, and the curve's settings by the keys of
         a scenario file. A measure `evm` adds `evm`, `evm_low` and `evm_high`, behind `measure.` if
-        a setting has its name. What one curve lacks is None there.
+        a setting has its name. What one curve lacks is None there. Several users add
+        `user0.ber` and so on.
 
         Examples:
             >>> result = of.simulate(of.preset("eva-500kmh", N=4), 10, frames=2)
@@ -257,7 +317,7 @@ class Result:
         curves = {label: curve_settings(label, link) for label, link in self.scenarios.items()}
         blank = dict.fromkeys(key for settings in curves.values() for key in settings)
         run = {"seed": self.seed, "importance": self.importance}
-        measured = [_measure_columns(point, blank) for point in self.points]
+        measured = [_measure_columns(point, blank) | _user_columns(point) for point in self.points]
         unmeasured = dict.fromkeys(key for columns in measured for key in columns)
         return [
             {name: getattr(point, name) for name in POINT_FIELDS}

@@ -24,12 +24,16 @@ def _difference(stored: Any, asked: Any) -> str | None:
 
 
 def _sampled(link: Link) -> Link:
+    if not isinstance(link, Link):  # no release that had the sampled model by default had users
+        return link
     is_open = isinstance(link.delay_model, Unnamed) and link.delay_model != "sampled"
     return replace(link, delay_model="sampled") if is_open else link
 
 
 def _other_choices(link: Link) -> Iterator[Link]:
     """The link, with the choices that it leaves open made otherwise."""
+    if not isinstance(link, Link):
+        return
     yield _sampled(link)
     detector = link.detector
     if isinstance(detector, EP | LMMSE) and detector.solver == "auto":
@@ -43,7 +47,7 @@ def as_resumed(links: Mapping[str, Link], earlier: Result) -> tuple[dict[str, Li
     if earlier.proposal == "shrunk":
         links = {
             label: replace(link, fading=ShrinkingFading.of(link.fading))
-            if type(link.fading) is Fading
+            if isinstance(link, Link) and type(link.fading) is Fading
             else link
             for label, link in links.items()
         }
@@ -102,7 +106,7 @@ def _matches(earlier: Result, fresh: Result) -> dict[str, str]:
 def carried_over(earlier: Result, fresh: Result) -> list[Point]:
     """The earlier points under today's labels."""
     return [
-        replace(point, label=match)
+        replace(point, label=match, users=tuple(replace(one, label=match) for one in point.users))
         for label, match in _matches(earlier, fresh).items()
         for point in earlier.curve(label).points
     ]

@@ -21,6 +21,8 @@ def _what_ran(settings: Mapping[str, Any]) -> str:
     if settings.get("prefix"):
         blocks[0] += f" ({settings['prefix']})"
     frame = f"{settings['M']} x {settings['N']}", str(settings["constellation"])
+    if "users" in settings:
+        blocks.insert(0, "{direction} of {users}, access {access}".format(**settings))
     return ", ".join([*blocks, *frame, f"channel {settings['profile']}"])
 
 
@@ -79,6 +81,10 @@ def _rows(settings: Mapping[str, Any], points: Sequence["Point"]) -> list[list[s
     """The titles, then a row a point. Without points there are no titles."""
     is_coded, is_scene = settings.get("code", "none") != "none", is_of_scene(settings)
     cells = [_scene_cells(point) if is_scene else _cells(point, is_coded) for point in points]
+    if any(point.users for point in points):
+        named = [each for one in points for each in (("all", one), *enumerate(one.users))]
+        cells = [{"user": str(name), **_cells(one, is_coded)} for name, one in named]
+        points = [one for _, one in named]
     titles = [*dict.fromkeys(title for row in reversed(cells) for title in row)]
     rows = [
         [*(row.get(title, "") for title in titles), point.stopped_by or "unfinished"]

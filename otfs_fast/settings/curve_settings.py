@@ -16,6 +16,7 @@ from ..coding.transport_block import SHORT_BLOCK, TransportBlock
 from ..grid import Grid
 from .link_settings import EMPTY, LINK_SETTINGS
 from .scene_settings import SCENE_SETTINGS, stored_settings
+from .users_settings import stored_users
 
 ROLES = ("waveform", "detector", "estimator", "code")
 # A label may also hold these, which are no settings of a link but choose some.
@@ -121,6 +122,8 @@ def _code_settings(code: Mapping[str, Any] | None) -> dict[str, Any]:
 
 
 def _link_settings(link: Mapping[str, Any]) -> dict[str, Any]:
+    if "users" in link:
+        return _link_settings(link["link"]) | stored_users(link)
     sizes = {key: value for key, value in link["grid"].items() if key != "type"}
     blocks = [_block_settings(role, link.get(role)) for role in ROLES]
     # What most sets two curves apart comes first.

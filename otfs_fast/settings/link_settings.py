@@ -14,6 +14,7 @@ from ..constellation import BITS_BY_NAME
 from ..grid import Grid
 from ..link.link import Link
 from .fading_settings import FADING_SETTINGS, build_fading, on_doppler_grid
+from .users_settings import USERS_SETTINGS
 
 OFFSETS = DECLARED["sync"]["offsets"]
 # For a role that may stay empty, the name for that and its meaning.
@@ -83,6 +84,7 @@ def declared_settings() -> dict[str, dict[str, Setting]]:
             ),
             "correlation": Setting(str, f"between antennas: {_listed(LEVELS, 'or')}", tried=LEVELS),
         },
+        "users": USERS_SETTINGS,
         "receiver": {
             **_role_settings("detector"),
             "estimate_noise": Setting(bool, "the receiver is not told the noise variance"),

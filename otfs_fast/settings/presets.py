@@ -7,9 +7,9 @@ from typing import Any
 from .. import _checks as check
 from .._blocks import Settings
 from .._units import SHARES, quantity, share
-from ..link.link import Link
 from ..modulation.carrier import own_detector
 from .link_settings import LINK_SETTINGS, check_key, chosen, link_from
+from .users_settings import with_users
 
 DEFAULTS: dict[str, Any] = {
     "M": 128,
@@ -118,8 +118,8 @@ def _in_hertz(settings: Mapping[str, Any]) -> dict[str, Any]:
     return worked
 
 
-def build_link(name: str | None, overrides: Mapping[str, Any]) -> tuple[Link, set[str]]:
-    """The link, and the overrides that had no effect on it."""
+def build_link(name: str | None, overrides: Mapping[str, Any]) -> tuple[Any, set[str]]:
+    """The link or its users, and the overrides that had no effect on it."""
     for key in overrides:
         check_key(key, LINK_SETTINGS)
     overrides = {key: _in_base_unit(key, value) for key, value in overrides.items()}
@@ -136,4 +136,4 @@ def build_link(name: str | None, overrides: Mapping[str, Any]) -> tuple[Link, se
     if waveform and (detector := own_detector(waveform.block)):
         implied["detector"] = detector
     get = Settings(_in_hertz(layered({**base, **implied}, overrides)), overrides)
-    return link_from(get), set(overrides) - get.used
+    return with_users(link_from(get), get), set(overrides) - get.used

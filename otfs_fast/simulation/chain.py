@@ -97,7 +97,7 @@ def send(trial: Trial, first: int, count: int) -> Passage:
 def draw_symbols(trial: Trial, first: int, count: int) -> tuple[Payload, Array]:
     blocks, transmitter = stages_of(trial.link)[:2]
     width, streams = blocks.constellation.bits_per_symbol, trial.streams(purposes.SYMBOLS, first)
-    if blocks.code is not None:
+    if blocks.frame_code is not None:
         message = streams.bits(count, blocks.bits_per_frame)
         return Payload(message, None, width), transmitter.map(transmitter.encode(message, 1))
     labels = np.empty((count, blocks.data_cells), np.uint16)

@@ -15,13 +15,15 @@ from .._checks import Array
 from ..adapters.antennas import has_frames, public, public_paths
 from ..engine.experiment import BYTES_PER_BATCH, MAX_FRAMES
 from ..link.link import MAX_SNR_DB, Link, stages_of
+from ..link.users import Downlink, MultiUser, amplitudes_of, receivers_of
 from ..receiver.csi import consecutive
 from .chain import Passage, send
 from .footprint import frame_bytes
-from .trial import Trial, checked_trial
+from .trial import Trial, checked_trial, trials_of
 
 MAX_CELLS = 2**28
 PATH_KEYS = "gains", "delays", "dopplers"
+PAIR_KEYS = *PATH_KEYS, "response"
 
 
 def arrays_of(trial: Trial, frames: Passage) -> dict[str, Array]:
@@ -49,6 +51,32 @@ def arrays_of(trial: Trial, frames: Passage) -> dict[str, Array]:
         "response": rows(blocks.medium.response(paths), frames.x.dtype),
     }
     return {key: values for key, values in arrays.items() if values is not None}
+
+
+def users_arrays(users: MultiUser, receivers: Sequence[dict[str, Array]]) -> dict[str, Array]:
+    """From `arrays_of` each receiver: with axes for all antennas, and the users' powers in `x`."""
+    amplitudes, each = amplitudes_of(users), []
+    senders = users.link.tx_antennas if isinstance(users, Downlink) else len(amplitudes)
+    longest = max(one["gains"].shape[-1] for one in receivers)
+    for joint, given in zip(receivers_of(users), receivers, strict=True):
+        arrays = {key: given[key] for key in given.keys() - {"bits", "noise_var"}}
+        for key, values in arrays.items():
+            if joint.arrays.are_single:
+                values = values[:, None, None] if key in PAIR_KEYS else values[:, None]
+            if key in PATH_KEYS:
+                values = np.pad(values, [(0, 0)] * 3 + [(0, longest - values.shape[-1])])
+            if key in PAIR_KEYS:  # a downlink's channel is there once for each user
+                values = values[:, :, :senders]
+            if key in ("gains", "response"):
+                values = (values.swapaxes(2, -1) / amplitudes[:senders]).swapaxes(2, -1)
+            arrays[key] = values.astype(given[key].dtype, copy=False)
+        each.append(arrays)
+    x = each[0]["x"] * amplitudes[:, None, None].astype(each[0]["x"].real.dtype)
+    own = {"x": x.reshape(len(x), -1, senders, *x.shape[2:]).sum(axis=1)}
+    heard = {
+        key: np.concatenate([one[key] for one in each], axis=1) for key in each[0].keys() - own
+    }
+    return receivers[0] | heard | own
 
 
 def joined(parts: Iterable[dict[str, Array]], count: int) -> dict[str, Array]:
@@ -86,7 +114,8 @@ class Dataset:
     | `response` | The gain of each time-frequency cell; see `channel_response` |
 
     Args:
-        link: What sends the frames.
+        link: What sends the frames. Several users' antennas are side by side on the antennas'
+            axes, their `bits` come in turn, and `x` has their powers.
         snr_db: Es/N0 per data symbol, or `(low, high)` to draw it uniformly for each frame.
         frames: Its length.
         seed: As for `simulate`.
@@ -97,7 +126,7 @@ class Dataset:
         (100000, (128, 32), (4, 128, 32))
     """
 
-    link: Link
+    link: Link | MultiUser
     snr_db: Any
     frames: int
     seed: int = 0
@@ -132,7 +161,11 @@ class Dataset:
     @cached_property
     def _batch(self) -> int:
         """As large as may be, since gathering several costs as much as making their frames."""
-        return max(BYTES_PER_BATCH // frame_bytes(self.link, with_response=True), 1)
+        return max(
+            BYTES_PER_BATCH
+            // sum(frame_bytes(one, with_response=True) for one in _links(self.link)),
+            1,
+        )
 
     def _checked(self, index: Any) -> int:
         try:
@@ -158,20 +191,27 @@ class Dataset:
         return joined((self._run(int(part[0]), len(part)) for part in parts), count)
 
     def _run(self, first: int, count: int) -> dict[str, Array]:
-        trial = Trial(self.link, self.snr_db, self.seed, False)
+        trial = Trial(_links(self.link)[0], self.snr_db, self.seed, False)
         if isinstance(self.snr_db, tuple):
             (low, high), streams = self.snr_db, trial.streams(purposes.SNR, first)
             trial = trial._replace(snr_db=low + (high - low) * streams.uniform(count, 1)[:, 0])
-        return arrays_of(trial, send(trial, first, count))
+        if not isinstance(self.link, MultiUser):
+            return arrays_of(trial, send(trial, first, count))
+        each = [arrays_of(one, send(one, first, count)) for one in trials_of(self.link, trial)]
+        return users_arrays(self.link, each)
 
 
-def _cells(link: Link) -> int:
-    return math.prod(link.frame_shape) * link.rx_antennas
+def _links(link: Link | MultiUser) -> Sequence[Link]:
+    return receivers_of(link) if isinstance(link, MultiUser) else [link]
+
+
+def _cells(link: Link | MultiUser) -> int:
+    return sum(math.prod(one.frame_shape) * one.rx_antennas for one in _links(link))
 
 
 def batch_size(data: Dataset) -> int:
     return data._batch
 
 
-def check_size(link: Link, frames: int) -> None:
+def check_size(link: Link | MultiUser, frames: int) -> None:
     check.integer("the frames to hold at once", frames, 0, max(MAX_CELLS // _cells(link), 1))

@@ -10,8 +10,9 @@ from ..adapters.antennas import paths_of, public, public_paths
 from ..channel.paths import Paths
 from ..engine.experiment import MAX_FRAMES
 from ..link.link import Link
+from ..link.users import Downlink, MultiUser, Uplink, messages_of
 from .chain import run_batch
-from .trial import checked_trial
+from .trial import checked_trial, trials_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +46,19 @@ class Frame:
     weight: float
 
 
-def replay(link: Link, snr_db: float, *, seed: int, frame: int, importance: bool = False) -> Frame:
+def replay(
+    link: Link | MultiUser,
+    snr_db: float,
+    *,
+    seed: int,
+    frame: int,
+    importance: bool = False,
+    user: int | None = None,
+) -> Frame:
     """Run one frame of a simulation again, by its seed and its index from 0.
+
+    Of several users it gives all streams, with the powers in the paths. The bits are those of
+    `user`: by default all in an `Uplink`, and the first in a `Downlink`, whose receiver it shows.
 
     Examples:
         >>> link = of.preset("paper-detection")
@@ -55,21 +67,29 @@ def replay(link: Link, snr_db: float, *, seed: int, frame: int, importance: bool
         True
     """
     trial = checked_trial(link, snr_db, seed, importance)
-    frames, output, errors, *_ = run_batch(trial, check.integer("frame", frame, 0, MAX_FRAMES), 1)
-    estimate = output.estimate
+    own = slice(None)
+    if isinstance(link, MultiUser):
+        index = check.integer("user", user or 0, 0, len(link.users) - 1)
+        trial = trials_of(link, trial)[index if isinstance(link, Downlink) else 0]
+        own = own if user is None and isinstance(link, Uplink) else messages_of(link)[index]
+    elif user is not None:
+        raise ValueError("user is for an Uplink or a Downlink, got a Link")
+    arrays = trial.link.arrays
+    frames, output, *_ = run_batch(trial, check.integer("frame", frame, 0, MAX_FRAMES), 1)
+    estimate, sent, decided = output.estimate, frames.payload.bits[0, own], output.bits[0, own]
 
     def only(paths: Paths) -> Paths:
-        return public_paths(link.arrays, paths_of(paths, 0))
+        return public_paths(arrays, paths_of(paths, 0))
 
     return Frame(
-        frames.payload.bits[0],
-        public(link.arrays, frames.x)[0],
+        sent,
+        public(arrays, frames.x)[0],
         only(frames.capture.paths),
-        public(link.arrays, frames.capture.y)[0],
+        public(arrays, frames.capture.y)[0],
         trial.noise_var,
         None if estimate is None else only(estimate.paths),
         0.0 if estimate is None else float(np.sum(estimate.error_var)),
-        output.bits[0],
-        int(errors[0]),
+        decided,
+        int(np.count_nonzero(sent != decided)),
         1.0 if frames.weights is None else float(frames.weights[0]),
     )

@@ -6,9 +6,10 @@ import numpy as np
 
 from .. import _checks as check
 from .._checks import Array
-from .._random import RETRANSMISSION, Streams, derive_key
+from .._random import FADING, RETRANSMISSION, SYMBOLS, USER, Streams, derive_key
 from ..engine.experiment import MAX_SEED
 from ..link.link import MAX_SNR_DB, Link
+from ..link.users import MultiUser, receivers_of
 from .importance.mixture import check_link
 
 
@@ -16,6 +17,7 @@ class Trial(NamedTuple):
     """With a frame's index, all that decides that frame. A data set has an SNR for each frame.
 
     With an `order`, what the chain calls an index is a place in that order; see `Streams`.
+    The receivers of a downlink meet the same symbols, but each has noise of its own.
     """
 
     link: Link
@@ -24,6 +26,7 @@ class Trial(NamedTuple):
     importance: bool
     retransmission: int = 0
     order: Array | None = None
+    receiver: int = 0
 
     @property
     def noise_var(self) -> Any:
@@ -39,12 +42,23 @@ class Trial(NamedTuple):
 
     def streams(self, purpose: int, first: int) -> Streams:
         streams = Streams(derive_key(self.seed, purpose), first, self.order)
+        if self.receiver and purpose not in (SYMBOLS, FADING):
+            streams = streams.branch(USER + self.receiver)
         if not self.retransmission:
             return streams
         return streams.branch(RETRANSMISSION + self.retransmission)
 
 
-def checked_trial(link: Link, snr_db: float, seed: int, importance: bool) -> Trial:
+def trials_of(users: MultiUser, trial: Trial) -> list[Trial]:
+    return [trial._replace(link=one, receiver=i) for i, one in enumerate(receivers_of(users))]
+
+
+def checked_trial(link: Link | MultiUser, snr_db: float, seed: int, importance: bool) -> Trial:
+    """With several users, that of the first receiver."""
+    if isinstance(link, MultiUser):
+        if importance:
+            raise ValueError("importance is for a Link, got several users")
+        link = receivers_of(link)[0]
     check.instance("link", link, Link)
     if check.flag("importance", importance):
         check_link(link)

@@ -15,9 +15,10 @@ from ..engine.experiment import Experiment
 from ..engine.schedule import Pace, Run, Scheduler
 from ..engine.tally import TRUSTED_ERRORS, Stop, Tally
 from ..engine.workers import open_workers
-from ..results.result import REVISION, Point, Result, make_point, tally_of
+from ..results.result import REVISION, Point, Result, make_point, tally_of, with_user_points
 from ..results.resume import carried_over, caveats
 from ..simulation.experiment import LinkExperiment
+from ..simulation.users import UsersExperiment
 
 FLOORS = "ber_floor", "fer_floor"
 UPDATE_SECONDS = 1.0
@@ -29,10 +30,13 @@ def _point_of(run: Run, importance: bool, unreached: list[tuple[float, float]]) 
     tally = run.tally._replace(unreached=missed)
     rates = one.snr_db, one.ebn0_db, tally, one.bits_per_frame, importance
     point = make_point(run.label, *rates, run.reason, run.seconds, one.peak_throughput)
-    rules = zip(FLOORS, (point.ber, point.fer), (stop.ber_floor, stop.fer_floor), strict=True)
-    for name, rate, floor in rules:
+    if isinstance(one, UsersExperiment):
+        point = with_user_points(point, one.user_bits)
+    highest = map(max, zip(*((each.ber, each.fer) for each in point.users or [point]), strict=True))
+    for name, rate, floor in zip(FLOORS, highest, (stop.ber_floor, stop.fer_floor), strict=True):
         if run.reason and rate < (floor or 0):
-            return replace(point, stopped_by=name)
+            users = tuple(replace(each, stopped_by=name) for each in point.users)
+            return replace(point, stopped_by=name, users=users)
     return point
 
 

@@ -3,14 +3,13 @@
 from typing import Any
 
 from .. import _checks as check
-from ..link.link import Link
 from ..settings.link_settings import refuse_unused
 from ..settings.presets import PRESETS, build_link
 from .sweep import link_changes
 
 
-def preset(name: str, **settings: Any) -> Link:
-    """A named link.
+def preset(name: str, **settings: Any) -> Any:
+    """A named `Link`, or with the setting `users` an `Uplink` or a `Downlink`.
 
     Args:
         name: `eva-realistic`, `eva-coded`, `nr-slot`, `nr-pusch`, `eva-500kmh`, `zak-veh-a`,

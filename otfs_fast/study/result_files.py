@@ -13,14 +13,23 @@ from ..engine.measures import MeasureSums
 from ..engine.tally import STOP_REASONS, Tally
 from ..io.files import HeldOpenError, PathLike, as_path, locked, read_text, replacing
 from ..link.link import Link
+from ..link.users import MultiUser
 from ..results.migration import converted, predates_delay_model
-from ..results.result import POINT_FIELDS, Point, Result, make_point, peak_throughput_of, tally_of
+from ..results.result import (
+    POINT_FIELDS,
+    Point,
+    Result,
+    make_point,
+    peak_throughput_of,
+    tally_of,
+    with_user_points,
+)
 from ..results.resume import carried_over
 from .simulate import simulate
 
 FORMAT, VERSION = "otfs-fast-result", 1
 MAX_RESULT_BYTES = 2**28
-_SUMS = tuple(name for name in Tally._fields if name not in (*POINT_FIELDS, "measures"))
+_SUMS = tuple(name for name in Tally._fields if name not in (*POINT_FIELDS, "measures", "users"))
 
 
 def _measure_entry(sums: MeasureSums) -> dict[str, Any]:
@@ -29,16 +38,18 @@ def _measure_entry(sums: MeasureSums) -> dict[str, Any]:
     return {k: v if math.isfinite(v) else None for k, v in ends.items()} | {"sums": sums._asdict()}
 
 
+def _point_entry(point: Point) -> dict[str, Any]:
+    return {
+        **{name: getattr(point, name) for name in POINT_FIELDS},
+        "sums": {name: getattr(tally_of(point), name) for name in _SUMS},
+        "peak_throughput": peak_throughput_of(point),
+        "measures": {name: _measure_entry(sums) for name, sums in tally_of(point).measures},
+        **({"users": [_point_entry(one) for one in point.users]} if point.users else {}),
+    }
+
+
 def to_json(result: Result) -> str:
-    points = [
-        {
-            **{name: getattr(point, name) for name in POINT_FIELDS},
-            "sums": {name: getattr(tally_of(point), name) for name in _SUMS},
-            "peak_throughput": peak_throughput_of(point),
-            "measures": {name: _measure_entry(sums) for name, sums in tally_of(point).measures},
-        }
-        for point in result.points
-    ]
+    points = [_point_entry(point) for point in result.points]
     document = {
         "format": FORMAT,
         "version": VERSION,
@@ -76,8 +87,15 @@ def _point(entry: Mapping[str, Any], importance: bool, labels: Mapping[str, Any]
     }
     sums, peak = entry["sums"], entry["peak_throughput"]
     measures = {name: _measure_sums(one["sums"], frames) for name, one in entry["measures"].items()}
+    users = [_point(one, importance, labels) for one in entry.get("users", ())]
+    totals = sum(one.bits for one in users), sum(one.bit_errors for one in users)
+    if users and (
+        {one.frames for one in users} != {frames} or totals != (bits, entry["bit_errors"])
+    ):
+        raise ValueError(f"the users' counts at {entry['snr_db']} dB contradict those of all")
     tally = Tally(
         frames=frames,
+        users=tuple(tally_of(one)._replace(measures=()) for one in users),
         measures=tuple(sorted(measures.items())),
         **{name: check.integer(name, entry[name], 0, limit) for name, limit in limits.items()},
         unshuffled=check.integer("unshuffled", sums["unshuffled"], 0, MAX_FRAMES),
@@ -91,7 +109,7 @@ def _point(entry: Mapping[str, Any], importance: bool, labels: Mapping[str, Any]
     if entry["label"] not in labels:
         raise ValueError(f"a point's label must be a curve's, got {check.shown(entry['label'])}")
     reason = entry["stopped_by"]
-    return make_point(
+    point = make_point(
         entry["label"],
         check.number("snr_db", entry["snr_db"]),
         check.number("ebn0_db", entry["ebn0_db"]),
@@ -102,6 +120,7 @@ def _point(entry: Mapping[str, Any], importance: bool, labels: Mapping[str, Any]
         check.number("seconds", entry["seconds"], 0),
         None if peak is None else check.number("peak_throughput", peak, 0),
     )
+    return with_user_points(point, [one.bits // frames for one in users])
 
 
 def _from_document(document: Any) -> Result:
@@ -181,7 +200,7 @@ def save_result(result: Result, path: PathLike) -> None:
 
 def simulate_to_file(
     path: PathLike,
-    link: Link | Mapping[str, Link],
+    link: Link | MultiUser | Mapping[str, Link | MultiUser],
     snr_db: ArrayLike | None = None,
     *,
     on_update: Callable[[Result], None] | None = None,

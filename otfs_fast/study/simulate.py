@@ -12,6 +12,7 @@ from ..engine.experiment import MAX_SEED, Experiment
 from ..engine.tally import Stop
 from ..link.harq import MAX_TRANSMISSIONS
 from ..link.link import MAX_SNR_DB, Link
+from ..link.users import MultiUser, receivers_of
 from ..results.description import describe
 from ..results.result import POINT_FIELDS, Result
 from ..results.resume import as_resumed
@@ -21,13 +22,16 @@ from ..simulation.experiment import LinkExperiment, ebn0_offset_db
 from ..simulation.importance.shrinking import ShrinkingFading
 from ..simulation.measures import LOST, Measure
 from ..simulation.trial import checked_trial
+from ..simulation.users import UsersExperiment, users_offset_db
 from .curves import run_curves
 
 DEFAULT_RULES = {"frames": 20_000, "frame_errors": 1000}
 MAX_POINTS = 10_000
 
 
-def _snrs(link: Link | Scene, snr_db: ArrayLike | None, ebn0_db: ArrayLike | None) -> list[float]:
+def _snrs(
+    link: Link | MultiUser | Scene, snr_db: ArrayLike | None, ebn0_db: ArrayLike | None
+) -> list[float]:
     name, given = ("snr_db", snr_db) if ebn0_db is None else ("ebn0_db", ebn0_db)
     if given is None or (snr_db is not None and ebn0_db is not None):
         raise ValueError(f"give snr_db or ebn0_db, got {'neither' if given is None else 'both'}")
@@ -37,9 +41,11 @@ def _snrs(link: Link | Scene, snr_db: ArrayLike | None, ebn0_db: ArrayLike | Non
     if ebn0_db is not None:
         if isinstance(link, Scene):
             raise ValueError("a Scene takes snr_db, got ebn0_db")
-        if link.pilot_snr_db is not None:
+        if (link if isinstance(link, Link) else link.link).pilot_snr_db is not None:
             raise ValueError("ebn0_db needs the pilot at the data's power, got a pilot_snr_db")
-        values = values + ebn0_offset_db(link)
+        values = values + (
+            ebn0_offset_db(link) if isinstance(link, Link) else users_offset_db(link)
+        )
     return list(dict.fromkeys(values.tolist()))
 
 
@@ -62,10 +68,18 @@ def _checked_measures(given: Mapping[str, Measure] | None) -> dict[str, Measure]
 
 
 def _experiment(
-    one: Link | Scene, snr_db: float, seed: int, importance: bool, measures: Mapping[str, Measure]
+    one: Link | MultiUser | Scene,
+    snr_db: float,
+    seed: int,
+    importance: bool,
+    measures: Mapping[str, Measure],
 ) -> Experiment:
     if isinstance(one, Link):
         return LinkExperiment(checked_trial(one, snr_db, seed, importance), measures)
+    if isinstance(one, MultiUser):
+        if measures and len(receivers_of(one)) > 1:
+            raise ValueError("measures are of one receiver's frames, got a Downlink of several")
+        return UsersExperiment(one, checked_trial(one, snr_db, seed, importance), measures)
     if importance or measures:
         raise ValueError("importance and measures are for links, got a Scene")
     level = check.number("snr_db", snr_db, -MAX_SNR_DB, MAX_SNR_DB)
@@ -73,7 +87,7 @@ def _experiment(
 
 
 def simulate(
-    link: Link | Scene | Mapping[str, Link] | Mapping[str, Scene],
+    link: Link | MultiUser | Scene | Mapping[str, Link | MultiUser] | Mapping[str, Scene],
     snr_db: ArrayLike | None = None,
     *,
     ebn0_db: ArrayLike | None = None,
@@ -96,7 +110,7 @@ def simulate(
     executor or batch size, and all SNRs and curves see the same draws.
 
     Args:
-        link: One link, or several by label; or likewise a radar's `Scene`.
+        link: A `Link`, `Uplink` or `Downlink`, or several by label; or likewise a radar's `Scene`.
         snr_db: Es/N0 per data symbol.
         ebn0_db: Eb/N0 instead, per information bit, which counts `Link.overhead`.
         frames: Run exactly this many a point.
@@ -125,7 +139,8 @@ def simulate(
     links: dict[str, Any] = dict(link) if isinstance(link, Mapping) else {"": link}
     is_sensing = any(isinstance(one, Scene) for one in links.values())
     for one in links.values():
-        check.instance("link", one, Scene if is_sensing else Link)
+        if is_sensing or not isinstance(one, MultiUser):
+            check.instance("link", one, Scene if is_sensing else Link)
     named, notices = _checked_measures(measures), list[str]()
     if resume is not None and check.instance("resume", resume, Result) and not is_sensing:
         links, notices = as_resumed(links, resume)
@@ -141,7 +156,7 @@ def simulate(
     is_shrunk = (
         importance
         and not is_sensing
-        and any(isinstance(one.fading, ShrinkingFading) for one in links.values())
+        and any(isinstance(getattr(one, "fading", None), ShrinkingFading) for one in links.values())
     )
     if is_shrunk:
         notices.append(

@@ -50,7 +50,9 @@ def _ber(
     """`mean_exp(s)` is the mean of `exp(-s g)` over the channel's power gain `g`."""
     if isinstance(constellation, str):
         constellation = Constellation.named(constellation)
-    points, labels, bits = alphabet(check.instance("constellation", constellation, Constellation))
+    points, labels, bits, _ = alphabet(
+        check.instance("constellation", constellation, Constellation)
+    )
     if constellation == Constellation.named("8psk"):
         terms = _psk8_terms()
     elif len(points) == 2 or not points.imag.any():

@@ -14,6 +14,8 @@ FADING = of.Fading([0, 1 / GRID.sample_rate], max_doppler=300)
 OTFS, ZAK = of.OTFS(GRID, "cp", 2), of.ZakOTFS(GRID)
 CODE, SYNC = of.LDPC(48, 128), of.SyncOffsets(1e-4, 2e3)
 
+TWO = of.User(), of.User(constellation="bpsk")
+
 
 class Plain:
     grid, modulate, demodulate = GRID, OTFS.modulate, OTFS.demodulate
@@ -44,6 +46,10 @@ EXAMPLES = [
     {"turbo_passes": 2},
     {"turbo_passes": 2, "code": CODE, "detector": NoPriors()},
     {"harq_transmissions": 2},
+    {"users": TWO, "code": CODE, "harq_transmissions": 2},
+    {"users": TWO, "waveform": OTFS, "estimator": of.DataAided(), "sync": SYNC},
+    {"users": TWO, "waveform": OTFS, "impairments": [of.Amplifier(3.0)]},
+    {"users": TWO, "detector": "gibbs"},
     {"waveform": ZAK, "estimator": of.EmbeddedPilot()},
     {"waveform": ZAK, "estimator": of.PNPilot(31)},
     {"waveform": OTFS, "estimator": of.DMRS()},
@@ -65,8 +71,12 @@ EXAMPLES = [
 
 @pytest.mark.parametrize(("refusal", "options"), list(zip(REFUSALS, EXAMPLES, strict=True)))
 def test_each_row_refuses_a_link(refusal, options):
+    def build(users=None, **given):
+        link = of.Link(**{"grid": GRID, "fading": FADING, **given})
+        return of.Downlink(link, users) if users else link
+
     with pytest.raises(ValueError, match=re.escape(refusal.rule.replace("`", "") + ", got ")):
-        of.Link(**{"grid": GRID, "fading": FADING, **options})
+        build(**options)
 
 
 def test_the_manual_prints_the_table():

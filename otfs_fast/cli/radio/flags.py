@@ -17,11 +17,13 @@ from ...radio import offsets
 from ...radio.design import MAX_FRAME
 from ...settings.link_settings import LINK_SETTINGS, refuse_unused
 from ...settings.presets import DEFAULTS, PRESETS, build_link, layered
+from ...settings.users_settings import USERS_SETTINGS
 from ..link_flags import add_setting_flags
 
 DEFAULT_PRESET, DEFAULT_ESTIMATOR = "eva-coded", "data-aided"
 _ONLY_SIMULATED = {
     *offsets.SETTINGS,
+    *USERS_SETTINGS,
     *(key for one in DECLARED["impairment"].values() for key in one.settings),
 }
 # None of these names a file or a class.

@@ -19,7 +19,8 @@ template <class T> class CellShares {
     const Index M, n_tx, strips, height;
     Index width = 0, room = 0;  // of a block, in subcarriers
     SmallMatrix<T> small;
-    Buffer<C> band;  // H^H H by strip, subcarrier, lag and pair of transmit antennas
+    Buffer<C> band;   // H^H H by strip, subcarrier, lag and pair of transmit antennas
+    bool *is_silent;  // by strip, subcarrier and stream: no slot has data there, so it is left out
     Cx<T> *overlaps[MAX_NODES + 1] = {};
 
     // The spectra of the products of two nodes' polynomials, by lag and pair of nodes.
@@ -47,14 +48,16 @@ template <class T> class CellShares {
         const int count = system.channel.nodes.count;
         const C *h = system.channel.nodes.response(s, r, 0);
         const Index earlier = m >= lag ? m - lag : m - lag + M, pitch = n_tx * M;
+        const bool *skips = is_silent + s * M * n_tx;
         C *out = band_at(s, m, lag);
         for (Index j = 0; j < n_tx; j++)
-            for (int q = 0; q < count; q++) {
+            for (int q = 0; !skips[earlier * n_tx + j] && q < count; q++) {
                 C mixed = {};
                 for (int p = 0; p < count; p++)
                     add_product(mixed, h[p * pitch + j * M + earlier], overlap[q * count + p]);
                 for (Index i = 0; i < n_tx; i++)
-                    add_product(out[i * n_tx + j], conj(h[q * pitch + i * M + m]), mixed);
+                    if (!skips[m * n_tx + i])
+                        add_product(out[i * n_tx + j], conj(h[q * pitch + i * M + m]), mixed);
             }
     }
 
@@ -83,23 +86,29 @@ template <class T> class CellShares {
     }
 
     void solve_block(Index s, Index first, Index margin) const {
-        const Index n = width * n_tx, plane = system.plane;
+        const Index plane = system.plane;
         V scales[MAX_UNKNOWNS];
-        for (Index a = 0, m = wrap(first - margin, M); !joint.is_on && a < width;
-             a++, m = m + 1 < M ? m + 1 : 0)
-            for (Index t = 0, i = a * n_tx; t < n_tx; t++, i++) {
-                scales[i] = system.scales[t * plane + s * height + m];
-                const C *entry = band_at(s, m, a) + t * n_tx;
-                for (Index j = 0; j <= i; entry -= n_tx * n_tx)
-                    for (Index u = 0; u < n_tx && j <= i; u++, j++)
-                        small.matrix[i * n + j] = entry[u] * (scales[i] * scales[j]);
+        Index n = 0, places[MAX_UNKNOWNS], offsets[MAX_UNKNOWNS];  // the last within a row's band
+        const C *rows[MAX_UNKNOWNS];
+        for (Index a = 0, m = wrap(first - margin, M); a < width; a++, m = m + 1 < M ? m + 1 : 0)
+            for (Index t = 0; t < n_tx; t++) {
+                places[a * n_tx + t] = n, scales[n] = system.scales[t * plane + s * height + m];
+                rows[n] = band_at(s, m, a) + t * n_tx, offsets[n] = t - a * n_tx * n_tx;
+                n += !is_silent[(s * M + m) * n_tx + t];
             }
+        for (Index i = 0; !joint.is_on && i < n; i++)
+            for (Index j = 0; j <= i; j++)
+                small.matrix[i * n + j] = rows[i][offsets[j]] * (scales[i] * scales[j]);
         if (joint.is_on) whiten_jointly(s, first - margin);
         small.factorize(n);
         for (Index a = margin, m = first; a < width - margin && m < M; a++, m++)
             for (Index t = 0; t < n_tx; t++) {
-                const auto own = small.shares(n, a * n_tx + t);
                 const Index cell = t * plane + s * height + m;
+                if (is_silent[(s * M + m) * n_tx + t]) {
+                    unexplained[cell] = splat<V>(1), explained[cell] = splat<V>(1e-6);
+                    continue;
+                }
+                const auto own = small.shares(n, places[a * n_tx + t]);
                 unexplained[cell] = own.unexplained, explained[cell] = own.explained;
                 for (Index u = 0; joint.is_on && u < t; u++)
                     joint.at(cross, s * M + m)[t * n_tx + u] =
@@ -111,9 +120,9 @@ template <class T> class CellShares {
     V *unexplained, *explained;
     C *cross;  // with joint messages: what is left between antennas, below each cell's diagonal
 
-    CellShares(Worker &worker, const SlotModel &model, SlotSystem<T> &system)
+    CellShares(Worker &worker, const EpJob &job, SlotSystem<T> &system)
         : worker(worker),
-          model(model),
+          model(job.slots),
           system(system),
           joint(system.joint),
           M(model.M),
@@ -123,7 +132,15 @@ template <class T> class CellShares {
           small(worker, 0),
           unexplained(allocate<V>(worker, system.size)),
           explained(allocate<V>(worker, system.size)),
-          cross(allocate<C>(worker, joint.sites * n_tx * n_tx)) {}
+          cross(allocate<C>(worker, joint.sites * n_tx * n_tx)) {
+        is_silent = allocate<bool>(worker, strips * M * n_tx);
+        for (Index i = 0; i < strips * M * n_tx; i++) {
+            const Index t = i % n_tx, m = i / n_tx % M, first = i / (n_tx * M) * W;
+            is_silent[i] = job.are_streams_apart;
+            for (Index n = first; is_silent[i] && n < smaller<Index>(first + W, model.N); n++)
+                is_silent[i] = !job.problem.is_data[(t * M + m) * model.N + n];
+        }
+    }
 
     // For a new channel.
     void select(Index subcarriers) {

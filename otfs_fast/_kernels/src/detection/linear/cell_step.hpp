@@ -76,7 +76,7 @@ template <class T> class CellStep {
     CellStep(const EpJob &job, Worker &worker, const Symbols<T> &)
         : step(job, worker),
           system(step.system),
-          shares(worker, job.slots, system),
+          shares(worker, job, system),
           M(step.M),
           strips(ceil_div(step.N, W)),
           height(round_up(M, W)),
@@ -91,7 +91,8 @@ template <class T> class CellStep {
     void observe(Index frame, int) {
         step.select(frame, MAX_NODES);
         // A cell's own matrix is seldom near diagonal, whatever the antennas' correlation.
-        if ((system.joint.is_on = system.joint.sites)) system.group_antennas();
+        if ((system.joint.is_on = system.joint.sites && !step.job.are_streams_apart))
+            system.group_antennas();
         ici = larger(step.ici(), 0.0);
         // While the ISI between slots is weak, EP cancels what it knows and counts the rest as
         // noise. Stronger ISI would drown the faded cells, when in truth it carries them.

@@ -6,7 +6,7 @@
 template <class T> static void run_ep_iterative(const EpJob &job, Worker &worker) {
     const Transform &map = job.transform;
     if (!(map.along_samples || map.along_slots || map.before || map.between || map.after ||
-          map.call || job.joint_llr))
+          map.call || job.joint_llr || job.are_streams_apart))
         return run_loop<T, PerSlotStep<T>>(job, worker);
     job.per_cell ? run_loop<T, CellStep<T>>(job, worker) : run_loop<T, PooledStep<T>>(job, worker);
 }

@@ -149,14 +149,14 @@ template <class T> class JointBeliefs {
     }
 
   public:
-    JointBeliefs(Worker &worker, const EpJob &job, const Symbols<T> &symbols, Beliefs<T> *own,
+    JointBeliefs(Worker &worker, const EpJob &job, const Symbols<T> *symbols, Beliefs<T> *own,
                  JointMessages<T> &messages)
         : job(job),
           messages(messages),
           own(own),
           layout(own->layout),
           n(messages.n),
-          bits(symbols.bits),
+          bits(symbols->bits),
           strips(own->mean.strips),
           per_cell(job.per_cell),
           tuples(worker, symbols, n),

@@ -37,6 +37,10 @@ typedef struct {
        frame in `is_joint`, and writes extrinsic LLRs by frame, cell and bit. */
     void *joint_llr;
     uint8_t *is_joint;
+    /* If there are any, each of these equal runs of cells has its own points for the alphabet. */
+    int64_t streams;
+    const double *stream_points;
+    int are_streams_apart; /* most cells with data have it in only some of the streams */
 
     IdealModel ideal;
 

@@ -18,20 +18,32 @@ bool update(const EpJob &job, Denoiser *own, Index count, BestIterate &best, boo
     return goes_on;
 }
 
-template <class T>
-void iterate(const EpJob &job, Worker &worker, const Symbols<T> &symbols, const AnyStep &step) {
+// One for each antenna's beliefs. A stream may have several of those.
+template <class T> const Symbols<T> *symbols_of(const EpJob &job, Worker &worker, Index antennas) {
+    auto *symbols = allocate<Symbols<T>>(worker, antennas);
+    Alphabet own = job.problem.alphabet;
+    for (Index a = 0; a < antennas; a++) {
+        const Index stream = a * job.streams / antennas;
+        if (job.streams) own.points = job.stream_points + 2 * own.factors * own.size * stream;
+        symbols[a] = a && !job.streams ? symbols[0] : Symbols<T>(worker, own);
+    }
+    return symbols;
+}
+
+template <class T> void iterate(const EpJob &job, Worker &worker, const AnyStep &step) {
     const Problem &problem = job.problem;
     const StepShape shape = step.shape;
     const Index antennas = shape.antennas, cells = shape.layout.cells();
     const Index groups = job.groups / antennas;
+    const Symbols<T> *symbols = symbols_of<T>(job, worker, antennas);
     auto *known = allocate<KnownCells<T>>(worker, antennas);
     for (Index a = 0; a < antennas; a++)
         known[a] = KnownCells<T>(worker, problem, shape.layout, a * cells);
     const Index count = smaller(shape.members, problem.frames) * antennas;
     auto *beliefs = allocate<Beliefs<T>>(worker, count);
     for (Index i = 0; i < count; i++)
-        beliefs[i] = Beliefs<T>(worker, job, symbols, known[i % antennas], shape.layout,
-                                shape.pooling, shape.is_real, shape.apart);
+        beliefs[i] = Beliefs<T>(worker, job, symbols[i % antennas], known[i % antennas],
+                                shape.layout, shape.pooling, shape.is_real, shape.apart);
 
     JointMessages<T> none(worker, job, 0), *messages = (JointMessages<T> *)shape.joint;
     JointBeliefs<T> joint(worker, job, symbols, beliefs, messages ? *messages : none);
@@ -67,7 +79,7 @@ void iterate(const EpJob &job, Worker &worker, const Symbols<T> &symbols, const 
                               : update(job, own, antennas, best[member], is_last)))
                     continue;
                 if (is_joint) {
-                    joint.write_llrs((T *)job.joint_llr + frame * problem.cells * symbols.bits);
+                    joint.write_llrs((T *)job.joint_llr + frame * problem.cells * symbols->bits);
                     job.is_joint[frame] = 1;
                 }
                 Cx<T> *estimates = (Cx<T> *)problem.estimates + (frame + member) * problem.cells;
@@ -82,8 +94,7 @@ void iterate(const EpJob &job, Worker &worker, const Symbols<T> &symbols, const 
 
 }  // namespace
 
-void EP_LOOP(const EpJob *job, Worker *worker, const void *symbols, const void *any_step) {
+void EP_LOOP(const EpJob *job, Worker *worker, const void *any_step) {
     const AnyStep &step = *(const AnyStep *)any_step;
-    job->is_double ? iterate(*job, *worker, *(const Symbols<double> *)symbols, step)
-                   : iterate(*job, *worker, *(const Symbols<float> *)symbols, step);
+    job->is_double ? iterate<double>(*job, *worker, step) : iterate<float>(*job, *worker, step);
 }

@@ -9,7 +9,7 @@
 #include "detection/linear/beliefs.hpp"
 
 #define EP_LOOP OTFS_NAME(ep_loop, OTFS_VARIANT)
-extern "C" void EP_LOOP(const EpJob *job, Worker *worker, const void *symbols, const void *step);
+extern "C" void EP_LOOP(const EpJob *job, Worker *worker, const void *step);
 
 namespace {
 
@@ -41,7 +41,7 @@ template <class T, class Step> void run_loop(const EpJob &job, Worker &worker) {
         [](void *self, Index frame, const void *beliefs, unsigned active, bool is_blind) {
             return ((Step *)self)->equalize(frame, (const Beliefs<T> *)beliefs, active, is_blind);
         }};
-    EP_LOOP(&job, &worker, &symbols, &any);
+    EP_LOOP(&job, &worker, &any);
 }
 
 }  // namespace

@@ -143,7 +143,7 @@ template <class T, class System> class MatrixStep {
           size(job.problem.cells),
           system(job, worker, symbols.is_real),
           joint(worker, job, ceil_div(size / job.slots.n_tx, W)),
-          n(joint.sites ? joint.n : 1),
+          n(joint.sites || job.streams ? joint.n : 1),
           cells(size / n),
           strips(ceil_div(cells, W)),
           blocks{n, cells, allocate<C>(worker, joint.sites * n * n)},
@@ -160,7 +160,7 @@ template <class T, class System> class MatrixStep {
 
     void observe(Index frame, int) {
         system.observe(frame);
-        joint.is_on = n > 1 && group_antennas() >= (job.safeguards ? COUPLED : 0);
+        joint.is_on = joint.sites && group_antennas() >= (job.safeguards ? COUPLED : 0);
         raises = 0;
     }
 

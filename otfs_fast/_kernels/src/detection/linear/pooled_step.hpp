@@ -178,7 +178,7 @@ template <class T> class PooledStep {
         const bool may_jump = has_rows && step.model.period > M && step.job.safeguards & SEAM;
         step.select(frame, may_jump || step.job.is_exact ? MAX_NODES : 8);
         JointMessages<T> &joint = system.joint;
-        joint.is_on = joint.sites && data_cells.shared > 0.5 &&
+        joint.is_on = joint.sites && !step.job.are_streams_apart &&
                       system.group_antennas() >= (step.job.safeguards ? COUPLED : 0);
         data_cells.select(!joint.is_on);
         // Nothing gets stuck there unless the channel's jump is well above the noise.
@@ -201,7 +201,10 @@ template <class T> class PooledStep {
         step.set_right_side(is_blind);
         if (seam.reach) prepare_seam(*beliefs, noise);
         Shares shares[MAX_ANTENNAS];
-        system.average(shares, step.job.is_exact);
+        if (step.job.are_streams_apart)
+            data_cells.probe_together(shares);
+        else
+            system.average(shares, step.job.is_exact);
         double information = 0;
         for (Index t = 0; t < n_tx; t++)
             information += shares[t].unexplained * shares[t].explained * M * N;

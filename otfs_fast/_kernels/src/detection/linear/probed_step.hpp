@@ -74,7 +74,7 @@ template <class T> class ProbedStep : GeneralSystem<T> {
         : System(job, worker),
           cells(job.problem.cells),
           observed(job.problem.observed),
-          runs(job.per_cell ? 1 : job.groups),
+          runs(job.per_cell ? larger<Index>(job.streams, 1) : job.groups),
           run(cells / runs),
           count(general.probes),
           tolerance(is_iterated(job) && !job.is_exact ? 1e-2 : 1e-4),

@@ -25,10 +25,11 @@ template <class T> class SlotSystem {
     const SlotModel &model;
     const Index M, n_tx, strips, height, triangle;
     const SmallMatrix<T> small;
-    V *node_powers, *mean_powers, *weights;  // for one transmit antenna
-    C *mean_grams, *inverses;                // for several: lower triangles, cell by cell
+    V *node_powers, *mean_powers, *weights = nullptr;  // for one transmit antenna, or if diagonal
+    C *mean_grams, *inverses;                          // for several: lower triangles, cell by cell
     Plane<T> *from, *to;
     Buffer<V> node_buffer;
+    bool is_diagonal = false;  // the preconditioner, across the streams
 
     static void point(Plane<T> *planes, Index count, const C *data) {
         for (Index i = 0; i < count; i++)
@@ -119,6 +120,7 @@ template <class T> class SlotSystem {
     const Plane<T> *rx_signal, *rx_residual;  // the last product, and what is left of the frame
     V *ridges, *scales;  // for each unknown: noise over variance, and its root^-1
     bool with_edges = true;
+    double stream_gains[MAX_ANTENNAS];  // from `weigh_pairs`
 
     SlotSystem(Worker &worker, const EpJob &job)
         : worker(worker),
@@ -192,6 +194,22 @@ template <class T> class SlotSystem {
         return joint.form_groups(gram);
     }
 
+    // For streams on cells of their own: the preconditioner couples two by the overlap of those.
+    void weigh_pairs(const T *overlaps) {
+        is_diagonal = true;
+        for (Index i = 0, k = 0; i < n_tx; i++)
+            for (Index j = 0; j <= i; j++, k++) {
+                V sum = {};
+                for (Index cell = 0; cell < strips * M; cell++) {
+                    C &gram = mean_grams[cell * triangle + k];
+                    gram = gram * overlaps[k], sum += gram.re;
+                }
+                if (i == j) stream_gains[i] = sum_lanes(sum) / (M * model.N);
+                is_diagonal &= i == j || overlaps[k] == 0;
+            }
+        if (!weights) weights = allocate<V>(worker, size);
+    }
+
     // out += matrix in, in each cell, with the matrices of the joint messages.
     void add_mixed(C *__restrict out, const C *in, const C *matrices) const {
         for (Index s = 0; s < strips; s++)
@@ -210,7 +228,12 @@ template <class T> class SlotSystem {
                 weights[i] = T(1) / (mean_powers[i] + ridges[i]);
             return;
         }
-        for (Index s = 0; s < strips; s++)
+        for (Index t = 0; is_diagonal && t < n_tx; t++)
+            for (Index s = 0; s < strips; s++)
+                for (Index m = 0, i = t * plane + s * height; m < M; m++, i++)
+                    weights[i] = T(1) / (mean_grams[(s * M + m) * triangle + t * (t + 3) / 2].re +
+                                         ridges[i]);
+        for (Index s = 0; !is_diagonal && s < strips; s++)
             for (Index m = 0, cell = s * height; m < M; m++, cell++) {
                 factorize(mean_grams + (s * M + m) * triangle, s, m);
                 C *out = inverses + (s * M + m) * triangle;
@@ -270,7 +293,7 @@ template <class T> class SlotSystem {
     }
 
     double precondition(const C *__restrict r, C *__restrict out) const {
-        if (const V *weight = weights; n_tx == 1)
+        if (const V *weight = weights; n_tx == 1 || is_diagonal)
             return sum_over<T>(size, [=](Index i) { return dot(out[i] = r[i] * weight[i], r[i]); });
         for (Index s = 0; s < strips; s++)
             for (Index m = 0, cell = s * height; m < M; m++, cell++) {

@@ -22,7 +22,7 @@ template <class T> class Tuples {
     using V = Vec<T>;
     using C = CVec<T>;
     static constexpr Index MOST = 1 << MAX_JOINT_BITS;
-    const Symbols<T> &symbols;
+    const Symbols<T> *const each, &symbols;  // by antenna, and the first: only the points differ
     const Index n, digit_bits;
     Index count, likely_count;
     V *metrics, *tops;  // of each tuple: without the first member, and with its best value
@@ -38,15 +38,15 @@ template <class T> class Tuples {
         const Index shift = ((member - 1) * symbols.factors + factor) * digit_bits;
         return factor * symbols.size + (tuple >> shift & (symbols.size - 1));
     }
-    INLINE Cx<T> point(Index tuple, Index member) const {
-        const Cx<T> first = symbols.points[place(tuple, member, 0)];
-        return symbols.factors == 1 ? first : first + symbols.points[place(tuple, member, 1)];
+    INLINE Cx<T> point(Index tuple, const Index *members, Index member) const {
+        const Cx<T> *points = each[members[member]].points, first = points[place(tuple, member, 0)];
+        return symbols.factors == 1 ? first : first + points[place(tuple, member, 1)];
     }
 
     INLINE V weigh(const CellEvidence<T> &cell, Index antenna, int factor, C linear) const {
         const V is_data = cell.is_data[antenna], own = cell.precision[antenna * (n + 1)].re;
-        return symbols.weigh(factor, linear * is_data, own * cell.trust * is_data,
-                             cell.priors[antenna]);
+        return each[antenna].weigh(factor, linear * is_data, own * cell.trust * is_data,
+                                   cell.priors[antenna]);
     }
 
     void expand(const CellEvidence<T> &cell, const Index *members, Index size) {
@@ -55,12 +55,12 @@ template <class T> class Tuples {
         for (Index j = size - 1; j > 0; j--)
             for (int factor = symbols.factors - 1; factor >= 0; factor--) {
                 const Index antenna = members[j], options = symbols.size;
-                const Cx<T> *points = symbols.points + factor * options;
+                const Cx<T> *points = each[antenna].points + factor * options;
                 for (Index parent = count - 1; parent >= 0; parent--) {
                     weigh(cell, antenna, factor, linears[j * MOST + parent]);
                     const V metric = metrics[parent];
                     for (Index q = 0; q < options; q++)
-                        metrics[parent * options + q] = metric + symbols.metrics[q];
+                        metrics[parent * options + q] = metric + each[antenna].metrics[q];
                 }
                 for (Index i = 0; i < j + (factor > 0); i++) {
                     const V weight = i < j ? cell.trust * cell.is_data[antenna] : V{};
@@ -80,12 +80,13 @@ template <class T> class Tuples {
     void find_likely(const CellEvidence<T> &cell, const Index *members, Index size, T reach) {
         expand(cell, members, size);
         const Index first = members[0], options = symbols.size, factors = symbols.factors;
-        const Cx<T> *const points = symbols.points;
+        const Cx<T> *const points = each[first].points;
         const V twice = cell.is_data[first] * T(2);
         V offsets[MOST], odds[MOST], best = splat<V>(-INFINITY), total = {};
         for (Index factor = 0; factor < factors; factor++) {
             weigh(cell, first, factor, C{});
-            for (Index q = 0; q < options; q++) offsets[factor * options + q] = symbols.metrics[q];
+            for (Index q = 0; q < options; q++)
+                offsets[factor * options + q] = each[first].metrics[q];
         }
         auto metric = [&](C linear, Index q) {
             return offsets[q] + linear.re * points[q].re + linear.im * points[q].im;
@@ -128,8 +129,9 @@ template <class T> class Tuples {
     }
 
   public:
-    Tuples(Worker &worker, const Symbols<T> &symbols, Index antennas)
-        : symbols(symbols),
+    Tuples(Worker &worker, const Symbols<T> *each, Index antennas)
+        : each(each),
+          symbols(*each),
           n(antennas),
           digit_bits(symbols.bits / symbols.factors),
           metrics(allocate<V>(worker, n > 1 ? MOST : 0)),
@@ -145,14 +147,14 @@ template <class T> class Tuples {
         for (Index j = 0; j < size; j++) {
             C sum = {};
             for (const Likely *own = likely; own < likely + likely_count; own++)
-                sum += (j ? splat<V>(point(own->tuple, j)) : own->mean) * own->weight;
+                sum += (j ? splat<V>(point(own->tuple, members, j)) : own->mean) * own->weight;
             sums[j] = sum, mean[members[j]] = sum * cell.is_data[members[j]];
         }
         for (Index i = 0; i < size * (size + 1) / 2; i++) products[i] = C{};
         for (const Likely *own = likely; own < likely + likely_count; own++) {
             products[0].re += own->variance * own->weight;
             for (Index i = 0, k = 0; i < size; i++) {
-                gaps[i] = (i ? splat<V>(point(own->tuple, i)) : own->mean) - sums[i];
+                gaps[i] = (i ? splat<V>(point(own->tuple, members, i)) : own->mean) - sums[i];
                 const C weighted = gaps[i] * own->weight;
                 for (Index j = 0; j <= i; j++) add_product(products[k++], weighted, conj(gaps[j]));
             }

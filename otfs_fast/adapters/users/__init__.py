@@ -1,0 +1,1 @@
+"""Several users as one link, whose streams are theirs in turn."""

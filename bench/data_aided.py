@@ -1,5 +1,6 @@
-"""What `DataAided` costs: python bench/data_aided.py losses|coded|channels|floor|errors|times
+"""What `DataAided` costs: python bench/data_aided.py STUDY
 
+The studies are losses, coded, channels, floor, errors, limits and times.
 Each link is compared with a receiver that is given the channel of the very same frames.
 A second argument scales the number of frames.
 """
@@ -11,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 import otfs_fast as of
+from otfs_fast.estimation.data_aided import convergence
 
 SCALE = float(sys.argv[2]) if len(sys.argv) > 2 else 1.0
 QAM, ADDED, OFDM = {"constellation": "16qam"}, {"method": "superimposed"}, {"waveform": "ofdm"}
@@ -139,6 +141,25 @@ def errors():
         print(f"{label:<34} error over the bound {over:+.1f} dB, error_var over it {told:+.1f} dB")
 
 
+def limits():
+    """The widest tolerance of a fit's steps that adds a negligible error, on average."""
+    usual, frames = convergence.USUAL, max(int(32 * SCALE), 1)
+    links = [(aided(**settings), snr_db) for settings, snr_db in UNCODED.values()]
+
+    def error_over_noise(limit):
+        convergence.USUAL = limit
+        points = [of.simulate(*one, frames=frames, seed=1, threads=1).points[0] for one in links]
+        return np.array([one.nmse * 10 ** (one.snr_db / 10) for one in points])
+
+    least = error_over_noise(convergence.TIGHT)
+    for tolerance in (64.0, 16.0, 4.0, 1.0, 0.25):
+        added = error_over_noise(limit := usual._replace(tolerance=tolerance)) - least
+        print(f"tolerance {tolerance:<5} adds {np.round(added, 3)} of the noise", flush=True)
+        if added.mean() < convergence.NEGLIGIBLE:
+            print(f"USUAL = IterationLimit{tuple(limit)}")
+            return
+
+
 def times():
     cases = [(label, aided(**settings), snr_db) for label, (settings, snr_db) in UNCODED.items()]
     cases += [
@@ -159,5 +180,5 @@ def times():
 
 
 if __name__ == "__main__":
-    STUDIES = {f.__name__: f for f in (losses, coded, channels, floor, errors, times)}
+    STUDIES = {f.__name__: f for f in (losses, coded, channels, floor, errors, limits, times)}
     STUDIES[sys.argv[1]]()

@@ -144,9 +144,9 @@ class BemFit(ABC):
     def has_not_converged(self) -> Array:
         """Whether another fit from the data may pay, for each frame."""
         state = self.state
-        return has_not_converged(
-            state.progress.mean(axis=1), state.interference.mean(axis=1), self._noise
-        )
+        by_antenna = state.progress, state.errors.sum(axis=2) + state.excess, state.interference
+        progress, errors, interference = (one.mean(axis=1) for one in by_antenna)
+        return has_not_converged(progress, errors, interference, self._noise)
 
     def concluded(self, *, is_final: bool = False) -> ChannelEstimate:
         """For a detector of the frames as they came. It warns if they do not fit the model."""

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ..._checks import Array
 
 
@@ -12,10 +14,11 @@ class IterationLimit(NamedTuple):
     tolerance: float
 
 
-USUAL, TIGHT = IterationLimit(8, 4.0), IterationLimit(30, 0.01)
-# A frame has converged when a fit moves its channel, or the data's uncertainty disturbs that fit,
-# by less than these shares of the noise.
-LEAST_PROGRESS, LEAST_INTERFERENCE = 0.02, 0.3
+# Written by `python bench/data_aided.py limits`. The steps only cap the time.
+USUAL = IterationLimit(8, 4.0)
+TIGHT = IterationLimit(30, 0.01)  # a hundredth of the error is 0.04 dB of it
+# An error of this share of the noise costs 10 log10(1.01) = 0.04 dB, which is given up for time.
+NEGLIGIBLE = 0.01
 
 
 def limit_for(bits: float, *, is_ofdm: bool, is_blind: bool = False) -> IterationLimit:
@@ -28,5 +31,21 @@ def limit_for(bits: float, *, is_ofdm: bool, is_blind: bool = False) -> Iteratio
     return TIGHT if (is_ofdm and bits > 4) or (is_blind and bits > 2) else USUAL
 
 
-def has_not_converged(progress: Array, interference: Array, noise: Array) -> Array:
-    return (progress > LEAST_PROGRESS * noise) & (interference > LEAST_INTERFERENCE * noise)
+def is_significant(excess: Array, noise: Array, interference: Array, cells: int) -> Array:
+    """Whether a residual's power is above what was expected, as in src/estimation/bem/fit.cpp.
+
+    The mean of so many Gaussian values' powers deviates by `1 / sqrt(cells)`, and chance is allowed
+    five times that. The interference is only as right as a detector's variances, so half is added.
+    """
+    return excess > 5 * (noise + interference) / cells**0.5 + interference / 2
+
+
+def has_not_converged(progress: Array, errors: Array, interference: Array, noise: Array) -> Array:
+    """Whether another fit can remove more than a negligible error.
+
+    A fit's error is in proportion to all that disturbs it, so known data would remove the
+    interference's share of it. And while each move has under a third of the last one's power, all
+    those to come add up to under half the `progress`.
+    """
+    removable = errors * interference / (noise + interference + 1e-300)
+    return np.minimum(removable, progress / 2) > NEGLIGIBLE * noise

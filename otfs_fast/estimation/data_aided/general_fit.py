@@ -18,15 +18,13 @@ from ..._checks import Array
 from ...operators.sample_maps import SampleMaps
 from .bem import Basis, BemRange, arcsine, principal_paths
 from .bem_fit import LEAST_NOISE, SILENCE, BemFit, FitState, SoftSymbols
-from .convergence import IterationLimit
+from .convergence import IterationLimit, is_significant
 from .pilots import random_phases
 
 MAX_ENTRIES, ENTRIES_AT_ONCE = 2**26, 2**18
 # The waveform is measured on at least this many cells, and this many of each row.
 PROBED_CELLS, PROBED_COLUMNS = 2048, 64
-# Where pulses overlap, a detector's wrong decisions can leave twice the residual that its variances
-# explain. Only what is further above that is taken for an error of the model.
-LEAST_EXCESS = 3
+PROBED_ERRORS = 4
 LEAST_SEEN = 0.01  # of the pilot's power through one function, in the weakest sum of a few
 
 
@@ -37,7 +35,9 @@ class GeneralDesign(NamedTuple):
         scale: The factor on received frames that leaves their noise the variance of the samples'.
         rotations: The Doppler functions on the samples, times `scale`.
         data_shares: Of the data's power, in each received row.
-        pilot_energies: The pilot's through each delay function, `(n_tx, delays, rows)`.
+        pilot_responses: Through each delay function, `(n_tx * delays, rows, N)`.
+        noise_gain: The noise's power where a fit's errors are, over its mean. A receiver's window
+            raises both in the same cells.
         is_ambiguous: Whether the pilot's responses to the strongest functions are almost alike.
     """
 
@@ -46,7 +46,8 @@ class GeneralDesign(NamedTuple):
     scale: float
     rotations: Array
     data_shares: Array
-    pilot_energies: Array
+    pilot_responses: Array
+    noise_gain: float
     is_ambiguous: bool
 
 
@@ -104,14 +105,25 @@ def general_design(
 
     of_pilot = _responses(maps, known, basis.delays.points, middle)[:, 0]
     by_function = scale * np.einsum("pd,ptmn->tdmn", basis.delays.gains, of_pilot)
-    energies = np.sum(abs(by_function) ** 2, axis=3)
+    responses = np.ascontiguousarray(by_function).reshape(-1, *by_function.shape[2:])
 
     delayed = basis.delays.gains.T[:2] @ maps.delayed(known[None, :1], basis.delays.points, 1)[0, 0]
     strongest = maps.demodulate(delayed[:, None] * rotations[:2], 1).reshape(-1, like_noise.size)
     seen = np.linalg.svd(strongest, compute_uv=False) ** 2
-    return GeneralDesign(
-        maps, basis, scale, rotations, shares, energies, seen[-1] < LEAST_SEEN * seen[0]
+    is_ambiguous = seen[-1] < LEAST_SEEN * seen[0]
+    design = GeneralDesign(maps, basis, scale, rotations, shares, responses, 1.0, is_ambiguous)
+    return design._replace(noise_gain=_noise_gain(design, data[:1, None]))
+
+
+def _noise_gain(design: GeneralDesign, x: Array) -> float:
+    """For errors like a fit's at 20 dB, which are even over the functions that matter there."""
+    priors = np.outer(design.basis.delay_shares, design.basis.doppler_shares)
+    errors = random_phases((1, PROBED_ERRORS, 1, *priors.shape)) / np.sqrt(
+        1 / priors + 100 * x.size
     )
+    responses = _Products(design, x, 1).forward(errors)
+    seen = design.scale * design.maps.demodulate_adjoint(responses, 1)
+    return float(np.sum(abs(seen) ** 2) / np.sum(abs(responses) ** 2))
 
 
 def _row_energies(frames: Array) -> Array:
@@ -147,22 +159,57 @@ class _Products:
         ).conj()
 
 
+class _Posterior:
+    """The coefficients' covariance, `(A^H W A + prior^-1)^-1`, which also preconditions the steps.
+
+    The pilot's part of `A^H W A` is exact across antennas and delay functions, since the weights
+    leave it only a few rows to tell them apart by. Doppler functions and data count as orthogonal.
+    """
+
+    def __init__(
+        self, design: GeneralDesign, weights: Array, from_data: Array, power: Array
+    ) -> None:
+        """`weights` are `(frames, n_rx, rows)`, and `from_data` `(frames, n_rx, n_tx)`."""
+        basis, responses, n_tx = design.basis, design.pilot_responses, from_data.shape[2]
+        shares, count = basis.doppler_shares, len(responses)
+        weighted = (responses.conj() * weights[:, :, None, :, None]).reshape(
+            *power.shape, count, -1
+        )
+        information = weighted @ responses.reshape(count, -1).T
+        information += from_data.repeat(count // n_tx, axis=2)[..., None] * np.eye(count)
+        roots = np.sqrt(power[..., None, None] * np.tile(basis.delay_shares, n_tx)[:, None])
+        values, vectors = np.linalg.eigh(roots * information * roots.swapaxes(2, 3))
+        self.vectors, self.gains = (
+            roots * vectors,
+            shares / (1 + values.clip(0)[..., None] * shares),
+        )
+        self.effective = np.sum(1 - self.gains / shares, axis=(2, 3))[..., None, None, None]
+        self.errors = (
+            (abs(self.vectors) ** 2 @ self.gains).reshape(*from_data.shape, -1).sum(axis=3)
+        )
+
+    def times(self, c: Array) -> Array:
+        parts = self.vectors.conj().swapaxes(2, 3) @ c.reshape(self.gains.shape)
+        return (self.vectors @ (self.gains * parts)).reshape(c.shape)
+
+
 def _descend(
     A: _Products,
     c: Array,
     residual: Array,
     weights: Array,
     priors: Array,
-    scalings: Array,
+    posterior: _Posterior,
     limit: IterationLimit,
 ) -> None:
-    """Improves `c` and its `residual` in place. `scalings` is the preconditioner."""
-    real, effective = residual.real.dtype, _total(1 - scalings / priors)
+    """Improves `c` and its `residual` in place."""
+    real, effective = residual.real.dtype, posterior.effective
     direction, before, is_active = np.zeros_like(c), np.ones_like(effective), effective > 0
     for _ in range(limit.steps):
         gradient = A.adjoint(residual * weights.astype(real)[..., None]) - c / priors
-        now = _total(scalings * abs(gradient) ** 2) + SILENCE
-        direction, before = scalings * gradient + direction * (now / before), now
+        scaled = posterior.times(gradient)
+        now = _total(gradient.conj() * scaled) + SILENCE
+        direction, before = scaled + direction * (now / before), now
         slope, image = _total(gradient.conj() * direction), A.forward(direction)
         curvature = np.sum(weights * _row_energies(image), axis=2).reshape(slope.shape)
         curvature += _total(abs(direction) ** 2 / priors) + SILENCE
@@ -177,6 +224,11 @@ def _descend(
 @dataclass(eq=False)
 class GeneralFit(BemFit):
     design: GeneralDesign
+
+    @property
+    def error_var(self) -> Array:
+        """In the frames as they came."""
+        return super().error_var / self.design.scale**2
 
     def update(self, symbols: SoftSymbols | None, limit: IterationLimit) -> None:
         design, threads, pilot = self.design, self.threads, self.pilot.known.astype(self.y.dtype)
@@ -207,23 +259,23 @@ class GeneralFit(BemFit):
         level = _row_energies(y).sum(axis=2) / cells
         unit = level + noise_var + 1e-280
         amplitude, noise = np.sqrt(unit)[..., None, None], np.maximum(noise_var / unit, LEAST_NOISE)
-        sent = (
-            unknown.shape[2] * shares.mean()
-            + basis.delay_shares @ design.pilot_energies.sum(axis=(0, 2)) / cells
+        by_function = (
+            _row_energies(design.pilot_responses).sum(axis=1).reshape(unknown.shape[2], -1)
         )
+        sent = unknown.shape[2] * shares.mean() + np.sum(by_function @ basis.delay_shares) / cells
         power = np.maximum(level / unit - noise, 2 * noise / math.sqrt(cells)) / sent
 
         # What the last fit left unexplained counts as noise, or wrong decisions would be fitted.
         earlier = state.excess / unit
         weights = 1 / (
-            (noise + earlier)[..., None] + (unknown.sum(axis=2) * power)[..., None] * shares
+            (noise * design.noise_gain + earlier)[..., None]
+            + (unknown.sum(axis=2) * power)[..., None] * shares
         )
         from_data = (
             (1 - unknown).clip(0) * columns * np.sum(weights * shares, axis=2, keepdims=True)
         )
-        from_pilot = np.sum(weights[:, :, None, None] * design.pilot_energies, axis=4)
         priors = power[..., None, None, None] * np.outer(basis.delay_shares, basis.doppler_shares)
-        scalings = priors / (1 + priors * (from_pilot + from_data[..., None])[..., None])
+        posterior = _Posterior(design, weights, from_data, power)
 
         c, residual = (
             state.coefficients / amplitude[..., None],
@@ -231,14 +283,14 @@ class GeneralFit(BemFit):
         )
         if c.any():
             residual -= A.forward(c)
-        _descend(A, c, residual, weights, priors, scalings, limit)
+        _descend(A, c, residual, weights, priors, posterior, limit)
 
         interference = unknown.sum(axis=2) * power * shares.mean()
         excess = _row_energies(residual).sum(axis=2) / cells - noise - interference
-        excess *= excess > LEAST_EXCESS * (noise + interference)
+        excess *= is_significant(excess, noise, interference, cells)
         c *= amplitude[..., None]
         state.progress[:] = np.sum(abs(c - state.coefficients) ** 2, axis=(2, 3, 4))
         state.coefficients[:] = c
-        state.errors[:] = scalings.sum(axis=(3, 4)) * unit[..., None]
+        state.errors[:] = posterior.errors * unit[..., None]
         state.excess[:] = excess * unit
         state.interference[:] = (interference + np.maximum(excess, earlier)) * unit

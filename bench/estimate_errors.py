@@ -1,16 +1,20 @@
 """The error that each estimator reports, against its true error: `python bench/estimate_errors.py`.
 
 Each cell is the true error in dB, then the reported one's excess over it. Arguments such as
-`pn EVA rounded` choose rows.
+`pn EVA rounded` choose rows. `calibrate` instead fits the constants of embedded/errors.py.
 """
 
 import itertools
 import sys
 import warnings
+from unittest import mock
 
 import numpy as np
+import scipy.optimize
 
 import otfs_fast as of
+from otfs_fast.estimation.embedded import estimator as embedded
+from otfs_fast.estimation.embedded.errors import Calibration, response_error
 from otfs_fast.simulation.chain import run_batch
 from otfs_fast.simulation.trial import checked_trial
 
@@ -48,6 +52,27 @@ def errors(link, snr_db, frames):
     return np.sum(abs(true - found) ** 2) / np.sum(abs(x) ** 2), np.mean(estimate.error_var)
 
 
+def calibrate(frames):
+    """By least squares on the reported error's ratio to the true one, in decibels."""
+    cases = []
+    for link, profile in itertools.product(("cp", "zp", "jakes", "slow"), PROFILES.values()):
+        settings = ESTIMATORS["fractional"] | LINKS[link] | profile
+        one = of.preset("eva-500kmh", detector="one-tap", **settings)
+        for snr_db in range(0, 41, 10):
+            with mock.patch.object(embedded, "response_error", wraps=response_error) as watched:
+                cases.append((errors(one, snr_db, frames)[0], watched.call_args.args))
+
+    def gaps_db(logs):
+        found = Calibration(*np.exp(logs))
+        return 10 * np.log10([response_error(*given, found).mean() / true for true, given in cases])
+
+    # The limits are on a ratio of at least 1, and a delay is not surer than its bound.
+    start, bounds = np.log([8, 2, 0.5, 2, 0.01]), ([0, 0, -5, 0, -9], 5)
+    best = scipy.optimize.least_squares(gaps_db, start, bounds=bounds, diff_step=0.02)
+    print(f"CALIBRATION = Calibration({', '.join(f'{one:.2g}' for one in np.exp(best.x))})")
+    print(f"off by {best.fun.min():+.1f} to {best.fun.max():+.1f} dB, {best.fun.std():.2f} dB rms")
+
+
 def chosen(table):
     return [name for name in table if name in sys.argv] or list(table)
 
@@ -55,6 +80,8 @@ def chosen(table):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", of.OtfsWarning)
     frames = next((int(word) for word in sys.argv if word.isdigit()), 200)
+    if "calibrate" in sys.argv:
+        sys.exit(calibrate(frames))
     print(f"{'SNR':32}", *(f"{snr_db:9d} dB" for snr_db in range(0, 41, 10)))
     for names in itertools.product(*map(chosen, (ESTIMATORS, LINKS, PROFILES))):
         settings = ESTIMATORS[names[0]] | LINKS[names[1]] | PROFILES[names[2]]

@@ -22,7 +22,8 @@ from ...modulation.waveforms import Waveform
 from ...operators.sample_maps import SampleMaps
 from ...runtime import resolve_threads
 from ..base import ChannelEstimate
-from ..dmrs.estimator import DMRS, PATTERN_SETTINGS, config_of
+from ..dmrs.estimator import DMRS, PATTERN_SETTINGS, check_density, config_of
+from ..dmrs.interpolation import interpolator_of
 from ..dmrs.pattern import Config, pattern_of
 from ..pilot import Pilot
 from . import pilots
@@ -221,31 +222,37 @@ def fit_to_pilot(
     bits: float | None,
     tx_antennas: int | None = None,
     threads: int = 1,
+    rate: float = 1.0,
 ) -> BemFit:
     """For frames `(frames, n_rx, rows, N)`, whose pilot was made with this `tx_antennas`.
 
     It converges as far as symbols of `bits` bits need, or fully if no refits are to follow.
+    `rate` is that of a code whose decoder takes part in them.
     """
     plan = _plan(estimator, carrier, spread, tx_antennas)
     variances = check.variance_per_frame(noise_var, y.shape[:1])
     fit = _fit(estimator, carrier, plan, y, variances, threads)
     limit = TIGHT if bits is None else limit_for(bits, is_ofdm=fit.is_spectral)
     if bits is not None and estimator.pilot == "superimposed" and plan.domain:
-        _check_convergence(estimator, plan, bits)
+        _check_convergence(estimator, plan, bits * rate)
         limit = limit_for(bits * plan.n_tx, is_ofdm=fit.is_spectral, is_blind=True)
     fit.update(None, limit)
     return fit
 
 
 def _check_convergence(estimator: DataAided, plan: "_Plan", bits: float) -> None:
-    """The first decisions must be good enough to improve the estimate. The constant is fitted."""
+    """The first estimate's error `e` acts as noise, and must leave room for the information.
+
+    That is Shannon's `bits < log2(1 + 1 / e)`. The advice is the default pilot's margin for QPSK.
+    """
     power = float(np.mean(abs(_design(estimator, plan).pilot) ** 2))
-    lack = pilots.first_error(plan.framing, plan.reach, plan.n_tx, power) * 2**bits / 1.6
+    lack = pilots.first_error(plan.framing, plan.reach, plan.n_tx, power) * (2**bits - 1)
     if lack > 1:
+        enough = power * lack / (3 * pilots.FIRST_ERROR)
         check.warn(
             f"a superimposed pilot of {10 * math.log10(power):.1f} dB is too weak for this channel "
             "and constellation, so the estimate will not always converge; raise power_db to "
-            f"{10 * math.log10(power * lack) + 2:.0f}, or use turbo_passes or another pilot"
+            f"{10 * math.log10(enough):.0f}, or use turbo_passes or another pilot"
         )
 
 
@@ -291,14 +298,31 @@ def _plan(
     reach = reach_for(estimator, spread, grid, can_shift=True, in_slots=domain is not None)
     reach = reach if carrier.framing else reach._replace(integer_delays=False)
     framing = carrier.framing or Framing(*grid.shape, NO_PREFIX, 0)
-    if estimator.pilot == "embedded" and reach.doppler * framing.period > 0.5:
+    is_removed = estimator.pilot != "embedded" or tx_antennas is not None or domain is None
+    plan = _Plan(framing, domain, keeps_rows, is_removed, reach, n_tx, dmrs)
+    _check_density(estimator, plan, grid)
+    return plan
+
+
+def _check_density(estimator: DataAided, plan: _Plan, grid: Grid) -> None:
+    """Warn if the pilot cannot tell all channels in range apart."""
+    framing, reach, rate = plan.framing, plan.reach, grid.sample_rate
+    if plan.dmrs is not None:
+        check_density(interpolator_of(plan.dmrs, framing, reach), reach, grid)
+    elif estimator.pilot == "embedded" and reach.doppler * framing.period > 0.5:
         check.warn(
             "an embedded pilot sees Doppler up to "
-            f"+-{grid.sample_rate / framing.period / 2:g} Hz (half the slot rate), less than "
+            f"+-{rate / framing.period / 2:g} Hz (half the slot rate), less than "
             "the range to fit, so the estimate may not converge; use a wider subcarrier spacing"
         )
-    is_removed = estimator.pilot != "embedded" or tx_antennas is not None or domain is None
-    return _Plan(framing, domain, keeps_rows, is_removed, reach, n_tx, dmrs)
+    elif estimator.pilot == "scattered" and pilots.comb_aliases(
+        framing, reach, plan.n_tx, estimator.spacing
+    ):
+        check.warn(
+            f"the scattered pilots are too sparse for delays up to {reach.delay / rate:.3g} s "
+            f"with a Doppler range of +-{reach.doppler * rate:.0f} Hz, so the estimate may not "
+            "converge; use a smaller spacing (pilot_spacing), or another subcarrier spacing"
+        )
 
 
 def _signals(estimator: DataAided, plan: _Plan) -> pilots.PilotSignals:

@@ -166,6 +166,32 @@ def like_noise(
     return PilotSignals(amplitude * random_phases((n_tx, M, N)), np.ones((M, N), bool))
 
 
+def _comb(framing: Framing, reach: BemRange, n_tx: int, spacing: int | None) -> tuple[int, int]:
+    """Its spacing, and the subcarriers that it moves by from slot to slot."""
+    M = framing.M
+    if spacing is None:
+        spacing = max(min(int(M / (reach.delay + 1.5)), WIDEST_SPACING), n_tx + 1)
+    if not n_tx < spacing <= M:
+        raise ValueError(f"the pilots' spacing must be from {n_tx + 1} to M = {M}, got {spacing}")
+    # A step of about 0.4 spacings fills the gaps soonest.
+    steps = [step for step in range(1, spacing) if math.gcd(step, spacing) == 1]
+    return spacing, min(steps, key=lambda step: abs(step - 0.4 * spacing))
+
+
+def comb_aliases(framing: Framing, reach: BemRange, n_tx: int, spacing: int | None) -> bool:
+    """Whether two paths in range look alike at all scattered pilots.
+
+    They do if they differ by `j M / spacing` samples and by `j step / spacing` turns a slot, for
+    any integer `j`, and any whole turns more.
+    """
+    (spacing, step), width = (
+        _comb(framing, reach, n_tx, spacing),
+        2 * reach.doppler * framing.period,
+    )
+    turns = np.arange(1, int(reach.delay * spacing / framing.M) + 1) * step / spacing
+    return bool(width >= abs(turns - np.rint(turns)).min(initial=1))
+
+
 def scattered(
     framing: Framing, reach: BemRange, n_tx: int, spacing: int | None, power_db: float | None
 ) -> PilotSignals:
@@ -173,14 +199,7 @@ def scattered(
 
     Each antenna has its own comb, and is silent on the others'.
     """
-    M, N = framing.M, framing.N
-    if spacing is None:
-        spacing = max(min(int(M / (reach.delay + 1.5)), WIDEST_SPACING), n_tx + 1)
-    if not n_tx < spacing <= M:
-        raise ValueError(f"the pilots' spacing must be from {n_tx + 1} to M = {M}, got {spacing}")
-    # A step of about 0.4 spacings fills the gaps soonest.
-    steps = [step for step in range(1, spacing) if math.gcd(step, spacing) == 1]
-    step = min(steps, key=lambda step: abs(step - 0.4 * spacing))
+    M, N, (spacing, step) = framing.M, framing.N, _comb(framing, reach, n_tx, spacing)
     subcarriers, slots = (np.arange(M)[:, None] + M // 2) % M, np.arange(N)
     teeth = np.arange(n_tx)[:, None, None] * spacing // n_tx
     is_pilot = (subcarriers - step * slots) % spacing == teeth

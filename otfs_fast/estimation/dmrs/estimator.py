@@ -16,7 +16,9 @@ from ...grid import FrameLayout, Grid
 from ...modulation.precoded import Precoded, framing_of, precoder_of
 from ...modulation.waveforms import Waveform
 from ..base import ChannelEstimate
+from ..data_aided.bem import BemRange
 from ..data_aided.bem_range import RANGE_SETTINGS, check_range, reach_for
+from ..path_fit.errors import TELLING_FRAMES, USELESS, warn_if_useless
 from ..pilot import Pilot
 from .interpolation import Interpolator, interpolator_of
 from .pattern import MAX_PORTS, Config, pattern_of
@@ -97,8 +99,8 @@ class DMRS:
             check.set_fields(self, max_doppler=check.number("max_doppler", self.max_doppler, 0))
 
     def check_link(self, link: Any) -> None:
-        """Warn if the link's channel is outside the range that it assumes."""
-        config_of(self, link.waveform or link.grid, link.tx_antennas)
+        """Warn of a channel outside the range that it assumes, or of too few pilots for that."""
+        _interpolator(self, link.waveform or link.grid, link.spread, link.tx_antennas)
         check_range(self, link)
 
     def pilot(
@@ -130,7 +132,40 @@ class DMRS:
             coefficients = coefficients[..., 0, 0, :, :]
         paths = interpolator.basis.paths(coefficients, wave.grid.sample_rate)
         weights = interpolator.pattern.is_data.sum(axis=0)
-        return ChannelEstimate(paths, np.average(errors.mean(axis=-2), axis=-1, weights=weights))
+        error_var = np.average(errors.mean(axis=-2), axis=-1, weights=weights)
+        if error_var.size >= TELLING_FRAMES:
+            power = error_var + np.sum(abs(coefficients) ** 2) / (error_var.size * cells.shape[-3])
+            warn_if_useless(error_var, power, noise, "Use more DMRS symbols, or DataAided")
+        return ChannelEstimate(paths, error_var)
+
+
+def check_density(interpolator: Interpolator, reach: BemRange, grid: Grid) -> None:
+    """Warn if the pilots would leave the estimate useless at any SNR."""
+    in_frequency, in_time = interpolator.unseen_shares()
+    if in_time > USELESS:
+        check.warn(
+            f"DMRS in the symbols {'+'.join(map(str, interpolator.pattern.symbols))} is too sparse "
+            f"for a Doppler range of +-{reach.doppler * grid.sample_rate:.0f} Hz: it misses "
+            f"{in_time:.0%} of the channel; use more symbols (dmrs_symbols) or scattered pilots"
+        )
+    if in_frequency > USELESS:
+        check.warn(
+            f"DMRS on {len(interpolator.pattern.covers)} ports is too sparse for delays up to "
+            f"{reach.delay / grid.sample_rate:.3g} s: it misses {in_frequency:.0%} of the channel; "
+            "use fewer antennas or a narrower subcarrier spacing"
+        )
+
+
+def _interpolator(
+    dmrs: DMRS, carrier: Grid | Waveform, spread: Spread | None, tx_antennas: int | None
+) -> Interpolator:
+    wave, config = cast(Precoded, carrier), config_of(dmrs, carrier, tx_antennas)
+    reach = reach_for(dmrs, spread, wave.grid)
+    if dmrs.max_delay is None:
+        reach = reach._replace(delay=max(reach.delay, min(wave.prefix_length, config.M // 8)))
+    interpolator = interpolator_of(config, framing_of(wave), reach)
+    check_density(interpolator, reach, wave.grid)
+    return interpolator
 
 
 def _pilot_symbols(
@@ -141,14 +176,10 @@ def _pilot_symbols(
     tx_antennas: int | None,
 ) -> tuple[Precoded, Interpolator, Array]:
     """Their subcarriers, `(..., n_rx, M, symbols)`."""
-    wave, config = cast(Precoded, carrier), config_of(dmrs, carrier, tx_antennas)
-    reach = reach_for(dmrs, spread, wave.grid)
-    if dmrs.max_delay is None:
-        reach = reach._replace(delay=max(reach.delay, min(wave.prefix_length, config.M // 8)))
+    wave, interpolator = cast(Precoded, carrier), _interpolator(dmrs, carrier, spread, tx_antennas)
     shape = wave.grid.shape if tx_antennas is None else (None, *wave.grid.shape)
     cells = check.signal("received", received, shape)[..., dmrs.symbols].astype(complex)
-    cells = np.fft.fft(cells, axis=-2, norm="ortho") if config.is_spread else cells
-    interpolator = interpolator_of(config, framing_of(wave), reach)
+    cells = np.fft.fft(cells, axis=-2, norm="ortho") if interpolator.pattern.is_spread else cells
     return wave, interpolator, cells[..., None, :, :] if tx_antennas is None else cells
 
 

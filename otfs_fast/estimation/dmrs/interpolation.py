@@ -19,6 +19,8 @@ from .pattern import Config, DmrsPattern, pattern_of
 LEAST_NOISE = 1e-12
 # With so many cells, a variance is measured to within 1 dB (one standard deviation).
 LEAST_FREEDOM = 16
+# Without noise a band-limited channel is wholly predictable, so pilots are judged at 30 dB.
+HIGH_SNR_NOISE = 1e-3
 
 
 def _energy(cells: Array) -> Array:
@@ -85,6 +87,15 @@ class Interpolator(NamedTuple):
         # A detector counts the ICI itself. Only its mean is known here, so some is left in.
         noise = np.maximum(measured - self.ici * (power - measured), measured / 4)
         return np.maximum(noise, LEAST_NOISE * power)
+
+    def unseen_shares(self) -> tuple[float, float]:
+        """Of the channel at the data, what the pilots cannot tell in frequency, and in time."""
+        ports, weights = len(self.pattern.covers), self.pattern.is_data.sum(axis=0)
+        across, along = (
+            one.values**2 / (one.values**2 + HIGH_SNR_NOISE) for one in (self.frequency, self.time)
+        )
+        in_time = (along @ self.by_symbol @ weights) / (self.prior @ weights / ports)
+        return 1 - float(across @ self.by_frequency) / ports, 1 - float(in_time)
 
     def fit(self, gains: Array, noise_var: Array) -> tuple[Array, Array]:
         """Coefficients `(..., ports, delay modes, Doppler modes)` and error variances `(..., N)`.

@@ -6,7 +6,6 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import ndtr
 
 from ... import _checks as check
 from ..._blocks import Setting, built_in
@@ -23,12 +22,11 @@ from ..path_fit.errors import (
     TELLING_FRAMES,
     distance,
     error_power,
-    in_order,
-    unexplained_energy,
     warn_if_useless,
 )
-from ..path_fit.pilot_response import Site, fit_response, model_of
+from ..path_fit.pilot_response import Site, fit_response
 from ..path_fit.search import Fit, search_rule
+from .errors import response_error
 from .pilot_rows import fit_lags, geometry_of, responses_in
 from .threshold import overlaps_of, strong_cells
 
@@ -178,9 +176,8 @@ class EmbeddedPilot:
         else:
             fit, error = self._by_pulses(y, site, variance, workers)
         if math.prod(seen.batch) >= TELLING_FRAMES:
-            warn_if_useless(
-                error, fit.gains, variance, "Give the pilot more power or a wider guard"
-            )
+            advice = "Give the pilot more power or a wider guard"
+            warn_if_useless(error, abs(fit.gains) ** 2, variance, advice)
         delays = fit.delays / grid.sample_rate
         dopplers = fit.dopplers * grid.sample_rate / (site.framing.period * grid.N)
         gains = fit.gains * np.exp(2j * np.pi * dopplers * delays)
@@ -192,6 +189,7 @@ class EmbeddedPilot:
         geometry = geometry_of(site, spare, math.ceil(site.max_doppler))
         rule = search_rule("cancel", self.n_paths, True, in_delay, self.false_alarm)
         fit = fit_lags(responses_in(y, geometry), geometry, noise_var, rule, threads)
+        # A gain costs the bound once, and each real parameter that is fitted half of it.
         samples, per_path = geometry.is_received.sum(), 1.5 + in_delay / 2
         return fit, error_power(
             fit, noise_var, site.amplitude**2, samples, per_path, rule.wanted < 0
@@ -199,29 +197,10 @@ class EmbeddedPilot:
 
     def _by_pulses(self, y: Array, site: Site, noise_var: Array, threads: int) -> tuple[Fit, Array]:
         rule = search_rule("cancel", self.n_paths, True, True, self.false_alarm)
-        fit, model = fit_response(y, site, noise_var, rule, threads), model_of(site)
-        samples = model.rows.size * site.framing.N
-        missed = unexplained_energy(
-            fit.excess, noise_var / site.amplitude**2, samples, rule.wanted < 0
-        )
-        # What the data's ISI hides is missed too, in the ratio by which they raise the scatter.
-        plain = 2 * np.count_nonzero(fit.gains, axis=1) * noise_var / site.amplitude**2
-        hidden = np.clip(fit.scatter / np.maximum(plain, 1e-300), 1, 10)
-        error = fit.scatter + missed * hidden
-        if site.shares_delays:
-            # Close paths differ most at the band's edge, which is where the ISI hides them.
-            error *= np.minimum(hidden, 4) ** 0.7
-        if model.has_jumps:
-            # On the wrong side of an integer delay, a path gets one sample of each slot wrong.
-            gaps = abs(fit.delays - np.rint(fit.delays))
-            # A fitted path may stand for several, so its delay is less sure than its bound says.
-            deviations = 3 * fit.delay_deviations
-            wrong_side = np.where(
-                gaps, ndtr(-gaps / (deviations + 0.024)), np.minimum(deviations, 0.5)
-            )
-            error += in_order(2 * wrong_side * abs(fit.gains) ** 2) / site.framing.M
+        fit = fit_response(y, site, noise_var, rule, threads)
+        error = response_error(fit, site, noise_var, rule.wanted < 0)
         gains = fit.gains * np.exp(-2j * np.pi * fit.dopplers * site.middle)
-        return Fit(gains, fit.delays, fit.dopplers, missed), error
+        return Fit(gains, fit.delays, fit.dopplers, fit.excess), error
 
     def _by_threshold(
         self, y: Array, site: Site, is_sampled: bool, noise_var: Array, threads: int
@@ -237,9 +216,9 @@ class EmbeddedPilot:
             # Cells match the response where the pilot is, even if they are wrong for the rest of
             # the slot or the band. Paths off the grid show by how much.
             fit = self._by_lags if is_sampled and not site.integer_delays else self._by_pulses
-            paths, own_error = fit(y, site, noise_var, threads)
+            paths, _ = fit(y, site, noise_var, threads)
             gap = distance(cells, paths, overlaps_of(site), is_on_grid=True)
-            error = np.maximum(error, gap + np.minimum(own_error, gap / 2))
+            error = np.maximum(error, gap)
         return cells, error
 
 

@@ -13,6 +13,8 @@ from .search import Fit
 Overlap = Callable[[Array], Array]
 # Fewer frames than this may have a poor estimate by bad luck.
 TELLING_FRAMES = 8
+# An error of this share of the channel leaves an SINR of 10 dB, too little for uncoded QPSK.
+USELESS = 0.1
 
 
 def in_order(terms: Array) -> Array:
@@ -70,10 +72,10 @@ def distance(
     return np.maximum(powers, 0)
 
 
-def warn_if_useless(error_var: Array, gains: Array, noise_var: Array, advice: str) -> None:
+def warn_if_useless(error_var: Array, powers: Array, noise_var: Array, advice: str) -> None:
     """If the error is over a tenth of the channel and above the noise, or over half of it."""
-    power = np.sum(abs(gains) ** 2)
-    if error_var.sum() > np.clip(noise_var.sum(), 0.1 * power, 0.5 * power):
+    power = np.sum(powers)
+    if error_var.sum() > np.clip(noise_var.sum(), USELESS * power, 0.5 * power):
         check.warn(
             "the channel estimate is useless: its error is over a tenth of the channel's "
             f"power. {advice}"

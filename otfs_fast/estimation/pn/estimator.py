@@ -176,7 +176,7 @@ class PNPilot:
         by_noise = error_power(fit, variance, length, length, per_path, False)
         error = np.maximum(by_noise, gap + error_var)
         if math.prod(seen.batch) >= TELLING_FRAMES or gap.sum() > 30 * by_noise.sum():
-            warn_if_useless(error, fit.gains, variance, ADVICE)
+            warn_if_useless(error, abs(fit.gains) ** 2, variance, ADVICE)
         if rule.refine_delay and spread.delay_model == "continuous":
             fit = _with_integer_delays(fit, variance / length, longest)
         paths = Taps(*fit[:3]).to_paths(rate, length, lead).after(total / rate)

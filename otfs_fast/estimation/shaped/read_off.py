@@ -21,8 +21,10 @@ from ...operators.effective_taps import taps_as_paths
 from ...runtime import resolve_threads
 from ..base import ChannelEstimate, window_of
 from ..data_aided.pilots import AddedPilot
+from ..path_fit.errors import TELLING_FRAMES, warn_if_useless
 from ..pilot import Pilot
 from .data_shares import data_shares
+from .tails import Tail, missed_power, tail_of
 
 SETTINGS = {
     "method": Setting(str, "point or spread", "kind", tried=("spread",)),
@@ -59,7 +61,8 @@ class ReadOff:
         h_eff[k, l] = sum_n r[n] conj(p[n - k]) exp(-j2pi l (n - k) / (M N)) / sum_n |p[n]|^2
 
     The estimate's `paths` are those taps. `WaveformChannel` applies them by twisted convolution,
-    without adding the pulses again; their delays may be negative.
+    without adding the pulses again; their delays may be negative. Its `error_var` counts the taps'
+    noise, the taps that were dropped, and the tails beyond those that are read.
 
     Args:
         kind: `"point"`, one cell amid empty rows; or `"spread"`, a chirp added to the data. Each
@@ -150,12 +153,28 @@ class ReadOff:
         received_power = np.mean(abs(streams.astype(complex)) ** 2, axis=1, keepdims=True)
         power = np.maximum(received_power - noise, 0) / (is_data.mean() + energy / grid.size)
         variances = (noise + power * shares) / energy
-        taps[abs(taps) ** 2 <= self.threshold**2 * variances[..., None]] = 0
+        is_dropped = abs(taps) ** 2 <= self.threshold**2 * variances[..., None]
+        energies = abs(taps) ** 2 - variances[..., None]  # less what noise and data add to them
+        missed = missed_power(energies, is_dropped, *_tails(self, carrier, spread))
+        taps[is_dropped] = 0
         # What is left of a spread pilot lies on the data too.
         sent = 1 + energy / grid.size if self.kind == "spread" else is_data.mean()
-        error_var = (np.count_nonzero(taps, axis=2) * variances * sent).sum(axis=1).reshape(batch)
+        error_var = sent * (missed + np.sum(np.count_nonzero(taps, axis=2) * variances, axis=1))
+        if len(streams) >= TELLING_FRAMES:
+            warn_if_useless(error_var, power, noise, "Give the pilot more power, or use DataAided")
         paths = taps_as_paths(grid, taps.reshape(batch + taps.shape[1:]), delays, dopplers)
-        return ChannelEstimate(paths, error_var)
+        return ChannelEstimate(paths, error_var.reshape(batch))
+
+
+@lru_cache(maxsize=16)
+def _tails(estimator: ReadOff, wave: ZakOTFS, spread: Spread) -> tuple[Tail, Tail]:
+    """In delay and in Doppler. A point pilot's response repeats after the Doppler bins it reads."""
+    design, grid, (in_delay, in_doppler) = estimator._design(wave, spread), wave.grid, wave.pulses
+    low, high = (end * grid.frame_duration for end in spread.doppler_ends)
+    return (
+        tail_of(in_delay, 0, spread.max_delay * grid.sample_rate, design.delays, folds=False),
+        tail_of(in_doppler, low, high, design.dopplers, folds=estimator.kind == "point"),
+    )
 
 
 def _chirp(grid: Grid, delays: int, dopplers: int) -> Array:

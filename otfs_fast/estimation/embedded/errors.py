@@ -1,0 +1,56 @@
+"""The error of paths that were fitted to an embedded pilot's response amid the data's ISI."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from ..._checks import Array
+from ..path_fit.errors import in_order, unexplained_energy
+from ..path_fit.pilot_response import ResponseFit, Site, model_of
+
+
+class Calibration(NamedTuple):
+    """What the Cramer-Rao bound leaves out, since it holds only if the paths found are the paths.
+
+    Attributes:
+        most_hidden: The limit on the ratio by which the ISI raises the bound.
+        most_shared: A lower limit for paths that share a delay, and `shared_power` its exponent.
+        deviation_factor: On the bound of a delay, since a fitted path may stand for several.
+        least_deviation: Of a delay, in samples.
+    """
+
+    most_hidden: float
+    most_shared: float
+    shared_power: float
+    deviation_factor: float
+    least_deviation: float
+
+
+# Written by `python bench/estimate_errors.py calibrate`.
+CALIBRATION = Calibration(10, 4, 0.7, 3, 0.024)
+
+
+def response_error(
+    fit: ResponseFit, site: Site, noise_var: Array, is_open: bool, found: Calibration = CALIBRATION
+) -> Array:
+    """For each frame. The fit `is_open` if it decided the number of paths."""
+    model, noise = model_of(site), noise_var / site.amplitude**2
+    missed = unexplained_energy(fit.excess, noise, model.rows.size * site.framing.N, is_open)
+    # Without ISI, each of a path's four real parameters scatters by half the noise. What the ISI
+    # hides is missed too, in the ratio by which it raises that.
+    plain = 2 * np.count_nonzero(fit.gains, axis=1) * noise
+    hidden = np.clip(fit.scatter / np.maximum(plain, 1e-300), 1, found.most_hidden)
+    error = fit.scatter + missed * hidden
+    if site.shares_delays:
+        # Close paths differ most at the band's edge, which is where the ISI hides them.
+        error *= np.minimum(hidden, found.most_shared) ** found.shared_power
+    if model.has_jumps:
+        # On the wrong side of an integer delay, a path misses one sample of each slot and adds a
+        # wrong one. A delay that was rounded to the integer is at worst a coin's toss.
+        gaps = abs(fit.delays - np.rint(fit.delays))
+        deviations = found.deviation_factor * fit.delay_deviations
+        unrounded = ndtr(-gaps / (deviations + found.least_deviation))
+        wrong_side = np.where(gaps, unrounded, np.minimum(deviations, 0.5))
+        error += in_order(2 * wrong_side * abs(fit.gains) ** 2) / site.framing.M
+    return error

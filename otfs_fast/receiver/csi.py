@@ -35,7 +35,7 @@ class Observation(NamedTuple):
 
     Attributes:
         y: The demodulated frames, `(frames, n_rx, rows, N)`.
-        noise_var: One value, or one a frame.
+        noise_var: One value, or one a frame; None has the receiver estimate it.
         streams: For a detector that draws random numbers.
         pilot: What came of a pilot outside the frame, at the data's scale.
         pilot_gain: The amplitude that it was sent at, and has been divided by.

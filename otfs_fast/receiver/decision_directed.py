@@ -7,52 +7,21 @@ from typing import Self
 
 import numpy as np
 
-from .. import _checks as check
 from .._checks import Array
-from .._kernels import bem as kernels
 from ..adapters.antennas import antenna_keywords
 from ..adapters.blocks import Blocks
 from ..adapters.detector import Detected, DetectorAdapter
-from ..constellation import Constellation, alphabet
 from ..detection.solution import Solution
 from ..estimation.base import ChannelEstimate
-from ..estimation.data_aided.bem_fit import BemFit, SoftSymbols
+from ..estimation.data_aided.bem_fit import BemFit
 from ..estimation.data_aided.convergence import limit_for
 from ..estimation.data_aided.estimator import fit_to_pilot
 from ..grid import FrameLayout
 from .csi import Csi, Model, Observation
+from .soft_symbols import soft_symbols
 
-# Of a detector that can go on where it stopped, between two fits.
+# Of a detector that can go on where it stopped, between two fits: the fewest with any feedback.
 ITERATIONS = 2
-
-
-def soft_symbols(
-    fit: BemFit, constellation: Constellation, solution: Solution, llr: Array | None
-) -> SoftSymbols:
-    """From a detector's estimates and any further LLRs of the data bits, a row a frame."""
-    y, shape, is_data = fit.y, fit.pilot.known.shape, fit.pilot.is_data
-    frames, n_tx, cells, real = len(y), shape[0], is_data.size, y.real.dtype
-    precisions = solution.precisions
-    if precisions.shape[1] != n_tx:
-        precisions = solution.cell_precisions()
-    if solution.joint_llr is not None and solution.is_joint is not None:
-        own = solution.joint_llr.reshape(frames, n_tx, cells, -1)[:, :, is_data.ravel()]
-        llr = own.reshape(frames, -1) + (0 if llr is None else llr.reshape(frames, -1))
-        precisions = precisions * ~solution.is_joint[:, None]
-    symbols = SoftSymbols(
-        np.empty((frames, *shape), y.dtype),
-        np.empty((frames, n_tx, cells if fit.is_spectral else 1), real),
-    )
-    kernels.soft_symbols(
-        check.contiguous(solution.estimates, y.dtype).reshape(-1, cells),
-        check.contiguous(precisions, real).reshape(frames * n_tx, -1),
-        None if llr is None else check.contiguous(llr, real),
-        alphabet(constellation),
-        is_data,
-        symbols,
-        fit.threads,
-    )
-    return symbols
 
 
 @dataclass(eq=False)
@@ -72,16 +41,15 @@ class FittedCsi(Csi):
         estimator = blocks.estimator
         assert estimator is not None
         assert estimator.data_aided is not None
-        bits = float(blocks.constellation.bits_per_symbol)
-        if blocks.turbo_passes > 1:  # a decoder helps by somewhat less than its rate
-            bits *= min(1.4 * blocks.bits_per_frame / blocks.coded_bits_per_frame, 1)
+        has_decoder = blocks.turbo_passes > 1
         fit = fit_to_pilot(
             estimator.data_aided,
             seen.y,
             blocks.carrier,
             estimator.spread,
             seen.noise_var,
-            bits=bits,
+            bits=blocks.constellation.bits_per_symbol,
+            rate=blocks.bits_per_frame / blocks.coded_bits_per_frame if has_decoder else 1.0,
             tx_antennas=antenna_keywords(blocks.arrays).get("tx_antennas"),
             threads=seen.threads,
         )
@@ -108,6 +76,12 @@ class FittedCsi(Csi):
     def residual_bias(self, symbol_var: Array) -> Array:
         """As far as the symbols are known, the fit absorbs noise; as far as not, it adds error."""
         return (2 * symbol_var - 1) * self.fit.state.errors.sum(axis=2).mean(axis=1)
+
+    def assume_noise(self, frames: Array, noise_var: Array) -> None:
+        """Go on with variances that hold all that these frames' last fit left unexplained."""
+        self.fit.noise_var = self.fit.noise_var.copy()
+        self.fit.noise_var[frames], self.fit.state.excess[frames] = noise_var, 0
+        self.seen = self.seen._replace(noise_var=self.fit.noise_var)
 
     def converge(self) -> Solution | None:
         # A decoder tells far more than OFDM's own decisions, and will be asked anyway.
@@ -140,9 +114,10 @@ class FittedCsi(Csi):
             y = self.seen.y
             nothing = np.zeros((len(y), self.blocks.pilot_alone.size), y.dtype)
             solution = Solution(nothing, np.zeros((len(y), 1)))
-        constellation = self.blocks.constellation
+        constellation, fit = self.blocks.constellation, self.fit
         limit = limit_for(constellation.bits_per_symbol, is_ofdm=self.fit.is_spectral)
-        self.fit.update(soft_symbols(self.fit, constellation, solution, llr), limit)
+        given = solution, llr, constellation, fit.pilot.is_data
+        fit.update(soft_symbols(*given, by_cell=fit.is_spectral, threads=fit.threads), limit)
         self.from_pilot = None
 
     def learn(self, found: Detected, frames: Array, prior_llr: Array) -> None:
@@ -156,3 +131,9 @@ class FittedCsi(Csi):
         part = replace(self, seen=self.seen.of(frames), fit=self.fit.of(frames))
         yield part
         self.fit.take_over(frames, part.fit)
+
+
+def acquired(blocks: Blocks, seen: Observation) -> Csi:
+    """What the pilot alone tells of the channel."""
+    is_fitted = seen.paths is None and blocks.estimator and blocks.estimator.data_aided
+    return (FittedCsi if is_fitted else Csi).of(blocks, seen)

@@ -1,47 +1,29 @@
-"""Estimates the noise variance from the frames themselves."""
-
-from dataclasses import replace
+"""Estimates the noise variance from the frames themselves, by turns with EP."""
 
 import numpy as np
 
 from .. import _checks as check
 from .._checks import Array
+from ..adapters.blocks import Blocks
 from ..adapters.detector import DetectorAdapter
-from ..constellation import Constellation
 from ..detection.ep import EP
-from ..operators.whitening import whitened
+from ..detection.solution import Solution
 from .csi import Csi, Observation
-from .receiver import Receiver
+from .decision_directed import ITERATIONS, FittedCsi, acquired
+from .residual import mean_power, measure_noise, residual
 
 # As shares of the received power: the first guess, and the least that is ever reported.
 FIRST_GUESS, LEAST_NOISE = 0.02, 1e-12
-# A frame's estimate is final once a round moves it by less than this factor, which is 0.2 dB.
-TOLERANCE, MAX_ROUNDS = 1.05, 16
-MAX_WEIGHTS = 2**18
+# A frame's estimate is final once a round moves it by under 0.8 dB, which costs a detector almost
+# nothing. Where symbols absorb much of the noise its steps are short, and it takes down to 0.2 dB.
+TOLERANCE_DB, LEAST_TOLERANCE_DB, MAX_ROUNDS = 0.8, 0.2, 32
+# A detection that is cut short can stall on wrong decisions, so only the first few are.
+BRIEF_ROUNDS = 3
+LEAST_GUARD = 3  # rows, for a median
 
 
-def energies(frames: Array) -> Array:
-    parts = np.ascontiguousarray(frames).reshape(len(frames), -1).view(frames.real.dtype)
-    return np.einsum("fi,fi->f", parts, parts, dtype=float)
-
-
-def mean_power(frames: Array) -> Array:
-    return energies(frames) / frames[0].size
-
-
-def _posteriors(constellation: Constellation, estimates: Array, precisions: Array) -> list[Array]:
-    """The mean and variance of each symbol, given an estimate of it with a Gaussian error."""
-    points = constellation.points[:, None].astype(estimates.dtype)
-    pieces, parts = -(-estimates.size * points.size // MAX_WEIGHTS), []
-    for estimate, precision in zip(
-        *(np.array_split(values.ravel(), pieces) for values in (estimates, precisions)), strict=True
-    ):
-        distances = abs(estimate - points) ** 2
-        weights = np.exp(np.maximum((distances.min(axis=0) - distances) * precision, -60))
-        weights /= weights.sum(axis=0)
-        mean = (weights * points).sum(axis=0)
-        parts.append((mean, (weights * abs(points - mean) ** 2).sum(axis=0)))
-    return [np.concatenate(column).reshape(estimates.shape) for column in zip(*parts, strict=True)]
+def _is_fitted(blocks: Blocks, seen: Observation) -> bool:
+    return bool(seen.paths is None and blocks.estimator and blocks.estimator.data_aided)
 
 
 def _less(variance: Array, part: Array) -> Array:
@@ -49,46 +31,101 @@ def _less(variance: Array, part: Array) -> Array:
     return variance * np.exp(-np.clip(part / np.where(variance > 0, variance, 1), -1, 1))
 
 
-def _residual_var(csi: Csi) -> Array:
-    """Of all that a detection leaves in each frame."""
-    solution = csi.detect(start=csi.converge()).solution
-    assert solution is not None
-    (y, H, _, layout), precisions = csi.model(), solution.cell_precisions()
-    means, variances = _posteriors(csi.blocks.constellation, solution.estimates, precisions)
-    if layout is not None:
-        means = np.where(layout.is_data.ravel(), means, layout.known.ravel().astype(means.dtype))
-        variances *= layout.is_data.ravel()
-    residual = y - H.apply(means.reshape(len(y), *csi.blocks.frame_shape), threads=csi.seen.threads)
-    if shaping := csi.blocks.carrier.shaping:
-        residual = whitened(shaping, residual, csi.seen.threads)
-    used, cells = np.sum(variances * precisions, axis=1, dtype=float), csi.blocks.data_cells
-    extrinsic = np.minimum(variances.sum(axis=1) / np.maximum(cells - used, 1), 1)
-    free = np.maximum(1 - used / y[0].size, 1 / y[0].size)
-    return _less(mean_power(residual) / free, csi.residual_bias(extrinsic))
+@check.holding_warnings()  # a guess is no cause to warn
+def _first_guess(blocks: Blocks, seen: Observation, power: Array) -> Array:
+    """The median power that the pilot's response leaves in its guard's rows, if it has any.
 
-
-def estimate_noise(receiver: Receiver, seen: Observation) -> Array:
-    """For each frame, the variance under which it is most likely, found by turns with EP.
-
-    With the posterior means `m` and variances `c` of the symbols, and the precisions `g` of their
-    extrinsic estimates, a frame of `n` cells gives `|y - H m|^2 / (n - sum(c g))`. The sum counts
-    the degrees of freedom that the symbols have taken up, as in MacKay's update ("Bayesian
-    interpolation", 1992). The error of an estimate from the pilot alone is taken out at the
-    end only, since an estimator that is told too little noise reports the rest as its own error.
+    Otherwise a fit to the data gets one round from the pilot alone, as it would not forget a start
+    that is far too sure.
     """
-    estimator = receiver.blocks.estimator
-    if estimator is not None and (found := estimator.noise_from_pilot(seen.y)) is not None:
-        return found
-    blocks = replace(receiver.blocks, detector=DetectorAdapter(EP()), code=None, turbo_passes=1)
-    power = mean_power(seen.y)
-    total, error, frames = FIRST_GUESS * power, np.zeros(len(power)), np.flatnonzero(power > 0)
-    with check.holding_warnings():  # a guess is no cause to warn
-        for _ in range(MAX_ROUNDS):
-            if not frames.size:
-                break
-            csi = Receiver(blocks).acquire(seen._replace(noise_var=total).of(frames))
-            found = np.clip(_residual_var(csi), LEAST_NOISE * power[frames], power[frames])
-            error[frames] = 0 if csi.from_pilot is None else csi.from_pilot.error_var
-            change, total[frames] = found / total[frames], found
-            frames = frames[(change > TOLERANCE) | (change < 1 / TOLERANCE)]
+    guess, shape = FIRST_GUESS * power, blocks.frame_shape
+    seen, layout = seen._replace(noise_var=guess), blocks.layout
+    has_data = True if layout is None else layout.is_data.reshape(shape).any(axis=(0, 2))
+    guard = np.flatnonzero(np.logical_not(has_data))
+    if guard.size < LEAST_GUARD:
+        if not _is_fitted(blocks, seen):
+            return guess
+        csi = acquired(blocks, seen)
+        solution = csi.detect(DetectorAdapter(EP(ITERATIONS))).solution
+        return _updated(csi, solution, power)[0]
+    model = acquired(blocks, seen).model()
+    assert model.layout is not None
+    known = np.broadcast_to(model.layout.known.reshape(shape), (len(power), *shape))
+    left = residual(model, known, seen.threads)[:, :, guard]
+    by_row = np.mean(abs(left.astype(complex)) ** 2, axis=(1, 3))
+    return np.clip(np.median(by_row, axis=1), LEAST_NOISE * power, power)
+
+
+def _updated(csi: Csi, solution: Solution | None, power: Array) -> tuple[Array, Array]:
+    """Each frame's next variance, and whether that needs another round."""
+    assert solution is not None
+    variance, symbol_var, taken = measure_noise(csi, solution)
+    found = np.clip(_less(variance, csi.residual_bias(symbol_var)), LEAST_NOISE * power, power)
+    step_db = abs(10 * np.log10((found + 1e-300) / (csi.seen.noise_var + 1e-300)))
+    # The steps still to come add up to about `taken` times this one.
+    return found, step_db > np.maximum(TOLERANCE_DB / np.maximum(taken, 1), LEAST_TOLERANCE_DB)
+
+
+@check.holding_warnings()
+def _with_refits(csi: FittedCsi, full: DetectorAdapter, power: Array) -> Solution | None:
+    """Decision-directed estimation that measures a frame's noise whenever its fit has converged."""
+    frames, rises = np.arange(len(power)), np.zeros(len(power))
+    brief, start = full.with_iterations(ITERATIONS), None
+    for turn in range(MAX_ROUNDS):
+        with csi.part(frames) as part:
+            detector = brief if turn < BRIEF_ROUNDS else full
+            solution = part.detect(detector, start=start and start.of(frames)).solution
+            assert solution is not None
+            is_left = np.zeros(len(frames), bool)
+            if turn < csi.refits:
+                part.refit(solution, None)
+                is_left = part.fit.has_not_converged()
+        if (due := frames[is_due := ~is_left]).size:
+            with csi.part(due) as part:
+                found, is_left[is_due] = _updated(part, solution.of(is_due), power[due])
+            # A resumed detection lags behind the variance and can overshoot, so turns are halved.
+            rise = found - part.seen.noise_var
+            found -= rise / 2 * (rise * rises[due] < 0)
+            csi.assume_noise(due, found)
+            rises[due] = rise
+        start = solution if start is None else start.with_frames(frames, solution)
+        if not (frames := frames[is_left]).size:
+            break
+    return start
+
+
+@check.holding_warnings()
+def _from_scratch(blocks: Blocks, seen: Observation, power: Array) -> Array:
+    """The channel is given, or each round estimates it from the pilot again.
+
+    That estimate's error is taken out only at the end, since an estimator that is told too little
+    noise reports the rest as its own error.
+    """
+    total, error, frames = seen.noise_var.copy(), np.zeros(len(power)), np.arange(len(power))
+    for _ in range(MAX_ROUNDS):
+        csi = acquired(blocks, seen._replace(noise_var=total.copy()).of(frames))
+        solution = csi.detect(DetectorAdapter(EP())).solution
+        error[frames] = 0 if csi.from_pilot is None else csi.from_pilot.error_var
+        total[frames], is_left = _updated(csi, solution, power[frames])
+        if not (frames := frames[is_left]).size:
+            break
     return _less(total, error)
+
+
+def with_estimated_noise(blocks: Blocks, seen: Observation) -> tuple[Csi, Solution | None]:
+    """Converged CSI that holds each frame's most likely variance, and where detection can go on."""
+    estimator, own, power = blocks.estimator, blocks.detector, mean_power(seen.y)
+    noise_var = None if estimator is None else estimator.noise_from_pilot(seen.y)
+    if noise_var is None:
+        seen = seen._replace(noise_var=_first_guess(blocks, seen, power))
+        if _is_fitted(blocks, seen):
+            csi = FittedCsi.of(blocks, seen)
+            if own.is_deterministic and own.with_iterations(ITERATIONS) and csi.refits:
+                return csi, _with_refits(csi, own, power)
+            # Another detector is to be judged on its own fit, and not on EP's.
+            _with_refits(csi, DetectorAdapter(EP()), power)
+            noise_var = csi.seen.noise_var
+        else:
+            noise_var = _from_scratch(blocks, seen, power)
+    again = acquired(blocks, seen._replace(noise_var=noise_var))
+    return again, again.converge()

@@ -1,6 +1,6 @@
 """The receiver: it demodulates, estimates the channel, detects, and decodes in turbo passes."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,8 @@ from ..adapters.detector import Detected
 from ..constellation import MAX_LLR
 from ..estimation.base import ChannelEstimate
 from .csi import Csi, Observation
-from .decision_directed import FittedCsi
+from .decision_directed import acquired
+from .noise import with_estimated_noise
 
 
 class Output(NamedTuple):
@@ -18,6 +19,7 @@ class Output(NamedTuple):
 
     Attributes:
         estimate: The one that each frame's last detection used; None if the channel was given.
+        noise_var: As it was given, or as it was estimated for each frame.
         detected: The detector's first output, before any feedback from the decoder.
         decoded: The information bits, if there is a code.
         is_valid: Whether each frame passed the code's checks, if it has any.
@@ -25,6 +27,7 @@ class Output(NamedTuple):
     """
 
     estimate: ChannelEstimate | None
+    noise_var: Any
     detected: Detected
     decoded: Array | None = None
     is_valid: Array | None = None
@@ -50,19 +53,17 @@ class Receiver(NamedTuple):
         y = self.blocks.carrier.batched.demodulate(samples[..., lead:], threads=threads)
         return y, samples[..., :lead] if lead else None
 
-    def acquire(self, seen: Observation) -> Csi:
-        """What the pilot alone tells of the channel."""
-        estimator = self.blocks.estimator
-        is_fitted = seen.paths is None and estimator and estimator.data_aided
-        return (FittedCsi if is_fitted else Csi).of(self.blocks, seen)
-
     def run(self, seen: Observation) -> Output:
-        csi = self.acquire(seen)
-        detected = csi.detect(start=csi.converge())
+        if seen.noise_var is None:
+            csi, start = with_estimated_noise(self.blocks, seen)
+        else:
+            csi = acquired(self.blocks, seen)
+            start = csi.converge()
+        detected, noise_var = csi.detect(start=start), csi.seen.noise_var
         if self.blocks.frame_code is None:
-            return Output(csi.estimate(), detected)
+            return Output(csi.estimate(), noise_var, detected)
         decoded = self._decode(csi, detected, self.blocks.turbo_passes)
-        return Output(csi.estimate(), detected, *decoded)
+        return Output(csi.estimate(), noise_var, detected, *decoded)
 
     def _decode(
         self, csi: Csi, detected: Detected, passes: int

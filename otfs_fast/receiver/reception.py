@@ -20,8 +20,8 @@ from ..channel.paths import Paths, unchecked_paths
 from ..estimation.base import ChannelEstimate
 from ..operators.effective_taps import like
 from .csi import Observation
-from .noise import estimate_noise, mean_power
 from .receiver import Output, Receiver
+from .residual import mean_power
 from .soft_buffers import combined, with_a_row_a_frame
 
 # Within this factor of unit amplitude, frames are left as they are.
@@ -194,7 +194,7 @@ def received(
     earlier = with_a_row_a_frame(blocks.frame_code, soft_buffer, batch)
     power = mean_power(frames)
     gains = _gain_control(power) if paths is None else np.ones(len(frames))
-    seen = Observation(_scaled(frames, gains), 0.0, as_streams(rng, DETECTOR), threads)
+    seen = Observation(_scaled(frames, gains), None, as_streams(rng, DETECTOR), threads)
     if pilot is not None and (preamble is not None or not blocks.pilot.outside.size):
         raise ValueError("pilot is for one that is neither in the samples nor in the frame")
     if paths is not None:
@@ -204,11 +204,9 @@ def received(
     elif blocks.pilot.outside.size:
         preamble = _given_pilot(blocks, pilot, batch) if preamble is None else preamble
         seen = seen._replace(pilot=_scaled(preamble, gains))
-    if noise_var is None or not math.prod(batch):
-        variances = estimate_noise(receiver, seen)
-    else:
+    if noise_var is not None and math.prod(batch):
         variances = check.variance_per_frame(noise_var, batch)
         _check_noise(variances, power, frames[0].size)
-        variances = variances * gains**2
-    output = receiver.run(seen._replace(noise_var=variances, soft_buffer=earlier))
-    return reception_of(blocks, output, variances, batch, gains, earlier)
+        seen = seen._replace(noise_var=variances * gains**2)
+    output = receiver.run(seen._replace(soft_buffer=earlier))
+    return reception_of(blocks, output, output.noise_var, batch, gains, earlier)

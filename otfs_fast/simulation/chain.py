@@ -20,7 +20,6 @@ from ..constellation import labels_to_bits
 from ..estimation.pilot import Pilot
 from ..link.link import airtime_of, harq_plan, stages_of
 from ..receiver.csi import Observation, consecutive
-from ..receiver.noise import estimate_noise
 from ..receiver.receiver import Output, Receiver
 from .importance.mixture import biased
 from .importance.shrinking import ShrinkingFading, shrunk
@@ -81,7 +80,7 @@ def run_batch(trial: Trial, first: int, count: int) -> Batch:
     receiver = stages_of(trial.link).receiver
     seen = observation(trial, first, frames.capture)
     output = receiver.run(seen)
-    batch = Batch(frames, output, count_errors(frames.payload, output), seen.noise_var)
+    batch = Batch(frames, output, count_errors(frames.payload, output), output.noise_var)
     return batch if trial.link.harq_transmissions == 1 else with_harq(trial, first, batch)
 
 
@@ -139,17 +138,14 @@ def delivered(
 
 def observation(trial: Trial, first: int, capture: Capture) -> Observation:
     """What the receiver has. It is told the channel only if it has no estimator."""
-    seen = Observation(
+    return Observation(
         capture.y,
-        trial.noise_var,
+        None if trial.link.estimate_noise else trial.noise_var,
         trial.streams(purposes.DETECTOR, first),
         pilot=capture.pilot,
         pilot_gain=trial.pilot_gain,
         paths=capture.paths if trial.link.estimator is None else None,
     )
-    if not trial.link.estimate_noise:
-        return seen
-    return seen._replace(noise_var=estimate_noise(stages_of(trial.link).receiver, seen))
 
 
 def with_harq(trial: Trial, first: int, batch: Batch) -> Batch:

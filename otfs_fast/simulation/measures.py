@@ -11,8 +11,8 @@ from .._checks import Array
 from ..adapters.antennas import paths_of
 from ..engine.experiment import RatioTerms
 from ..link.link import MAX_SNR_DB, stages_of
-from ..receiver.noise import energies
 from ..receiver.reception import Reception, reception_of
+from ..receiver.residual import energies
 from .chain import Batch, delivered
 from .dataset import arrays_of
 from .trial import Trial

@@ -20,7 +20,7 @@ def test_every_block_is_declared_before_the_settings_are_listed():
     [(role, name) for role in ("detector", "waveform", "estimator") for name in DECLARED[role]],
 )
 def test_every_name_builds_its_block_which_is_exported_and_stored(role, name):
-    needs = {"waveform": "ofdm", "dmrs_symbols": 2} if name == "dmrs" else {}
+    needs = {"waveform": "ofdm", "dmrs_symbols": "0+3"} if name == "dmrs" else {}
     needs |= {"waveform": "zak"} if name == "read-off" else {}
     link = of.preset("eva-500kmh", M=64, N=4, **needs, **{role: name.upper()})
     block = getattr(link, role)

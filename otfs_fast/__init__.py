@@ -2,6 +2,10 @@
 
 from ._checks import OtfsWarning
 from ._version import __version__
+from .channel.antenna_array import AntennaArray
+from .channel.beamformer import Beamformer
+from .channel.cdl import CDL
+from .channel.clusters import Clusters
 from .channel.fading import Fading, FadingModel
 from .channel.impairments import Amplifier, CarrierOffset, PhaseNoise
 from .channel.impulse_response import ImpulseResponse
@@ -81,6 +85,7 @@ from .theory.outage import outage_bound
 
 __all__ = [
     "AFDM",
+    "CDL",
     "DMRS",
     "EP",
     "LDPC",
@@ -93,8 +98,11 @@ __all__ = [
     "OTFS",
     "OTSM",
     "Amplifier",
+    "AntennaArray",
+    "Beamformer",
     "CarrierOffset",
     "ChannelEstimate",
+    "Clusters",
     "Code",
     "Constellation",
     "DFTsOFDM",

@@ -94,5 +94,6 @@ def as_streams(rng: Rng, purpose: int) -> Streams:
 
 SYMBOLS, FADING, NOISE, PILOT_NOISE, DETECTOR, IMPORTANCE, IMPAIRMENTS = range(7)
 SNR, NMSE, ORDER = 50, 51, 52
+SOUNDING = 60
 INTERLEAVER, SCRAMBLER = 100, 101
 USER, RETRANSMISSION = 500, 1000  # and the numbers after each

@@ -16,6 +16,8 @@ from drawn_links import declared, drawn_settings, link_of
 
 import otfs_fast as of
 from otfs_fast._blocks import DECLARED
+from otfs_fast.channel.beamformer import with_weights
+from otfs_fast.link.link import stages_of
 from otfs_fast.simulation.chain import run_batch
 from otfs_fast.simulation.trial import checked_trial
 from otfs_fast.simulation.users import UsersExperiment
@@ -57,10 +59,14 @@ def errors(settings, above_db=0, frames=FRAMES, **changes):
 
 
 def drawn_paths(link, frames):
-    if isinstance(link.fading, of.Paths):
-        return link.fading
-    antennas = {"tx_antennas": link.tx_antennas, "rx_antennas": link.rx_antennas}
-    return link.fading.draw(frames, rng=1, **({} if link.arrays.are_single else antennas))
+    paths = link.fading
+    if isinstance(paths, of.CDL):
+        paths = paths.draw(frames, rng=1)
+        paths = paths[:, 0, 0] if paths.batch_shape[1:] == (1, 1) else paths
+    elif not isinstance(paths, of.Paths):
+        antennas = {"tx_antennas": link.tx_antennas, "rx_antennas": link.rx_antennas}
+        paths = paths.draw(frames, rng=1, **(antennas if max(antennas.values()) > 1 else {}))
+    return paths if link.beamformer is None else link.beamform(paths, 0.1)
 
 
 def is_well_posed(settings):
@@ -68,9 +74,9 @@ def is_well_posed(settings):
     link = link_of(settings)
     loses_samples = settings.get("prefix") == "none" or "prefix_length" in settings
     is_narrow = settings.get("pulse") == "gaussian" or (
-        "correlation" in settings and link.tx_antennas > 1
+        ("correlation" in settings or isinstance(link.fading, of.CDL)) and link.streams > 1
     )
-    return link.tx_antennas <= link.rx_antennas and not (loses_samples or is_narrow)
+    return link.streams <= link.rx_antennas and not (loses_samples or is_narrow)
 
 
 def assert_no_worse(first, second, factor, slack=3):
@@ -144,7 +150,7 @@ def test_ep_is_no_worse_than_lmmse(seed):
 
 def test_no_link_beats_the_matched_filter_bound(seed):
     link = link_of(settings := plain(seed))
-    required(isinstance(link.fading, of.Fading) and "pulse" not in settings)
+    required(isinstance(link.fading, of.Fading) and "pulse" not in settings and not link.beamformer)
     snr_db = usual_snr_db(link) - 6
     point = of.simulate(link, snr_db, frames=4 * FRAMES, threads=1).points[0]
     bound = of.matched_filter_bound(
@@ -172,7 +178,7 @@ def test_both_linear_steps_agree(seed):
 def test_the_default_solver_is_near_the_exact_one(seed):
     """Also with antennas, with a prefix that is too short, and with many known cells."""
     rng, settings, frames = np.random.default_rng(seed), plain(seed, N=2 ** (seed % 4)), 3
-    rows = 264 // (settings["N"] * link_of(settings).tx_antennas) + seed % 16
+    rows = 264 // (settings["N"] * link_of(settings).streams) + seed % 16
     link = required(link_of(settings, M=rows))
     points, shape = link.constellation, link.frame_shape
     is_data = rng.random((*shape[:-1], rng.choice([1, shape[-1]]))) >= rng.choice([0, 0.2, 0.5])
@@ -199,8 +205,9 @@ def test_no_link_beats_the_outage_bound(seed):
     settings = plain(seed, M=48 + seed % 80, N=4 << seed % 2, constellation="qpsk")
     extra = [{}, {"estimator": "data-aided"}, {"harq_transmissions": 2}, {}][seed // 2 % 4]
     link = required(link_of(settings, code_rate=1 / 3, **extra))
+    required(settings.get("beamformer") != "mmse" and "csi_error_db" not in settings)
     paths, snrs_db = drawn_paths(link, 2), np.arange(-30, 40, 0.05)
-    for one in [paths] if paths is link.fading else [paths[0], paths[1]]:
+    for one in [link.fading] if isinstance(link.fading, of.Paths) else [paths[0], paths[1]]:
         fixed = replace(link, fading=one, correlation="low")
         needed = snrs_db[np.argmax(of.outage_bound(snrs_db, fixed, frames=1) == 0)]
         assert of.simulate(fixed, needed - 0.7, frames=2, threads=1).points[0].fer == 1, extra
@@ -239,7 +246,7 @@ def test_users_are_detected_no_worse_together_than_alone(seed):
 
 def test_estimating_the_noise_costs_little(seed):
     link = link_of(settings := plain(seed))
-    required(link.tx_antennas <= link.rx_antennas)
+    required(link.streams <= link.rx_antennas)
     estimated, known = errors(settings, 25, 6, estimate_noise=True), errors(settings, 25, 6)
     assert_not_far_worse(settings, estimated, known)
 
@@ -257,7 +264,9 @@ def test_an_estimate_knows_its_error(seed, estimator):
     required(all("prefix" in str(one.message) for one in said))
     x = data["x"] * (True if link.layout is None else link.layout.is_data)
     paths = of.Paths(data["gains"], data["delays"], data["dopplers"])
-    found, true = (link.channel(one).apply(x, threads=1) for one in (estimate.paths, paths))
+    paths = with_weights(paths, data["weights"]) if link.beamformer else paths
+    channel = stages_of(link).blocks.medium.public_channel  # an estimate includes any weights
+    found, true = (channel(one).apply(x, threads=1) for one in (estimate.paths, paths))
     error, claimed = np.mean(abs(found - true) ** 2), np.mean(estimate.error_var)
     floor = np.mean(data["noise_var"]) / 4
     assert 0.25 < (claimed + floor) / (error + floor) < 4, (claimed, error)

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 from .. import _checks as check
 from .._checks import Array, Shape
+from ..channel.beamformer import BeamformedPaths
 from ..channel.correlation import Arrays
 from ..channel.impulse_response import ImpulseResponse, Multipath
 from ..channel.paths import Paths
@@ -44,7 +45,9 @@ def _indexed(paths: Any, index: tuple[Any, ...]) -> Any:
 
 
 def public_paths(arrays: Arrays, paths: Paths) -> Paths:
-    return _indexed(paths, (..., 0, 0)) if arrays.are_single else paths
+    """Beamformed paths keep their antennas, of which `arrays` counts only the streams."""
+    is_single = arrays.are_single and not isinstance(paths, BeamformedPaths)
+    return _indexed(paths, (..., 0, 0)) if is_single else paths
 
 
 def inner_paths(arrays: Arrays, paths: T) -> T:

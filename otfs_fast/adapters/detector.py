@@ -11,6 +11,7 @@ from .._blocks import DECLARED
 from .._checks import Array
 from .._method import Method, checked_block, takes_batches
 from .._random import Streams
+from ..channel.beamformer import BeamformedPaths
 from ..channel.paths import Paths
 from ..constellation import MAX_LLR, Constellation
 from ..detection.base import Detector
@@ -93,7 +94,8 @@ def _channel_of(H: Any, frame: int) -> Any:
     """One frame's channel, without the paths that only fill up its batch."""
     if not H.batch_shape:
         return H
-    paths = H.paths[frame]
+    if isinstance(paths := H.paths[frame], BeamformedPaths):
+        return replace(H, paths=paths)
     kept = ..., slice(np.nonzero(paths.gains)[-1].max(initial=0) + 1)
     return replace(H, paths=Paths(paths.gains[kept], paths.delays[kept], paths.dopplers[kept]))
 

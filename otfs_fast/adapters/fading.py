@@ -42,7 +42,7 @@ def stacked_paths(name: str, singles: Sequence[Any]) -> Paths:
 def with_antenna_axes(name: str, paths: Multipath, arrays: Arrays) -> Multipath:
     """With several antennas, in the shape `(channels, n_rx, n_tx, P)`."""
     if arrays.are_single:
-        return paths
+        return paths[:, 0, 0] if paths.batch_shape[1:] == (1, 1) else paths
     antennas = arrays.receivers, arrays.senders
     if paths.batch_shape[-2:] != antennas or len(paths.batch_shape) > 3 or not paths.gains.size:
         last = "paths" if isinstance(paths, Paths) else "paths, snapshots"

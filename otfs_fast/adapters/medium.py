@@ -1,24 +1,26 @@
 """What paths do to a carrier between two arrays: to its samples, its frames and its cells."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import _checks as check
 from .._checks import Array
+from ..channel.beamformer import BeamformedPaths
 from ..channel.correlation import Arrays
 from ..channel.paths import Paths
 from ..channel.propagation import DELAY_MODELS, HALF_TAPS, propagate_streams
 from ..modulation.carrier import Carrier
 from ..modulation.framing import Framing
 from ..operators.base import Channel
+from ..operators.beamformed import BeamformedChannel
 from ..operators.ideal import IdealChannel
 from ..operators.mimo import MimoChannel
 from ..operators.paths import paths_between
-from ..operators.response import channel_response
+from ..operators.response import cell_response, channel_response
 from ..operators.waveform_channel import WaveformChannel
-from .antennas import public, public_paths
+from .antennas import public, public_axes, public_paths
 
 
 class ChannelAdapter(NamedTuple):
@@ -55,6 +57,10 @@ class Medium(NamedTuple):
         carrier, model = self.carrier, self.delay_model
         # An estimate describes the channel as received, so it is not truncated again.
         span = None if is_estimate else self.doppler_span
+        if isinstance(paths, BeamformedPaths):
+            return BeamformedChannel(
+                carrier.for_channels, paths, delay_model=model, doppler_span=span
+            )
         if not self.arrays.are_single:
             return MimoChannel(carrier.for_channels, paths, delay_model=model, doppler_span=span)
         if carrier.is_ideal:
@@ -62,11 +68,21 @@ class Medium(NamedTuple):
         return WaveformChannel(carrier.for_channels, paths, delay_model=model)  # type: ignore[arg-type]
 
     def response(self, paths: Paths) -> Array:
-        """The gain of each time-frequency cell."""
+        """The gain of each time-frequency cell, behind any beamformer."""
+        if isinstance(paths, BeamformedPaths):
+            weights = check.flatten(paths.weights, paths.batch_shape[:-2], 4)
+            gains = np.einsum("frtmn,ftsmn->frsmn", self.cell_gains(paths, complex), weights)
+            antennas = public_axes(self.arrays, *gains.shape[1:3])
+            return gains.reshape(paths.batch_shape[:-2] + antennas + gains.shape[3:])
         model, span = self.delay_model, self.doppler_span
         return channel_response(
             self.carrier.for_channels, paths, delay_model=model, doppler_span=span
         )
+
+    def cell_gains(self, rays: Paths, dtype: Any) -> Array:
+        """The same between the antennas themselves, `(frames, n_rx, n_tx, M, N)`."""
+        axes = rays.batch_shape[:-2], rays.batch_shape[-2:]
+        return cell_response(self.carrier, rays, *axes, self.delay_model, self.doppler_span, dtype)
 
     def propagate(self, sent: Array, paths: Paths, lead: int = 0, threads: int = 1) -> Array:
         """Samples `(frames, n_tx, n)`: `lead` of preamble, then a frame.

@@ -34,7 +34,7 @@ def _filling_the_frame(context: Context) -> dict[str, Any]:
     n, width = link.coded_bits_per_frame, link.constellation.bits_per_symbol
     if scheme := chosen_mcs(context.get):
         sizes = {"k": quantized_size(scheme.code_rate, n), "n": n, "bits_per_symbol": width}
-        return {**sizes, "code_rate": scheme.code_rate, "layers": link.tx_antennas}
+        return {**sizes, "code_rate": scheme.code_rate, "layers": link.streams}
     given = context.get("code_rate")
     rate = check.number("code_rate", 0.5 if given is None else given, 0, 1, above=True)
     return _at_rate(rate, n, width)

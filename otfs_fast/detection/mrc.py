@@ -49,6 +49,8 @@ class MRC(KernelDetector):
                 "MRC needs H to be the channel of OTFS without windows, of OTSM, or of another "
                 "precoder that keeps rows, in white noise; use EP or LMMSE for this channel"
             )
+        if operator.slots.weights is not None:
+            raise ValueError("MRC needs a channel without a beamformer; use EP or LMMSE for it")
         N = operator.sent_shape[2]
         if (form := slot_form(operator, problem.y.dtype)) is None:
             raise ValueError(f"MRC needs a shorter frame, got N = {N}; use EP or LMMSE for it")

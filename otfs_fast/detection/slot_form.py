@@ -50,7 +50,7 @@ def _users_spreading(precoder: Precoder, framing: Framing, dtype: Any) -> Array:
 
 def slot_form(operator: Operator, dtype: Any) -> SlotForm | None:
     """None unless each row of symbols stays on one sample, or one subcarrier, of the slots."""
-    if (slots := operator.slots) is None or operator.precoder is None:
+    if (slots := operator.slots) is None or slots.weights is not None or operator.precoder is None:
         return None
     framing, precoder = slots.framing, ZAK if slots.is_frozen else operator.precoder
     matrices = 1 if precoder.call is None else framing.rows

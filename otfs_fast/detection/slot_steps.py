@@ -39,6 +39,7 @@ def _has_rows_apart(problem: Problem) -> bool:
     return (
         slots.framing.prefix.wraps_slots
         and slots.paths.gains.shape[1:3] == (1, 1)
+        and slots.weights is None
         and problem.constellation.bits_per_symbol > 2
     )
 
@@ -57,12 +58,14 @@ def cell_step(problem: Problem, schedule: Schedule) -> Solution:
 
 def per_slot_step(problem: Problem, schedule: Schedule) -> Solution:
     """For DFT-s-OFDM, whose slots each have their own variance."""
-    paths = on_slots(problem)[0].paths
     if problem.are_streams_apart:
         return pooled_step(problem, schedule)
+    slots = on_slots(problem)[0]
     if problem.operator.sent_shape[0] == 1 or not is_iterated(problem, schedule):
         return _by_slot(problem, schedule)
-    gram = np.einsum("frtp,frup->ftu", paths.gains.conj(), paths.gains)
+    gains = slots.paths.gains if slots.weights is None else problem.operator.cell_gains()
+    gains = gains.reshape(*gains.shape[:3], -1)
+    gram = np.einsum("frtp,frup->ftu", gains.conj(), gains)
     powers = np.einsum("ftt->ft", gram).real
     is_coupled = np.tril(abs(gram) ** 2 > COUPLED * powers[:, None] * powers[..., None], -1)
     keys = is_coupled.any(axis=(1, 2))

@@ -20,6 +20,8 @@ from ..adapters.fading import (
     without_early_lags,
 )
 from ..adapters.medium import Medium
+from ..channel.beamformer import without_weights
+from ..channel.cdl import CDL
 from ..channel.correlation import Arrays
 from ..channel.fading import Fading
 from ..channel.impulse_response import ImpulseResponse, Multipath
@@ -58,7 +60,7 @@ def one_row_a_frame(paths: Multipath, antenna_axes: int) -> Multipath:
     return paths[0] if rows == 1 else with_zero_padding(paths)
 
 
-def _is_late(channel: Fading | Multipath, grid: Grid, prefix_length: int | None) -> bool:
+def _is_late(channel: Fading | CDL | Multipath, grid: Grid, prefix_length: int | None) -> bool:
     """Whether a common delay is a time of flight, and no timing offset that is being studied.
 
     It is one if it alone uses up the prefix, or without a prefix a slot. In a set of channels it
@@ -187,12 +189,13 @@ def suited(given: Any, medium: Medium, *, is_estimated: bool) -> tuple[Any, list
         return given, []
     grid, arrays, prefix_length = medium.carrier.grid, medium.arrays, medium.carrier.prefix_length
     fading = _without_fading(arrays) if given is None else given
+    fading = without_weights(fading) if isinstance(fading, Paths) else fading
     if not is_model(fading):
         antenna_axes = 0 if arrays.are_single else 2
         fading = one_row_a_frame(with_antenna_axes("fading", fading, arrays), antenna_axes)
         fading = on_time(fading, grid, prefix_length, is_estimated=is_estimated)
         _check_paths(fading, len(fading.batch_shape) > antenna_axes)
-    elif draws_like_ours(fading):  # whose power is 1 by design
+    elif draws_like_ours(fading) or type(fading) is CDL:  # whose power is as designed
         fading = on_time(fading, grid, prefix_length, is_estimated=is_estimated)
     else:
         if draws := _trial_draws(fading):

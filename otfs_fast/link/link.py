@@ -21,11 +21,13 @@ from ..adapters.fading import ChannelSource, channel_source, without_early_lags
 from ..adapters.frame_code import FrameCode
 from ..adapters.impairments import Impairment, listed_impairments, wrapped_impairments
 from ..adapters.medium import Medium, medium_of
+from ..channel.beamformer import Beamformer, beamformer_named, without_weights
+from ..channel.cdl import CDL
 from ..channel.correlation import Arrays, checked_arrays
 from ..channel.fading import FadingModel
 from ..channel.impairments import CarrierOffset
 from ..channel.impulse_response import ImpulseResponse, Multipath
-from ..channel.paths import Spread
+from ..channel.paths import Paths, Spread
 from ..coding.base import Code
 from ..constellation import Constellation
 from ..detection.base import Detector
@@ -42,6 +44,7 @@ from ..radio.synchronizer import Synchronizer
 from ..receiver.receiver import Receiver
 from ..receiver.reception import Reception, received
 from ..runtime import resolve_threads
+from .beamforming import Sounder, beamformed_spread
 from .fading_checks import suited
 from .harq import MAX_TRANSMISSIONS, RV_ORDER, Harq, checked_order, harq_of, with_version
 from .refusals import Parts, check_parts
@@ -56,6 +59,19 @@ class Unnamed(str):
     """A default that depends on other blocks. `dataclasses.replace` must work it out again."""
 
 
+class Implied(int):
+    """A number of antennas that the fading gave. With another fading it is worked out again."""
+
+
+def _antennas(name: str, given: Any, fading: Any) -> Any:
+    if not isinstance(fading, CDL):
+        return int(given) if isinstance(given, Implied) else given
+    count = getattr(fading, name)
+    if not isinstance(given, Implied) and check.integer(name, given) not in (1, count):
+        raise ValueError(f"{name} must be the CDL's {count}, or left out; got {given}")
+    return Implied(count)
+
+
 class Stages(NamedTuple):
     """A link's blocks, wrapped. Only `source` knows the channel, and `blocks` do not hold it."""
 
@@ -64,6 +80,7 @@ class Stages(NamedTuple):
     source: ChannelSource
     impairments: tuple[Impairment, ...]
     receiver: Receiver
+    sounder: Sounder | None = None
 
 
 @stored
@@ -91,8 +108,9 @@ class Link:
             decoder's extrinsic LLRs, and is only for frames that have not been decoded.
         delay_model: For fractional delays: `"continuous"`, the default wherever the waveform
             has slots, or `"sampled"`; see `propagate`. It has no effect on ideal pulses.
-        tx_antennas: Up to 16. Each sends its own symbols at unit energy, so the total power grows
-            with their number. Bits are ordered antenna first.
+        tx_antennas: Up to 16, or 256 with a beamformer. Each sends its own symbols at unit energy,
+            so the total power grows with their number. Bits are ordered antenna first. A `CDL`
+            gives both numbers of antennas.
         rx_antennas: Up to 256, each with its own noise. Each pair has a mean power gain of 1.
         correlation: Between antennas: 3GPP's `"low"`, `"medium"`, `"medium-a"` or `"high"`, or the
             transmitter's and the receiver's matrices.
@@ -105,6 +123,8 @@ class Link:
         estimate_noise: Whether the receiver in `simulate` must estimate the noise variance.
         sync: `SyncOffsets` that the receiver must find, as a `Modem`'s does. With None it knows
             each frame's timing and frequency.
+        beamformer: A `Beamformer`, or its method's name. Its streams then stand for the transmit
+            antennas in frames, pilots and bits.
 
     Examples:
         >>> grid = of.Grid(64, 16)
@@ -136,6 +156,7 @@ class Link:
     harq_round_trip: float | None = None
     estimate_noise: bool = False
     sync: SyncOffsets | None = None
+    beamformer: Beamformer | None = None
     # The delay model where it has an effect: with integer delays, both are the same link.
     _fractional_model: str | None = field(init=False, repr=False)
     _spread: Any = field(init=False, repr=False, compare=False)
@@ -168,10 +189,13 @@ class Link:
             harq_round_trip: float | None = None,
             estimate_noise: bool = False,
             sync: SyncOffsets | None = None,
+            beamformer: Beamformer | str | None = None,
         ) -> None: ...
 
     def __post_init__(self) -> None:
-        arrays = checked_arrays(self.tx_antennas, self.rx_antennas, self.correlation)
+        ends = ("tx_antennas", "rx_antennas")
+        senders, receivers = (_antennas(end, vars(self)[end], self.fading) for end in ends)
+        arrays = checked_arrays(senders, receivers, self.correlation)
         medium = self._medium(arrays)
         fading, examples = suited(self.fading, medium, is_estimated=self.estimator is not None)
         check.set_fields(
@@ -181,8 +205,9 @@ class Link:
             detector=detector_named(self.detector, medium.carrier.default_detector),
             precision=check.choice("precision", self.precision, PRECISIONS),
             impairments=listed_impairments(self.impairments),
-            tx_antennas=arrays.senders,
-            rx_antennas=arrays.receivers,
+            tx_antennas=senders if isinstance(senders, Implied) else arrays.senders,
+            rx_antennas=receivers if isinstance(receivers, Implied) else arrays.receivers,
+            beamformer=beamformer_named(self.beamformer),
             correlation=arrays.correlation,
             harq_transmissions=check.integer(
                 "harq_transmissions", self.harq_transmissions, 1, MAX_TRANSMISSIONS
@@ -206,9 +231,10 @@ class Link:
 
     def _check_snapshots(self, channel: ImpulseResponse) -> None:
         seen = channel if self.estimator is None else without_early_lags(channel)
-        self._airtime.check(seen, 0.0)
+        wait = 0.0 if self._stages.sounder is None else self._stages.sounder.lookback
+        self._airtime.check(seen, wait)
         try:
-            self._airtime.check(seen, (self.harq_transmissions - 1) * self._harq.round_trip)
+            self._airtime.check(seen, wait + (self.harq_transmissions - 1) * self._harq.round_trip)
         except ValueError as error:
             raise ValueError(
                 f"with harq_transmissions={self.harq_transmissions}, {error}; give more snapshots "
@@ -228,7 +254,7 @@ class Link:
 
     @cached_property
     def _synchronizer(self) -> Synchronizer:
-        check_parts(Parts(self._stages.blocks, is_synchronized=True))
+        check_parts(Parts(self._stages.blocks, is_synchronized=True, beamformer=self.beamformer))
         return synchronizer_for(self._stages.blocks)
 
     @cached_property
@@ -279,6 +305,14 @@ class Link:
             spread = replace(spread, delay_model=medium.delay_model)
             if any(isinstance(one, CarrierOffset) for one in self.impairments):
                 spread = replace(spread, doppler_range=None)  # it may undo the fading's shift
+        impairments, sounder = wrapped_impairments(self.impairments, medium.arrays), None
+        if (beamformer := self.beamformer) is not None:
+            is_estimated, dtype = self.estimator is not None, PRECISIONS[self.precision]
+            sounder = Sounder(beamformer, medium, spread, is_estimated, dtype)
+            medium, spread = (
+                sounder.of_streams,
+                beamformed_spread(beamformer, medium.carrier, spread),
+            )
         blocks = Blocks(
             medium,
             self.constellation,
@@ -289,13 +323,12 @@ class Link:
         )
         blocks = self._with_users(blocks)
         transmitter = Transmitter(blocks, PRECISIONS[self.precision])
-        impairments = wrapped_impairments(self.impairments, medium.arrays)
         check.set_fields(
             self,
             turbo_passes=blocks.turbo_passes,
             _spread=spread,
             _fractional_model=None if medium.carrier.is_ideal or is_integer else medium.delay_model,
-            _stages=Stages(blocks, transmitter, source, impairments, Receiver(blocks)),
+            _stages=Stages(blocks, transmitter, source, impairments, Receiver(blocks), sounder),
         )
 
     def _with_users(self, blocks: Blocks) -> Blocks:
@@ -304,13 +337,14 @@ class Link:
 
     def _check_combination(self) -> None:
         blocks, _, source, *_ = self._stages
-        is_correlated = self.correlation != "low" and not self.arrays.are_single
+        is_correlated = self.correlation != "low" and self.tx_antennas * self.rx_antennas > 1
         parts = Parts(
             blocks,
             uncorrelated=self.fading if is_correlated and not source.takes_correlation else None,
             has_impairments=bool(self.impairments),
             has_pilot_snr=self.pilot_snr_db is not None,
             transmissions=self.harq_transmissions,
+            beamformer=self.beamformer,
         )
         check_parts(parts)
         for impairment in self.impairments:
@@ -329,12 +363,17 @@ class Link:
 
     @property
     def arrays(self) -> Arrays:
-        """The antennas at both ends, and their correlation."""
+        """Both ends' antennas and their correlation. With a beamformer, streams are the senders."""
         return self._stages.blocks.arrays
 
     @property
+    def streams(self) -> int:
+        """The frames that are sent at once: the beamformer's streams, or else `tx_antennas`."""
+        return self.arrays.senders
+
+    @property
     def frame_shape(self) -> check.Shape:
-        """Of what is sent: `(M, N)`, or with several antennas `(tx_antennas, M, N)`."""
+        """Of what is sent: `(M, N)`, or with several antennas `(streams, M, N)`."""
         return self._stages.blocks.public_shape
 
     @property
@@ -395,19 +434,46 @@ class Link:
 
     def channel(self, paths: Multipath) -> Channel:
         """The map from sent to received frames for these paths, or this impulse response."""
-        medium = self._stages.blocks.medium
+        medium, paths = self._stages.blocks.medium, self._as_sent(paths)
         if isinstance(paths, ImpulseResponse):
             rays = Airtime.of(medium.carrier, complex).rays(inner_paths(medium.arrays, paths))
             paths = public_paths(medium.arrays, rays)
         return medium.public_channel(paths)
 
+    def beamform(
+        self, paths: Multipath, noise_var: ArrayLike | None = None, *, rng: Rng = 0
+    ) -> Paths:
+        """The paths with the beamformer's `weights` for them, `(..., n_tx, streams, M, N)`.
+
+        `transmit`, `receive` and `channel` use those, and call this for paths that have none.
+
+        Args:
+            paths: `(..., n_rx, n_tx, P)`. An `ImpulseResponse` begins with the first response that
+                the beamformer sees, so send the frame through the rays that are returned.
+            noise_var: For the method `"mmse"`.
+            rng: For `csi_error_db`.
+        """
+        if self._stages.sounder is None:
+            raise ValueError("beamform needs a link with a beamformer, got none")
+        return self._stages.sounder.given(paths, noise_var, rng)
+
+    def _as_sent(self, paths: Any) -> Any:
+        sounder = self._stages.sounder
+        return without_weights(paths) if sounder is None else sounder.checked(paths)
+
     def transmit(
-        self, bits: ArrayLike, *, rv: int | None = None, threads: int | None = None
+        self,
+        bits: ArrayLike,
+        *,
+        paths: Multipath | None = None,
+        rv: int | None = None,
+        threads: int | None = None,
     ) -> Transmission:
         """Encode, map, add the pilot and modulate, as `simulate` does. No impairment is applied.
 
         Args:
             bits: Zeros and ones, `(..., bits_per_frame)`.
+            paths: With a beamformer, the channel that it aims at; see `beamform`.
             rv: The redundancy version for HARQ, from 0 to 3; by default the code's own. Your own
                 code is repeated, whatever the version.
             threads: Defaults to all that the process may use. It does not affect the result.
@@ -420,7 +486,11 @@ class Link:
             >>> bool((out.bits == bits).all()), out.is_valid.tolist()
             (True, [True, True, True])
         """
-        return self._stages_for(rv).transmitter.transmit(bits, resolve_threads(threads))
+        if (paths is None) != (self.beamformer is None):
+            got = "no paths" if paths is None else "paths and no beamformer"
+            raise ValueError(f"paths are for a link with a beamformer, which needs them; got {got}")
+        aimed = None if paths is None else self._as_sent(paths)
+        return self._stages_for(rv).transmitter.transmit(bits, resolve_threads(threads), aimed)
 
     def receive(
         self,
@@ -461,7 +531,7 @@ class Link:
             samples=samples,
             y=y,
             pilot=pilot,
-            paths=paths,
+            paths=None if paths is None else self._as_sent(paths),
             noise_var=noise_var,
             soft_buffer=soft_buffer,
             rng=rng,

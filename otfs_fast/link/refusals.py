@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from .. import _checks as check
 from ..adapters.blocks import Blocks
 from ..adapters.users.alone import EachAlone
+from ..channel.beamformer import Beamformer
 from ..channel.correlation import MAX_STREAMS
 from ..channel.paths import Spread
 from ..detection.ep import EP
@@ -16,9 +17,11 @@ from ..detection.slot_form import MAX_SPREADING
 from ..estimation.data_aided.estimator import DataAided
 from ..estimation.dmrs.estimator import DMRS
 from ..estimation.embedded.estimator import EmbeddedPilot
+from ..estimation.pilot import Pilot
 from ..estimation.pn.estimator import PNPilot
 from ..estimation.shaped.read_off import ReadOff
 from ..modulation.shaped import ZakOTFS
+from .beamforming import is_wideband
 
 
 class Parts(NamedTuple):
@@ -32,6 +35,7 @@ class Parts(NamedTuple):
     is_synchronized: bool = False
     has_users: bool = False
     impairs_sum: bool = False
+    beamformer: Beamformer | None = None
 
     @property
     def estimator(self) -> Any:
@@ -83,13 +87,27 @@ def _interpolates_slots(parts: Parts) -> bool:
     )
 
 
+def _has_cells(parts: Parts) -> bool:
+    carrier = parts.blocks.carrier
+    is_padded = carrier.windows[1] is not None and len(carrier.windows[1]) > carrier.grid.M
+    return bool(carrier.precoder and (carrier.framing or carrier.shaping) and not is_padded)
+
+
+def _hides_beams(parts: Parts) -> bool:
+    carrier, estimator = parts.blocks.carrier, parts.blocks.estimator
+    if parts.beamformer is None or estimator is None or is_wideband(parts.beamformer, carrier):
+        return False
+    is_cyclic = carrier.framing and (carrier.is_ideal or carrier.framing.prefix.wraps_slots)
+    return not is_cyclic and bool(getattr(estimator.spread, "max_delay", True))
+
+
 # A built-in block's rules are not its subclasses', which may work otherwise. Those that look at
 # the pilot come last, since an estimator gives none on a link that it does not suit.
 REFUSALS = (
     Refusal(
         f"a link has at most {MAX_STREAMS} streams",
         "each transmit antenna sends its own, and they are detected together",
-        "use fewer `tx_antennas`",
+        "use fewer `tx_antennas`, or a `Beamformer`",
         lambda p: p.blocks.arrays.senders > MAX_STREAMS and str(p.blocks.arrays.senders),
     ),
     Refusal(
@@ -150,6 +168,36 @@ REFUSALS = (
             and p.blocks.carrier.precoder is None
             and p.waveform
         ),
+    ),
+    Refusal(
+        "a beamformer needs a built-in or a `Precoded` waveform, and no window on zero padding",
+        "nothing else says where its time-frequency cells are",
+        "derive it from `Precoded`, or leave `rx_window` out",
+        lambda p: p.beamformer and not _has_cells(p) and p.waveform,
+    ),
+    Refusal(
+        "`MRC` takes no beamformer",
+        "the weights spread each row over all the others",
+        "use `EP` or `LMMSE`",
+        lambda p: p.beamformer and type(p.blocks.detector.block) is MRC and "one",
+    ),
+    Refusal(
+        "a beamformer's `predict` needs rectangular or ideal pulses",
+        "shaped pulses give no response that belongs to one slot",
+        "leave it out",
+        lambda p: p.beamformer and p.beamformer.predict and p.blocks.carrier.shaping and p.waveform,
+    ),
+    Refusal(
+        "an estimator behind a beamformer needs a cyclic prefix on each slot, or one subband",
+        "weights that vary over the band act cyclically in a slot, as no path would",
+        'use `prefix="cp"`, or `subband=None`',
+        lambda p: _hides_beams(p) and p.waveform,
+    ),
+    Refusal(
+        "synchronization takes no beamformer",
+        "its preamble has no cells to weight",
+        "leave one of them out",
+        lambda p: p.is_synchronized and p.beamformer and "one",
     ),
     Refusal(
         "`turbo_passes` needs a code",
@@ -262,6 +310,16 @@ REFUSALS = (
         "the offsets that are left become part of the channel",
         "use `DataAided` (`data-aided`)",
         lambda p: p.is_synchronized and p.estimator is None and "none",
+    ),
+    Refusal(
+        "a beamformer needs its pilots in the frame, and sent with it",
+        "only the frame's cells have weights",
+        "use `DataAided` or `DMRS`",
+        lambda p: (
+            p.beamformer
+            and (p.blocks.pilot.outside.size or type(p.blocks.pilot).send is not Pilot.send)
+            and type(p.estimator).__name__
+        ),
     ),
     Refusal(
         "a pilot outside the frame needs one transmit antenna",

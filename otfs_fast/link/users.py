@@ -46,6 +46,8 @@ class MultiUser(ABC):
 
     def __post_init__(self) -> None:
         link = check.instance("link", self.link, Link)
+        if link.beamformer is not None:
+            raise ValueError("several users need a link without a beamformer, got one")
         if not isinstance(self.users, list | tuple):
             raise TypeError(f"users must be a list of User, got {check.shown(self.users)}")
         check.integer("the number of users", len(self.users), 1, MAX_STREAMS)

@@ -1,11 +1,14 @@
 """The gain that a channel gives each cell, in three domains."""
 
+from typing import Any
+
 import numpy as np
 import scipy.fft
 
 from .. import _checks as check
-from .._checks import Array
+from .._checks import Array, Shape
 from ..channel.impulse_response import Multipath, multipath
+from ..channel.paths import Paths
 from ..channel.propagation import (
     DELAY_MODELS,
     in_samples,
@@ -19,6 +22,9 @@ from ..modulation.prefix import CP
 from ..modulation.shaped import Shaped
 from ..modulation.waveforms import Waveform
 from .effective_taps import shaped_operator
+from .ideal import ideal_operator
+from .paths import with_shared_shifts
+from .slots import gains_on_slots
 from .transfer import Transfer
 
 DOMAINS = ("time-frequency", "time-delay", "doppler-delay")
@@ -42,6 +48,27 @@ def transfer_of(carrier: Carrier, delay_model: str | None, doppler_span: int | N
     M, N = carrier.grid.shape
     n_samples = np.size(carrier.wave.modulate(np.zeros((1, M, N), complex)))
     return Transfer(Framing(M, N, CP, max(n_samples // N - M, 0)), True, None)
+
+
+def cell_response(
+    carrier: Carrier,
+    rays: Paths,
+    batch: Shape,
+    antennas: Shape,
+    delay_model: str | None,
+    doppler_span: int | None,
+    dtype: Any = complex,
+) -> Array:
+    """`(frames, n_rx, n_tx, M, N)`. `antennas` are the rays' last batch axes, if they have such."""
+    grid, transfer = carrier.grid, transfer_of(carrier, delay_model, doppler_span)
+    if carrier.is_ideal:  # whose slots count subcarriers from -(M // 2)
+        slots = ideal_operator(grid, rays, transfer.doppler_span, batch, antennas).slots
+        return np.roll(gains_on_slots(slots, dtype), grid.M // 2, axis=3)
+    pairs = in_samples(rays, grid.sample_rate, batch + antennas)
+    flat = with_shared_shifts(pairs, antennas or (1, 1))
+    if shaped := shaped_operator(carrier, rays, flat):
+        return shaped.cell_gains().astype(dtype, copy=False)
+    return transfer.cell_gains(flat, dtype)
 
 
 def channel_response(
@@ -78,10 +105,7 @@ def channel_response(
     domain = check.choice("domain", domain, DOMAINS)
     batch, carrier = multipath("paths", paths).batch_shape, carrier_of(grid)
     paths = rays_on(carrier, paths)
-    transfer = transfer_of(carrier, delay_model, doppler_span)
-    flat = in_samples(paths, carrier.grid.sample_rate, batch)
-    shaped = shaped_operator(carrier, paths, flat.between_single_antennas())
-    response = shaped.cell_gains() if shaped else transfer.cell_gains(flat)
+    response = cell_response(carrier, paths, batch, (), delay_model, doppler_span)
     if domain != "time-frequency":
         response = scipy.fft.ifft(response, axis=-2)
     if domain == "doppler-delay":

@@ -10,7 +10,7 @@ from ..modulation.precoder import ZAK
 from ..modulation.pulses import Pulse
 from ..modulation.shaping import Shaping
 from .operator import Node
-from .paths import PathOperator, each_pair
+from .paths import PathOperator
 from .plans import EXACT, Plan, plan_of, product
 from .whitening import MatchedNoise
 
@@ -60,7 +60,7 @@ class ShapedOperator(PathOperator):
         return Node("shaped", self.sent_shape, self.received_shape, self.frames, plan)
 
     def cell_gains(self) -> Array:
-        shaping, (gains, delays, dopplers) = self.shaping, each_pair(self.paths)
+        shaping, (gains, delays, dopplers) = self.shaping, self.paths
         M, N, pulse = shaping.M, shaping.N, shaping.pulse
         sent, received = shaping.sent, shaping.received
         if pulse is None:  # at integer delays, a unit sample is a sinc that no shift narrows
@@ -73,16 +73,16 @@ class ShapedOperator(PathOperator):
         )
         weights = np.mean(received.values * sent.values[:, skipped : skipped + slots.size], axis=0)
         times = slots * M + (M - 1) / 2 + shaping.origin - delays[..., None]
-        turned = gains[..., None] * weights * np.exp(2j * np.pi * dopplers[..., None] * times)
-        by_slot = np.zeros((N, *gains.shape), complex)
+        turned = weights * np.exp(2j * np.pi * dopplers[..., None] * times)
+        by_slot = np.zeros((N, *delays.shape), complex)
         np.add.at(by_slot, slots % N, np.moveaxis(turned, -1, 0))
         by_frequency, aliases = (
-            np.zeros((len(gains), M, gains.shape[1]), complex),
+            np.zeros((len(gains), M, delays.shape[1]), complex),
             int(pulse.edge + 0.5),
         )
         for alias in range(-aliases, aliases + 1):
             frequencies = (np.fft.fftfreq(M) + alias)[:, None]
             sizes = pulse.spectrum(frequencies) * pulse.spectrum(frequencies + narrowing[:, None])
             by_frequency += sizes * np.exp(-2j * np.pi * frequencies * delays[:, None])
-        response = by_frequency @ np.moveaxis(by_slot, 0, -1)
-        return response.reshape(*self.paths.gains.shape[:3], M, N)
+        by_time = gains[..., None] * np.moveaxis(by_slot, 0, -1)[:, None, None]
+        return by_frequency[:, None, None] @ by_time

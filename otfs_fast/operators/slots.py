@@ -6,15 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import Array
-from ..channel.continuous import SlotModel, slot_model
+from ..channel.continuous import SlotModel, slot_model, slot_response
 from ..channel.paths import PathArrays
 from ..channel.propagation import as_integer_taps, propagate_streams
 from ..modulation.framing import Framing, from_stream, to_stream
 from ..modulation.precoder import Precoder
 from .banded import Reach, block_form, reach_of
 from .operator import Node, Operator
-from .paths import PathOperator, each_pair
-from .transfer import Transfer
+from .paths import PathOperator
 
 
 class Band(NamedTuple):
@@ -29,12 +28,10 @@ class Band(NamedTuple):
         return reach_of(self.framing, self.paths, self.is_continuous)
 
 
-def gains_on_slots(model: SlotModel) -> Array:
+def gains_on_slots(model: SlotModel, dtype: Any = complex) -> Array:
     """See `Operator.cell_gains`."""
-    framing, transfer = model.framing, Transfer(model.framing, False, None)
-    middles = framing.slot_times(1) + (0 if model.is_frozen else (framing.M - 1) / 2)
-    gains = transfer.at(each_pair(model.paths), transfer.subcarriers, middles, np.complex128)
-    return gains.reshape(*model.paths.gains.shape[:3], framing.M, framing.N)
+    middle = 0 if model.is_frozen else (model.framing.M - 1) / 2
+    return slot_response(model, np.exp(2j * np.pi * middle * model.paths.dopplers), dtype)
 
 
 def node_on_slots(operator: Operator, errors: Array) -> Node:

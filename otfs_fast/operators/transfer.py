@@ -1,10 +1,11 @@
 """The time-variant transfer function of some paths."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._checks import Array
+from ..channel.continuous import slot_model, slot_response
 from ..channel.paths import PathArrays
 from ..channel.propagation import as_integer_taps, interpolator_taps
 from ..modulation.framing import Framing
@@ -72,13 +73,11 @@ class Transfer(NamedTuple):
         shares: Array = dirichlet(nearest - kept, bins - nearest, N)[..., None].astype(dtype)
         return (shares * _phasors(kept[..., None] * times / size, dtype)).sum(axis=-2)
 
-    def cell_gains(self, paths: PathArrays) -> Array:
-        """The diagonal of the channel between time-frequency cells, `(frames, M, N)`."""
-        framing = self.framing
+    def cell_gains(self, paths: PathArrays, dtype: Any) -> Array:
+        """The diagonal of a waveform's channel between cells, `(frames, n_rx, n_tx, M, N)`."""
         paths = as_integer_taps(paths) if self.is_sampled else paths
-        if not framing.is_ideal:
-            paths = paths._replace(gains=paths.gains * _slot_means(framing, paths))
-        return self.at(paths, self.subcarriers, framing.slot_times(1), np.complex128)
+        means = _slot_means(self.framing, paths)
+        return slot_response(slot_model(self.framing, paths), means, dtype)
 
 
 def _slot_means(framing: Framing, paths: PathArrays) -> Array:

@@ -3,6 +3,7 @@
 from .curves import ber
 from .files import save
 from .images import channel, constellation, delay_doppler, matched_filter
+from .patterns import pattern
 from .peaks import papr
 from .radar import range_speed, sensing
 from .spectra import spectrum
@@ -14,6 +15,7 @@ __all__ = [
     "delay_doppler",
     "matched_filter",
     "papr",
+    "pattern",
     "range_speed",
     "save",
     "sensing",

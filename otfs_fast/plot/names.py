@@ -31,7 +31,7 @@ _NAMES: dict[str, dict[str, str]] = {
     "doppler_model": {"jakes": "Jakes", "ray": "one ray a tap"},
 }
 # Whose other values are acronyms, unless they are a user's own class.
-_ACRONYMS = "waveform", "detector", "estimator", "code", "prefix", "pulse"
+_ACRONYMS = "waveform", "beamformer", "detector", "estimator", "code", "prefix", "pulse"
 # The text around a value, and the unit that it takes a prefix for.
 _FORMS: dict[str, tuple[str, str]] = {
     "snr_db": ("Es/N0 = {} dB", ""),
@@ -50,6 +50,8 @@ _FORMS: dict[str, tuple[str, str]] = {
     "M": ("M = {}", ""),
     "N": ("N = {}", ""),
     "tx_antennas": ("{} Tx", ""),
+    "csi_age": ("{} old CSI", "s"),
+    "csi_error_db": ("CSI error {} dB", ""),
     "rx_antennas": ("{} Rx", ""),
     "correlation": ("{} correlation", ""),
     "code_rate": ("rate {}", ""),

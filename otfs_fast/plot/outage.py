@@ -11,7 +11,15 @@ from ..link.link import Link
 from ..theory.outage import FRAMES, bits_per_cell, outage_bound
 from .lines import SNRS, Results, lines_of, named
 
-CHANNEL = "grid", "fading", "tx_antennas", "rx_antennas", "correlation", "harq_transmissions"
+CHANNEL = (
+    "grid",
+    "fading",
+    "tx_antennas",
+    "rx_antennas",
+    "correlation",
+    "beamformer",
+    "harq_transmissions",
+)
 TRUSTED = 10 / FRAMES
 
 

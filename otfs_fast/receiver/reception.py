@@ -15,6 +15,7 @@ from .._random import DETECTOR, Rng, as_streams
 from ..adapters.airtime import Airtime
 from ..adapters.antennas import has_frames, inner_paths, public_axes, public_paths
 from ..adapters.blocks import Blocks
+from ..channel.beamformer import BeamformedPaths, for_frames
 from ..channel.impulse_response import Multipath, multipath
 from ..channel.paths import Paths, unchecked_paths
 from ..estimation.base import ChannelEstimate
@@ -126,6 +127,8 @@ def _demodulated(
 
 
 def _given_paths(blocks: Blocks, paths: Multipath, batch: Shape, dtype: Any) -> Paths:
+    if isinstance(paths, BeamformedPaths):
+        return for_frames(paths, batch)
     arrays = blocks.arrays
     antennas = public_axes(arrays, arrays.receivers, arrays.senders)
     shape = multipath("paths", paths).batch_shape

@@ -18,7 +18,7 @@ from .link_settings import EMPTY, LINK_SETTINGS
 from .scene_settings import SCENE_SETTINGS, stored_settings
 from .users_settings import stored_users
 
-ROLES = ("waveform", "detector", "estimator", "code")
+ROLES = ("waveform", "detector", "estimator", "code", "beamformer")
 # A label may also hold these, which are no settings of a link but choose some.
 SOURCES = ("preset", "tap_table", "paths", "grid")
 # The profiles of equal Rayleigh taps, by their delay bins.
@@ -84,9 +84,20 @@ def _tidy(value: float) -> float:
     return float(f"{value:.12g}")
 
 
+def _cdl_settings(cdl: Mapping[str, Any], grid: Grid) -> dict[str, Any]:
+    """Its arrays' fields are called `base.field` and `terminal.field`."""
+    found = {key: value for key, value in cdl.items() if key in LINK_SETTINGS}
+    for end in "base", "terminal":
+        # The columns follow from the antennas and the rest.
+        found |= {f"{end}.{k}": v for k, v in cdl[end].items() if k not in ("type", "columns")}
+    return {**found, "speed_kmh": _tidy(cdl["max_doppler"] / grid.doppler_at(1.0))}
+
+
 def _fading_settings(fading: Mapping[str, Any], grid: Grid) -> dict[str, Any]:
     if fading["type"] == "ImpulseResponse":
         return {"profile": "impulse-response"}
+    if fading["type"] == "CDL":
+        return _cdl_settings(fading, grid)
     if fading["type"] == "Paths":
         is_awgn = fading["gains"] == {"real": [1], "imag": [0]} and fading["dopplers"] == [0]
         return {"profile": "awgn" if is_awgn and fading["delays"] == [0] else "paths"}

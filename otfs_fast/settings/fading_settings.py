@@ -8,6 +8,10 @@ import numpy as np
 from .. import _checks as check
 from .._blocks import Setting, Settings
 from ..adapters.fading import is_model
+from ..channel.antenna_array import AntennaArray
+from ..channel.cdl import CDL, DIRECTIONS
+from ..channel.clusters import CDL_NAMES
+from ..channel.correlation import MAX_ANTENNAS
 from ..channel.fading import PROFILE_NAMES, Fading, round_to_step
 from ..channel.impulse_response import ImpulseResponse, Multipath
 from ..channel.paths import Paths, unchecked_paths
@@ -17,10 +21,10 @@ from ..link import unit_checks
 from ..link.fading_checks import on_time, one_row_a_frame
 from ..modulation.carrier import carrier_of
 
-PROFILES = ("awgn", "flat", "paper-detection", "paper-estimation", *PROFILE_NAMES)
+PROFILES = ("awgn", "flat", "paper-detection", "paper-estimation", *PROFILE_NAMES, *CDL_NAMES)
 FADING_SETTINGS = {
     "profile": Setting(
-        str, ", ".join(PROFILES), tried=("awgn", "EPA", "EVA", "ETU", "TDL-C", "TDL-D")
+        str, ", ".join(PROFILES), tried=("awgn", "EPA", "EVA", "ETU", "TDL-C", "TDL-D", "CDL-C")
     ),
     "delay_spread": Setting(
         float,
@@ -28,6 +32,10 @@ FADING_SETTINGS = {
         unit="s",
         tried=(100e-9, 300e-9),
     ),
+    "direction": Setting(
+        str, "for CDL and users: downlink, or uplink (the default with users)", tried=DIRECTIONS
+    ),
+    "heading_deg": Setting(float, "for CDL: the terminal's; by default drawn for each frame"),
     "round_delays": Setting(bool, "move delays to the nearest sample"),
     "max_doppler": Setting(float, "in hertz", unit="Hz"),
     "speed_kmh": Setting(
@@ -90,7 +98,24 @@ def _with_spread(fading: Fading, get: Settings, grid: Grid) -> Fading:
     return fading
 
 
-def _channel(get: Settings, grid: Grid) -> Fading | Multipath | None:
+def _clustered(name: str, get: Settings, grid: Grid) -> CDL:
+    """Between plain linear arrays."""
+    counts = get.given("tx_antennas", "rx_antennas")
+    sender, receiver = (
+        AntennaArray(check.integer(key, counts.get(key, 1), 1, MAX_ANTENNAS))
+        for key in ("tx_antennas", "rx_antennas")
+    )
+    options: dict[str, Any] = {
+        "direction": "downlink" if get.values.get("users") is None else "uplink"
+    }
+    options |= get.given("direction", "heading_deg", "doppler_shift")
+    plain = CDL(name, get("delay_spread"), _max_doppler(get, grid) or 0.0, **options)
+    unit_checks.check_delay_spread(get("delay_spread"), plain.delays.max(), grid)
+    base, terminal = (sender, receiver) if plain.direction == "downlink" else (receiver, sender)
+    return replace(plain, base=base, terminal=terminal)
+
+
+def _channel(get: Settings, grid: Grid) -> CDL | Fading | Multipath | None:
     profile = get("profile")
     if isinstance(profile, Paths | ImpulseResponse):
         paths = one_row_a_frame(
@@ -103,6 +128,8 @@ def _channel(get: Settings, grid: Grid) -> Fading | Multipath | None:
         name = check.choice("profile", profile, PROFILES)
         if name in ("awgn", "paper-estimation"):
             return None if name == "awgn" else _paper_estimation(get, grid)
+        if name in CDL_NAMES:
+            return _clustered(name, get, grid)
         profile = _named(name, get, grid)
     if "delay_spread" in get.used:
         unit_checks.check_delay_spread(get("delay_spread"), max(profile.delays), grid)
@@ -119,10 +146,12 @@ def _with_dopplers(channel: Any, dopplers: Any) -> Any:
     return unchecked_paths(channel.gains, channel.delays, dopplers)
 
 
-def build_fading(get: Settings, grid: Grid, *, is_estimated: bool) -> Fading | Multipath | None:
+def build_fading(
+    get: Settings, grid: Grid, *, is_estimated: bool
+) -> CDL | Fading | Multipath | None:
     if (channel := _channel(get, grid)) is None:
         return None
-    if not isinstance(channel, ImpulseResponse) and get("doppler_shift") is not None:
+    if not isinstance(channel, ImpulseResponse | CDL) and get("doppler_shift") is not None:
         shifts = 0 if channel.dopplers is None else np.array(channel.dopplers)
         channel = _with_dopplers(
             channel, shifts + check.number("doppler_shift", get("doppler_shift"))
@@ -140,7 +169,7 @@ def build_fading(get: Settings, grid: Grid, *, is_estimated: bool) -> Fading | M
 
 def on_doppler_grid(channel: Any, get: Settings, grid: Grid, waveform: Any) -> Any:
     """Apply `round_dopplers`. A prefix on each slot makes the bins narrower."""
-    if isinstance(channel, ImpulseResponse | None) or not _is_on(get, "round_dopplers"):
+    if isinstance(channel, ImpulseResponse | CDL | None) or not _is_on(get, "round_dopplers"):
         return channel
     framing = carrier_of(waveform or grid).framing
     samples = framing.n_samples if framing and framing.prefix.is_per_slot else grid.size

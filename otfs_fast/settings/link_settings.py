@@ -22,6 +22,7 @@ EMPTY = {
     "waveform": ("ideal", "the paper's pulses"),
     "estimator": ("none", "a known channel"),
     "code": ("none", "uncoded"),
+    "beamformer": ("none", "a stream for each antenna"),
 }
 
 
@@ -77,7 +78,10 @@ def declared_settings() -> dict[str, dict[str, Setting]]:
         "channel": FADING_SETTINGS,
         "antennas": {
             "tx_antennas": Setting(
-                int, "up to 16, each with its own symbols at unit energy", tried=(2, 3), neutral=1
+                int,
+                "up to 16 with their own symbols, or 256 behind a beamformer",
+                tried=(2, 3),
+                neutral=1,
             ),
             "rx_antennas": Setting(
                 int, "up to 256; the SNR is per pair of antennas", tried=(2, 3), neutral=1
@@ -85,6 +89,7 @@ def declared_settings() -> dict[str, dict[str, Setting]]:
             "correlation": Setting(str, f"between antennas: {_listed(LEVELS, 'or')}", tried=LEVELS),
         },
         "users": USERS_SETTINGS,
+        "beamforming": _role_settings("beamformer"),
         "receiver": {
             **_role_settings("detector"),
             "estimate_noise": Setting(bool, "the receiver is not told the noise variance"),
@@ -121,6 +126,11 @@ def _context(get: Settings) -> Context:
     fading = build_fading(get, grid, is_estimated=is_estimated)
     spread = Spread(0, 0) if fading is None else fading.spread(grid.sample_rate)
     longest = math.ceil(in_bins("delays", spread.max_delay, grid.sample_rate))
+    if is_estimated and chosen("beamformer", get("beamformer") or "none"):
+        width = get.given("subband").get("subband", 1)
+        longest *= (
+            1 if check.integer("subband", width, 1) >= grid.M else 2
+        )  # see `beamformed_spread`
     return Context(get, grid, fading, longest, spread.max_doppler)
 
 
@@ -144,7 +154,9 @@ def _constellation(get: Settings) -> Any:
 
 def link_from(get: Settings) -> Link:
     context = _context(get)
-    arguments = _blocks(context, **{r: get(r) for r in ("estimator", "waveform", "detector")})
+    arguments = _blocks(
+        context, **{r: get(r) for r in ("estimator", "waveform", "detector", "beamformer")}
+    )
     arguments |= get.given(
         "delay_model" if "waveform" in arguments else "doppler_span", "precision"
     )

@@ -18,7 +18,6 @@ USERS_SETTINGS = {
     "users": Setting(
         int, "each has the link's channel model, and its antennas at their end", tried=(2, 3)
     ),
-    "direction": Setting(str, "for users: uplink (the default) or downlink", tried=[*DIRECTIONS]),
     "access": Setting(
         str, "for users: shared (the default), delay, doppler or interleaved", tried=ACCESS
     ),

@@ -89,7 +89,7 @@ def send(trial: Trial, first: int, count: int) -> Passage:
     payload, symbols = draw_symbols(trial, first, count)
     x = stages_of(trial.link).blocks.place(symbols)
     drawn, weights = draw_channels(trial, first, count)
-    paths = drawn.rays(airtime_of(trial.link))
+    paths = met(trial, first, count, drawn)
     return Passage(payload, x, drawn, paths, weights, delivered(trial, first, x, paths))
 
 
@@ -118,6 +118,14 @@ def draw_channels(trial: Trial, first: int, count: int) -> tuple[Channels, Array
     return Channels([paths]), weights
 
 
+def met(trial: Trial, first: int, count: int, drawn: Channels, later: float = 0.0) -> Paths:
+    """The rays of frames that are sent this much later, with any beamformer's weights."""
+    if (sounder := stages_of(trial.link).sounder) is None:
+        return drawn.rays(airtime_of(trial.link), later)
+    streams = trial.streams(purposes.SOUNDING, first)
+    return sounder.beamformed(drawn, count, later, trial.noise_var, streams)
+
+
 def delivered(
     trial: Trial, first: int, x: Array, paths: Paths, cuts: Array | None = None
 ) -> Capture:
@@ -130,7 +138,8 @@ def delivered(
         None if samples is None else transmitter.outside(len(x), trial.pilot_gain)
         for samples in (pilot.preamble, pilot.sequence)
     )
-    capture = carried(trial, first, transmitted(trial, first, x, preamble, sequence), paths, cuts)
+    sent = transmitted(trial, first, transmitter.on_antennas(x, paths, 1), preamble, sequence)
+    capture = carried(trial, first, sent, paths, cuts)
     if capture.pilot is None:
         return capture
     return capture._replace(pilot=(capture.pilot / trial.pilot_gain).astype(capture.pilot.dtype))
@@ -163,7 +172,8 @@ def with_harq(trial: Trial, first: int, batch: Batch) -> Batch:
 
     @cache
     def paths_at(number: int) -> Paths:
-        return batch.frames.drawn.rays(airtime_of(trial.link), number * plan.round_trip)
+        again = trial._replace(retransmission=number)
+        return met(again, first, count, batch.frames.drawn, number * plan.round_trip)
 
     def conclude(number: int, blocks: Blocks, frames: Array, out: Output, kept: Any) -> None:
         """Note what the decoder made of consecutive frames, and go on with those that failed."""

@@ -13,6 +13,7 @@ from .. import _checks as check
 from .. import _random as purposes
 from .._checks import Array
 from ..adapters.antennas import has_frames, public, public_paths
+from ..channel.beamformer import BeamformedPaths
 from ..engine.experiment import BYTES_PER_BATCH, MAX_FRAMES
 from ..link.link import MAX_SNR_DB, Link, stages_of
 from ..link.users import Downlink, MultiUser, amplitudes_of, receivers_of
@@ -48,6 +49,7 @@ def arrays_of(trial: Trial, frames: Passage) -> dict[str, Array]:
         "gains": rows(paths.gains, np.complex128),
         "delays": rows(paths.delays, np.float64),
         "dopplers": rows(paths.dopplers, np.float64),
+        "weights": paths.weights.copy() if isinstance(paths, BeamformedPaths) else None,
         "response": rows(blocks.medium.response(paths), frames.x.dtype),
     }
     return {key: values for key, values in arrays.items() if values is not None}
@@ -112,6 +114,7 @@ class Dataset:
     | `noise_var` | Per complex sample |
     | `gains`, `delays`, `dopplers` | The paths, with `t = 0` at the frame's first sample |
     | `response` | The gain of each time-frequency cell; see `channel_response` |
+    | `weights` | A beamformer's, `(n_tx, streams, M, N)`, if any; `response` includes them |
 
     Args:
         link: What sends the frames. Several users' antennas are side by side on the antennas'

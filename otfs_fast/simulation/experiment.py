@@ -62,7 +62,7 @@ class LinkExperiment(NamedTuple):
 
     @property
     def takes_batches(self) -> bool:
-        blocks, _, source, impairments, _ = stages_of(self.trial.link)
+        blocks, _, source, impairments, *_ = stages_of(self.trial.link)
         are_batched = all(one.takes_batches for one in impairments)
         return are_batched and blocks.takes_batches and source.takes_batches
 

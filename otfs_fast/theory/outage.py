@@ -11,10 +11,10 @@ from .. import _checks as check
 from .._checks import Array
 from ..channel.paths import PathArrays, Paths
 from ..channel.propagation import in_samples
-from ..link.link import Link, airtime_of, harq_plan, stages_of
+from ..link.link import Link, harq_plan, stages_of
 from ..operators.response import channel_response, transfer_of
 from ..operators.transfer import Transfer
-from ..simulation.chain import draw_channels
+from ..simulation.chain import draw_channels, met
 from ..simulation.trial import checked_trial
 
 FRAMES, BATCH = 20_000, 64
@@ -74,6 +74,9 @@ def _responder(link: Link) -> Callable[[Paths], Array]:
     """From paths to their response at some points, relative to the noise there."""
     medium = stages_of(link).blocks.medium
     carrier = medium.carrier
+    if link.beamformer is not None and not carrier.shaping:
+        at_sender = 1 if carrier.windows[0] is None else carrier.windows[0]
+        return lambda paths: medium.response(paths) * at_sender
     if carrier.shaping:
         noise = abs(channel_response(carrier.wave, Paths(1, 0, 0)))  # the receive pulse colours it
         return lambda paths: medium.response(paths) / np.sqrt(np.maximum(noise, LEAST_GAIN))
@@ -129,8 +132,8 @@ def outage_bound(snr_db: ArrayLike, link: Link, *, frames: int = FRAMES, seed: i
     A frame's capacity is the mean of `log2(1 + snr |H(f, t)|^2)` over its band and duration: that
     of Gaussian symbols, infinite block length and a known channel. `H(f, t)` is the function that
     `channel_response` samples, so ideal pulses and waveforms differ in their band. With antennas
-    it is a matrix, which the transmitter does not know. With HARQ, the capacities of all
-    transmissions add up.
+    it is a matrix, which the transmitter knows only through its beamformer. With HARQ, the
+    capacities of all transmissions add up.
 
     Args:
         snr_db: Es/N0 per data symbol.
@@ -144,6 +147,8 @@ def outage_bound(snr_db: ArrayLike, link: Link, *, frames: int = FRAMES, seed: i
         [0.32, 0.03]
     """
     snrs, trial = check.reals("snr_db", snr_db), checked_trial(link, 0, seed, False)
+    if link.beamformer is not None and link.beamformer.method == "mmse":
+        raise ValueError("the outage bound needs weights that do not depend on the SNR, got 'mmse'")
     needed = np.empty(check.integer("frames", frames, 1))
     respond = _responder(link)
     starts = np.arange(link.harq_transmissions) * harq_plan(link).round_trip
@@ -151,7 +156,7 @@ def outage_bound(snr_db: ArrayLike, link: Link, *, frames: int = FRAMES, seed: i
     for first in range(0, frames, batch):
         count = min(batch, frames - first)
         drawn = draw_channels(trial, first, count)[0]
-        each = [_power_gains(respond(drawn.rays(airtime_of(link), t)), count) for t in starts]
+        each = [_power_gains(respond(met(trial, first, count, drawn, t)), count) for t in starts]
         powers = np.concatenate(each, axis=2)
         needed[first : first + count] = _needed_snr_db(powers, bits_per_cell(link))
     return (frames - np.searchsorted(np.sort(needed), snrs, side="right")) / frames

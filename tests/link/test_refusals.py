@@ -27,7 +27,7 @@ class NoPriors:
 
 
 class SamePreamble:
-    def pilot(self, carrier, spread, tx_antennas):
+    def pilot(self, carrier, spread, tx_antennas=None):
         return of.Pilot(preamble=np.ones(8))
 
     def estimate(self, received, carrier, spread, noise_var):
@@ -43,6 +43,11 @@ EXAMPLES = [
     {"waveform": ZAK, "detector": "mrc"},
     {"grid": LONG, "waveform": of.OTFS(LONG, "cp", 2), "detector": "mrc"},
     {"waveform": Plain(), "detector": "one-tap"},
+    {"beamformer": "mrt", "waveform": Plain()},
+    {"beamformer": "mrt", "waveform": OTFS, "detector": "mrc"},
+    {"beamformer": of.Beamformer(predict=True), "waveform": ZAK},
+    {"beamformer": "mrt", "waveform": ZAK, "estimator": of.DataAided()},
+    {"beamformer": "mrt", "sync": SYNC},
     {"turbo_passes": 2},
     {"turbo_passes": 2, "code": CODE, "detector": NoPriors()},
     {"harq_transmissions": 2},
@@ -63,6 +68,7 @@ EXAMPLES = [
     {"tx_antennas": 2, "estimator": of.EmbeddedPilot()},
     {"sync": SYNC},
     {"sync": SYNC, "waveform": OTFS},
+    {"beamformer": "mrt", "waveform": OTFS, "estimator": SamePreamble()},
     {"tx_antennas": 2, "estimator": SamePreamble()},
     {"sync": SYNC, "waveform": OTFS, "estimator": of.PNPilot(31, model="index")},
     {"pilot_snr_db": 3},

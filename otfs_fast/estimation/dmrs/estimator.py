@@ -100,7 +100,7 @@ class DMRS:
 
     def check_link(self, link: Any) -> None:
         """Warn of a channel outside the range that it assumes, or of too few pilots for that."""
-        _interpolator(self, link.waveform or link.grid, link.spread, link.tx_antennas)
+        _interpolator(self, link.waveform or link.grid, link.spread, link.streams)
         check_range(self, link)
 
     def pilot(

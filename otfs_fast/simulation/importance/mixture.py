@@ -34,9 +34,10 @@ MAX_AXIS_PROBES, MAX_LATTICE_ENTRIES, MAX_ENTRIES = 32, 4096, 2**19
 
 
 def check_link(link: Link) -> None:
-    if link.arrays.senders > 1:
+    if link.tx_antennas > 1 or link.beamformer:
         raise ValueError(
-            f"importance sampling needs one transmit antenna, got {link.arrays.senders}: it cannot "
+            f"importance sampling needs one transmit antenna, got {link.tx_antennas}"
+            f"{' and a beamformer' * bool(link.beamformer)}: it cannot "
             "draw the channels on which their signals cancel; run this link without it"
         )
     if type(link.fading) not in STORED.values() or not isinstance(link.fading, Fading):

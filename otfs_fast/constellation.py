@@ -1,5 +1,7 @@
 """Constellations: bits to symbols and back."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache, lru_cache
@@ -60,7 +62,7 @@ class Constellation:
         check.set_fields(self, points=check.frozen_copy(points))
 
     @staticmethod
-    def named(name: str) -> "Constellation":
+    def named(name: str) -> Constellation:
         """`bpsk`, `qpsk`, `8psk`, `16qam`, `64qam`, `256qam` or `1024qam`, Gray-mapped.
 
         QPSK and QAM follow 3GPP TS 38.211 section 5.1. BPSK is real, with bit 0 at +1.

@@ -1,5 +1,7 @@
 """The delay-Doppler grid, and which of its cells carry data."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING

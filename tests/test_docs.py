@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import inspect
 import linecache
 import pkgutil
 import re
@@ -66,3 +67,14 @@ def test_pages(page, tmp_path):
 def test_the_reference_lists_every_export():
     listed = re.findall(r"::: otfs_fast\.(\w+)", (ROOT / "docs" / "reference.md").read_text())
     assert sorted([*listed, "__version__"]) == sorted(of.__all__)
+
+
+def test_help_shows_types_by_their_short_names():
+    """A module that fails needs `from __future__ import annotations`, or `ArrayLike` expands."""
+    public = [getattr(module, name) for module in (of, of.plot) for name in module.__all__]
+    functions = [one for one in public if inspect.isfunction(one)]
+    for kind in filter(inspect.isclass, public):
+        members = inspect.getmembers(kind, inspect.isfunction)
+        functions += [one for name, one in members if name.endswith("__") or name[0] != "_"]
+    assert len(functions) > 200
+    assert not {one.__module__ for one in functions if "dtype[" in str(inspect.signature(one))}

@@ -1,5 +1,7 @@
 """A planar array of antennas, as in 3GPP TR 38.901 section 7.3."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Transmit beamforming: from a channel's response to a matrix for each time-frequency cell."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -243,7 +245,7 @@ class BeamformedPaths(Paths):
 
     weights: Array
 
-    def __getitem__(self, index: Any) -> "BeamformedPaths":
+    def __getitem__(self, index: Any) -> BeamformedPaths:
         if len((paths := super().__getitem__(index)).batch_shape) < 2:
             raise IndexError("only the frames of beamformed paths can be indexed")
         return with_weights(paths, self.weights[index])

@@ -1,5 +1,7 @@
 """3GPP's clustered delay line (CDL) channels between two arrays."""
 
+from __future__ import annotations
+
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -135,11 +137,11 @@ class CDL:
         """The shortest delay."""
         return np.array(self.delays.min())
 
-    def rounded(self, sample_rate: float) -> "CDL":
+    def rounded(self, sample_rate: float) -> CDL:
         """The same channel with each delay moved to the nearest sample."""
         return self._with_delays(round_to_samples(self.delays, sample_rate))
 
-    def aligned(self, sample_rate: float) -> "CDL":
+    def aligned(self, sample_rate: float) -> CDL:
         """The same channel with its first cluster at a delay of 0, as after timing sync."""
         return self._with_delays(excess_delays(self.delays, self.first_arrivals, sample_rate))
 
@@ -182,7 +184,7 @@ class CDL:
         gains = gains.reshape(frames, *antennas, delays.size)
         return unchecked_paths(gains, delays, dopplers[:, None, None])
 
-    def _with_delays(self, delays: Array) -> "CDL":
+    def _with_delays(self, delays: Array) -> CDL:
         return replace(self, profile=replace(self.clusters, delays=delays), delay_spread=None)
 
     @cached_property

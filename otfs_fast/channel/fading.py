@@ -1,5 +1,7 @@
 """Fading profiles: the statistics that channels are drawn from."""
 
+from __future__ import annotations
+
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import lru_cache
 from typing import Any, NamedTuple, Protocol, runtime_checkable
@@ -112,7 +114,7 @@ class Fading:
         doppler_model: str = "ray",
         rays: int = 32,
         dopplers: Any = None,
-    ) -> "Fading":
+    ) -> Fading:
         """A profile of 3GPP or ITU.
 
         `EPA`, `EVA`, `ETU`, `TDLA30`, `TDLB100`, `TDLC300`, `TDLD30`, `Ped-A`, `Ped-B`, `Veh-A` and
@@ -152,7 +154,7 @@ class Fading:
         centred = np.array(self.delays) - np.average(self.delays, weights=self.powers)
         return float(np.sqrt(np.average(centred**2, weights=self.powers)))
 
-    def rounded(self, sample_rate: float) -> "Fading":
+    def rounded(self, sample_rate: float) -> Fading:
         """The same profile with each delay moved to the nearest sample."""
         return replace(self, delays=round_to_samples(np.array(self.delays), sample_rate))
 
@@ -161,7 +163,7 @@ class Fading:
         """The shortest delay."""
         return np.array(min(self.delays))
 
-    def aligned(self, sample_rate: float) -> "Fading":
+    def aligned(self, sample_rate: float) -> Fading:
         """The same profile with its first tap at a delay of 0, as after timing sync."""
         delays = excess_delays(np.array(self.delays), self.first_arrivals, sample_rate)
         return replace(self, delays=delays)
@@ -208,7 +210,7 @@ class Fading:
         return unchecked_paths(gains, np.array(self.delays)[rays.taps], dopplers)
 
 
-def _between_arrays(first: Array, rays: "Rays", arrays: Arrays, streams: Streams) -> Array:
+def _between_arrays(first: Array, rays: Rays, arrays: Arrays, streams: Streams) -> Array:
     """Every pair's gains, from those of the first pair."""
     (frames, count), others = first.shape, arrays.senders * arrays.receivers - 1
     variates = streams.uniform(frames, 2 * (others + 1) * count).reshape(

@@ -1,5 +1,7 @@
 """Imperfect hardware. Each impairment is a function of the samples."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass, field
 from typing import ClassVar

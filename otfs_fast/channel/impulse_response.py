@@ -1,5 +1,7 @@
 """A channel as other simulators give it: snapshots in time of each path's gain."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import cached_property
@@ -88,13 +90,13 @@ class ImpulseResponse:
         """The axes before the paths; `()` for one channel."""
         return self.gains.shape[:-2]
 
-    def __getitem__(self, index: Any) -> "ImpulseResponse":
+    def __getitem__(self, index: Any) -> ImpulseResponse:
         where = (*(index if isinstance(index, tuple) else (index,)), slice(None))
         delays, gains = self.delays[where], self.gains[(*where, slice(None))]
         gains.flags.writeable = delays.flags.writeable = False
         return self._with(gains=gains, delays=delays)
 
-    def _with(self, **valid: Any) -> "ImpulseResponse":
+    def _with(self, **valid: Any) -> ImpulseResponse:
         """Like `replace`, without checking or copying the snapshots again."""
         changed = object.__new__(ImpulseResponse)
         check.set_fields(changed, **self.__getstate__() | valid)
@@ -117,7 +119,7 @@ class ImpulseResponse:
         """The sum of `|g_p|^2` over the paths, averaged over time and the batch."""
         return self._profile.mean_power
 
-    def normalized(self) -> "ImpulseResponse":
+    def normalized(self) -> ImpulseResponse:
         """The same response, scaled by one factor to a mean total power of 1."""
         peak = abs(self.gains).max(initial=0)
         if not peak:
@@ -125,7 +127,7 @@ class ImpulseResponse:
         scaled = self._with(gains=self.gains / peak)  # no underflow
         return replace(self, gains=scaled.gains / scaled.mean_power**0.5)
 
-    def rounded(self, sample_rate: float) -> "ImpulseResponse":
+    def rounded(self, sample_rate: float) -> ImpulseResponse:
         """The same response with each delay moved to the nearest sample."""
         return self._with(delays=self._profile.rounded(sample_rate).delays)
 
@@ -134,7 +136,7 @@ class ImpulseResponse:
         """The delay of the earliest path with a gain, for each index of the batch's first axis."""
         return self._profile.first_arrivals
 
-    def aligned(self, sample_rate: float) -> "ImpulseResponse":
+    def aligned(self, sample_rate: float) -> ImpulseResponse:
         """The same channels with each one's first path at a delay of 0, as after timing sync."""
         return replace(self, delays=self._profile.aligned(sample_rate).delays)
 
@@ -152,7 +154,7 @@ class ImpulseResponse:
         low, high, is_fading = band_of(records, SINGLE_TOLERANCE)
         return low * self.snapshot_rate, high * self.snapshot_rate, is_fading
 
-    def after(self, seconds: float) -> "ImpulseResponse":
+    def after(self, seconds: float) -> ImpulseResponse:
         """The same channel for a signal whose first sample is sent this much later."""
         return self._with(start=self.start + check.number("seconds", seconds, -self.start))
 

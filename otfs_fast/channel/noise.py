@@ -1,5 +1,7 @@
 """Additive white Gaussian noise, and SNR conversions."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

@@ -1,5 +1,7 @@
 """One draw of a channel: the gain, delay and Doppler shift of each path."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -109,7 +111,7 @@ class Paths:
         """The axes before the paths; `()` for one channel."""
         return self.gains.shape[:-1]
 
-    def __getitem__(self, index: Any) -> "Paths":
+    def __getitem__(self, index: Any) -> Paths:
         where = (*(index if isinstance(index, tuple) else (index,)), slice(None))
         return unchecked_paths(self.gains[where], self.delays[where], self.dopplers[where])
 
@@ -118,7 +120,7 @@ class Paths:
         """The sum of `|h_i|^2` over the paths, averaged over the batch. An SNR assumes 1."""
         return float(np.sum(abs(self.gains) ** 2) / max(math.prod(self.batch_shape), 1))
 
-    def normalized(self) -> "Paths":
+    def normalized(self) -> Paths:
         """The same paths, scaled by one factor to a mean total power of 1.
 
         Examples:
@@ -131,7 +133,7 @@ class Paths:
         scaled = unchecked_paths(self.gains / peak, self.delays, self.dopplers)  # no underflow
         return unchecked_paths(scaled.gains / scaled.mean_power**0.5, self.delays, self.dopplers)
 
-    def rounded(self, sample_rate: float) -> "Paths":
+    def rounded(self, sample_rate: float) -> Paths:
         """The same paths with each delay moved to the nearest sample."""
         delays = round_to_samples(self.delays, sample_rate)
         return unchecked_paths(self.gains, delays, self.dopplers)
@@ -143,7 +145,7 @@ class Paths:
         first = np.where(self.gains != 0, self.delays, np.inf).min(axes, initial=np.inf)
         return np.where(np.isinf(first), 0, first)
 
-    def aligned(self, sample_rate: float) -> "Paths":
+    def aligned(self, sample_rate: float) -> Paths:
         """The same channels with each one's first path at a delay of 0, as after timing sync."""
         first = self.first_arrivals
         first = first.reshape(first.shape + (1,) * (self.gains.ndim - first.ndim))
@@ -159,7 +161,7 @@ class Paths:
         ends = (shifts.min(), shifts.max()) if has_common_shift else None
         return replace(spread, doppler_range=ends)
 
-    def after(self, seconds: float) -> "Paths":
+    def after(self, seconds: float) -> Paths:
         """The same channel for a signal whose first sample is sent this much later."""
         turns = self.dopplers * check.number("seconds", seconds)
         return unchecked_paths(self.gains * np.exp(2j * np.pi * turns), self.delays, self.dopplers)
@@ -293,17 +295,17 @@ class PathArrays(NamedTuple):
     delays: Array
     dopplers: Array
 
-    def flattened(self, batch: Shape) -> "PathArrays":
+    def flattened(self, batch: Shape) -> PathArrays:
         """Shape `(frames, P)`, with at least one path."""
         if self.gains.shape[-1] == 0:
             return PathArrays(*(np.zeros(1, array.dtype) for array in self)).flattened(batch)
         return PathArrays._make([check.flatten(array, batch, 1) for array in self])
 
-    def between_single_antennas(self) -> "PathArrays":
+    def between_single_antennas(self) -> PathArrays:
         """With gains `(frames, 1, 1, P)`."""
         return self._replace(gains=self.gains[:, None, None])
 
-    def frames(self, part: slice | Array) -> "PathArrays":
+    def frames(self, part: slice | Array) -> PathArrays:
         return PathArrays(*(array[part] for array in self))
 
 

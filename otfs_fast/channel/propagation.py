@@ -1,5 +1,7 @@
 """The channel sample by sample."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

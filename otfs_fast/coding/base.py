@@ -1,5 +1,7 @@
 """The interface of all codes, and what the two NR codes share."""
 
+from __future__ import annotations
+
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator

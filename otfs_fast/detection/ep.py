@@ -1,5 +1,7 @@
 """Expectation propagation."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -88,7 +90,7 @@ class EP(KernelDetector):
         """Whether `rng` goes unused. A subclass with its own `detect` may use it."""
         return type(self).detect is EP.detect
 
-    def with_iterations(self, iterations: int) -> "EP":
+    def with_iterations(self, iterations: int) -> EP:
         """A copy with at most this many, for a receiver that will call it again with `start`."""
         return replace(self, iterations=min(iterations, self.iterations))
 

@@ -1,5 +1,7 @@
 """The paper's Gibbs-sampling detectors."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 from typing import Any
 

@@ -1,5 +1,7 @@
 """What a link needs of a channel estimator."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, runtime_checkable
@@ -76,7 +78,7 @@ class ReceivedPilots(NamedTuple):
     @classmethod
     def checked(
         cls, received: ArrayLike, shape: Shape, noise_var: ArrayLike, rx_antennas: int | None
-    ) -> "ReceivedPilots":
+    ) -> ReceivedPilots:
         """`shape` is that of one antenna's pilot."""
         given = 1 if rx_antennas is None else rx_antennas
         count = check.integer("rx_antennas", given, 1, MAX_ANTENNAS)

@@ -1,5 +1,7 @@
 """What an estimator has the transmitter send, and how that reaches the receiver."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, fields
 from typing import NamedTuple, Protocol
 

@@ -1,5 +1,7 @@
 """Ray-traced, generated or measured channels from files and arrays."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager

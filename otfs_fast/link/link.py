@@ -1,5 +1,7 @@
 """A link: everything between the bits sent and the bits decided, except the SNR."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property

@@ -1,5 +1,7 @@
 """A link on a radio: from bits to a stream, and from a recording back to bits."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Iterator
 
 import numpy as np

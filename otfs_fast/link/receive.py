@@ -1,5 +1,7 @@
 """`receive`: the data-aided receiver, for frames that no `Link` sent."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -86,7 +88,7 @@ class _Attempt(NamedTuple):
     warnings: list[Warning]
 
     @classmethod
-    def of(cls, blocks: Blocks, y: ArrayLike, noise_var: Any, threads: int) -> "_Attempt":
+    def of(cls, blocks: Blocks, y: ArrayLike, noise_var: Any, threads: int) -> _Attempt:
         with check.holding_warnings() as held:
             return cls(blocks, received(Receiver(blocks), threads, y=y, noise_var=noise_var), held)
 

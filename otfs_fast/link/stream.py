@@ -1,5 +1,7 @@
 """A radio's buffers in, and frames out soon after their ends."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass

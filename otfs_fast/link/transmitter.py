@@ -1,5 +1,7 @@
 """From bits to samples."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple

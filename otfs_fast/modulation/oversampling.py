@@ -1,5 +1,7 @@
 """A waveform's signal between its samples."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

@@ -1,5 +1,7 @@
 """The peak-to-average power ratio."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 

@@ -1,5 +1,7 @@
 """What a waveform is: a unitary precoder onto slots of time samples, then a framing."""
 
+from __future__ import annotations
+
 import threading
 import weakref
 from dataclasses import dataclass

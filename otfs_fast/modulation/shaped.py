@@ -1,5 +1,7 @@
 """Zak-OTFS and ODDM: OTFS's stream on shaped pulses, with a matched receiver."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import KW_ONLY, dataclass
 from functools import lru_cache

@@ -1,5 +1,7 @@
 """A signal's power spectrum, and what it leaks into the neighbouring channels."""
 
+from __future__ import annotations
+
 import numpy as np
 import scipy.fft
 from numpy.typing import ArrayLike

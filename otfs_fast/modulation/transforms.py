@@ -1,5 +1,7 @@
 """The symplectic finite Fourier transforms, with time-frequency windows."""
 
+from __future__ import annotations
+
 from typing import TypeAlias
 
 import numpy as np

@@ -1,5 +1,7 @@
 """What any waveform must offer; and those that are at most one transform along one axis."""
 
+from __future__ import annotations
+
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, Protocol, runtime_checkable
 

@@ -1,5 +1,7 @@
 """What the public channels share. Each is a checked, batched face of an `Operator`."""
 
+from __future__ import annotations
+
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable

@@ -1,5 +1,7 @@
 """The distance between two channels."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

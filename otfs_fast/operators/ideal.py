@@ -1,5 +1,7 @@
 """The paper's channel, for ideal (bi-orthogonal) pulses."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
@@ -71,7 +73,7 @@ class IdealChannel(Channel):
                 "Hz (subcarrier_spacing / 2), so it aliases"
             )
 
-    def _operator(self, batch: Shape, dtype: Any) -> "IdealOperator":
+    def _operator(self, batch: Shape, dtype: Any) -> IdealOperator:
         rays = rays_on(carrier_of(self.grid), self.paths, dtype)
         return ideal_operator(self.grid, rays, self.doppler_span, batch, ())
 
@@ -121,7 +123,7 @@ class IdealOperator(PathOperator):
         super().__init__(paths, (M, N), (M, N), _frozen_precoder(M, N))
         self.M, self.N, self.span = M, N, span
 
-    def with_paths(self, paths: PathArrays) -> "IdealOperator":
+    def with_paths(self, paths: PathArrays) -> IdealOperator:
         return IdealOperator(*self.kind, paths)
 
     @property

@@ -1,5 +1,7 @@
 """The gain that a channel gives each cell, in three domains."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -1,5 +1,7 @@
 """The exact channel between a waveform's symbols."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass, field
 from functools import cached_property

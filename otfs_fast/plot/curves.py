@@ -1,5 +1,7 @@
 """Results as curves."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -75,14 +77,14 @@ def _mark_x(ax: Any, x: str, values: list[Any], places: Mapping[Any, int]) -> No
 
 def ber(
     results: Results,
-    ax: "Axes | None" = None,
+    ax: Axes | None = None,
     *,
     x: str | None = None,
     y: str | None = None,
     bounds: Mapping[str, Callable[[Array], ArrayLike]] | None = None,
     outage: bool = False,
     ebn0: bool = False,
-) -> "Axes":
+) -> Axes:
     """Curves with their 95% intervals. A point with no errors is a triangle at its upper bound.
 
     Args:

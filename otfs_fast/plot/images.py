@@ -1,5 +1,7 @@
 """Pictures of frames, channels and constellations."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -30,7 +32,7 @@ def _one_array(name: str, value: ArrayLike, shape: tuple[int | None, int | None]
 
 def image(
     ax: Any, values: Array, x: tuple[Array, str], y: tuple[Array, str], unit: str, **options: Any
-) -> "Axes":
+) -> Axes:
     def edges(centres: Array) -> Array:
         step = centres[1] - centres[0] if centres.size > 1 else 1
         return np.append(centres, centres[-1] + step) - step / 2
@@ -50,7 +52,7 @@ def _signed(count: int) -> Array:
     return np.arange(count) - count // 2
 
 
-def delay_doppler(frame: ArrayLike, grid: Grid | None = None, ax: "Axes | None" = None) -> "Axes":
+def delay_doppler(frame: ArrayLike, grid: Grid | None = None, ax: Axes | None = None) -> Axes:
     """The power in each cell of one frame. With a `grid`, the axes are in seconds and hertz."""
     values = np.fft.fftshift(_one_array("frame", frame, (None, None)), axes=1)
     delays, dopplers = np.arange(values.shape[0]), _signed(values.shape[1])
@@ -73,10 +75,10 @@ def channel(
     grid: Grid,
     paths: Paths,
     domain: str = "doppler-delay",
-    ax: "Axes | None" = None,
+    ax: Axes | None = None,
     *,
     crop: bool = True,
-) -> "Axes":
+) -> Axes:
     """The power of one channel in a domain of `channel_response`.
 
     Delay and Doppler are cropped to a few bins around the paths, unless `crop` is False.
@@ -99,7 +101,7 @@ def channel(
     return ax
 
 
-def matched_filter(A: ArrayLike, ax: "Axes | None" = None, *, signed: bool = True) -> "Axes":
+def matched_filter(A: ArrayLike, ax: Axes | None = None, *, signed: bool = True) -> Axes:
     """The magnitude of one matched-filter matrix: a surface, or on flat axes an image.
 
     `signed=False` counts Doppler up from 0, as the paper does.
@@ -125,8 +127,8 @@ def matched_filter(A: ArrayLike, ax: "Axes | None" = None, *, signed: bool = Tru
 
 
 def constellation(
-    alphabet: Constellation, symbols: ArrayLike | None = None, ax: "Axes | None" = None
-) -> "Axes":
+    alphabet: Constellation, symbols: ArrayLike | None = None, ax: Axes | None = None
+) -> Axes:
     """A constellation's points, over received `symbols` or soft estimates if given."""
     points, ax = check.instance("alphabet", alphabet, Constellation).points, axes_or_new(ax)
     if symbols is not None:

@@ -1,5 +1,7 @@
 """An array's gain against the angle."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
@@ -20,10 +22,10 @@ RANGE_DB, POINTS = 50, 3601
 def pattern(
     array: AntennaArray,
     weights: ArrayLike | Mapping[str, ArrayLike | None] | None = None,
-    ax: "Axes | None" = None,
+    ax: Axes | None = None,
     *,
     cut: str = "azimuth",
-) -> "Axes":
+) -> Axes:
     """An array's gain in dBi, through the direction that it faces; see `AntennaArray.gain_db`.
 
     Args:

@@ -1,5 +1,7 @@
 """The distribution of the peak-to-average power ratio."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
@@ -14,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def papr(ratios_db: ArrayLike | Mapping[str, ArrayLike], ax: "Axes | None" = None) -> "Axes":
+def papr(ratios_db: ArrayLike | Mapping[str, ArrayLike], ax: Axes | None = None) -> Axes:
     """The share of frames whose PAPR reaches each level: its complementary distribution.
 
     Args:

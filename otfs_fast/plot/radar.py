@@ -1,5 +1,7 @@
 """A radar's map, and its errors beside their bounds."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -26,10 +28,10 @@ def range_speed(
     radar: Radar,
     echo: ArrayLike,
     x: ArrayLike,
-    ax: "Axes | None" = None,
+    ax: Axes | None = None,
     *,
     truth: Targets | None = None,
-) -> "Axes":
+) -> Axes:
     """One frame's map in metres and m/s, with what `radar.detect` finds, and the `truth` if given.
 
     Several antennas' maps are averaged in power.
@@ -55,8 +57,8 @@ def range_speed(
 
 
 def sensing(
-    results: Results, ax: "Axes | None" = None, *, x: str | None = None, y: str = "range_rmse"
-) -> "Axes":
+    results: Results, ax: Axes | None = None, *, x: str | None = None, y: str = "range_rmse"
+) -> Axes:
     """A sensing study's curves with their 95% intervals. An error's bound is a broad, pale line.
 
     Args:

@@ -1,5 +1,7 @@
 """Power spectra."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
@@ -19,10 +21,10 @@ LOWEST_DB = -100
 def spectrum(
     samples: ArrayLike | Mapping[str, ArrayLike],
     sample_rate: float | None = None,
-    ax: "Axes | None" = None,
+    ax: Axes | None = None,
     *,
     bins: int = 256,
-) -> "Axes":
+) -> Axes:
     """The power spectral density, each curve in decibels below its own peak.
 
     Args:

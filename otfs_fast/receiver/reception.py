@@ -1,5 +1,7 @@
 """The receiver as users call it: checked arguments in any batch and at any scale."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -18,6 +20,7 @@ from ..adapters.blocks import Blocks
 from ..channel.beamformer import BeamformedPaths, for_frames
 from ..channel.impulse_response import Multipath, multipath
 from ..channel.paths import Paths, unchecked_paths
+from ..coding.soft_buffer import SoftBuffer
 from ..estimation.base import ChannelEstimate
 from ..operators.effective_taps import like
 from .csi import Observation
@@ -36,6 +39,7 @@ class Reception:
     Attributes:
         bits: The data bits, `(..., bits a frame)`; with a code, the information bits.
         llr: The detector's LLRs of the bits of the data cells, before any decoder's feedback.
+            None if a detector of your own gives only bits.
         estimate: The channel that each frame's last detection used; None if it was given.
         is_valid: Whether each frame passed the code's checks, its CRC included. None without a
             code that has any.
@@ -43,14 +47,16 @@ class Reception:
     """
 
     bits: Array
-    llr: Any
-    estimate: Any
-    is_valid: Any = None
-    noise_var: Any = None
-    _combine: Callable[[], Any] | None = field(default=None, repr=False, kw_only=True)
+    llr: Array | None
+    estimate: ChannelEstimate | None
+    is_valid: Array | None = None
+    noise_var: Array | None = None
+    _combine: Callable[[], SoftBuffer | Array] | None = field(
+        default=None, repr=False, kw_only=True
+    )
 
     @property
-    def soft_buffer(self) -> Any:
+    def soft_buffer(self) -> SoftBuffer | Array | None:
         """For HARQ, what the decoder keeps of this transmission and of those before it.
 
         Give it to `Link.receive` with the next one. Indexing picks frames of the batch. It is

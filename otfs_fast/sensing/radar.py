@@ -1,5 +1,7 @@
 """A radar that listens to the echo of its own data frame."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property, partial

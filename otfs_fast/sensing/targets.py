@@ -1,5 +1,7 @@
 """Point targets: what a radar looks for, and what it finds."""
 
+from __future__ import annotations
+
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import TYPE_CHECKING, Any
 
@@ -93,7 +95,7 @@ class Targets:
         """The number of targets with a gain, for each frame."""
         return np.count_nonzero(self.gains, axis=-1)
 
-    def __getitem__(self, index: Any) -> "Targets":
+    def __getitem__(self, index: Any) -> Targets:
         where = (*(index if isinstance(index, tuple) else (index,)), slice(None))
         return unchecked_targets(
             **{name: array[where] for name, array in vars(self).items() if array is not None}

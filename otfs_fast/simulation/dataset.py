@@ -1,5 +1,7 @@
 """A link's frames as training data."""
 
+from __future__ import annotations
+
 import math
 import operator
 from collections.abc import Iterable, Sequence

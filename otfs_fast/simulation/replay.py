@@ -1,5 +1,7 @@
 """One frame of a simulation, run again."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Result files: versioned JSON that a run keeps up to date, and resumes from."""
 
+from __future__ import annotations
+
 import json
 import math
 from collections.abc import Callable, Mapping

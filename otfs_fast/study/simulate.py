@@ -1,5 +1,7 @@
 """`simulate`: a link's errors against SNR."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from typing import Any

@@ -1,5 +1,7 @@
 """Flat settings, in which lists and ranges sweep, as the arguments of `simulate`."""
 
+from __future__ import annotations
+
 import itertools
 import math
 import os

@@ -1,5 +1,7 @@
 """Closed-form BER curves, for Gray-mapped constellations, to check simulations against."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 

@@ -1,5 +1,7 @@
 """The outage probability of a link: the block error rate that no code can beat."""
 
+from __future__ import annotations
+
 import itertools
 import math
 from collections.abc import Callable

@@ -37,6 +37,8 @@ def _draw_channel(link: Link, paths: Paths, shift: float, ax: Any) -> None:
 
 def draw_frame(link: Link, found: FoundFrames, row: int, path: Path) -> None:
     """The symbols are EP's estimates before any decoder. The channel is the first antennas'."""
+    assert found.estimate is not None  # a modem estimates the channel and the noise
+    assert found.noise_var is not None
     blocks, paths = stages_of(link).blocks, found.estimate.paths[row]
     H = link.channel(paths)
     y = blocks.carrier.batched.demodulate(found.samples[row, ..., blocks.preamble_length :])

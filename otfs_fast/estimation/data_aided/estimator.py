@@ -1,5 +1,7 @@
 """Channel estimation from a small pilot and the data."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import lru_cache, partial
@@ -70,7 +72,7 @@ def _suited_pilot(context: Context) -> dict[str, Any]:
 class _PilotName(str):
     """`pilot` is both an argument of `DataAided` and a method of every estimator."""
 
-    owner: "DataAided"
+    owner: DataAided
 
     def __call__(
         self, carrier: Grid | Waveform, spread: Spread | None = None, tx_antennas: int | None = None
@@ -240,7 +242,7 @@ def fit_to_pilot(
     return fit
 
 
-def _check_convergence(estimator: DataAided, plan: "_Plan", bits: float) -> None:
+def _check_convergence(estimator: DataAided, plan: _Plan, bits: float) -> None:
     """The first estimate's error `e` acts as noise, and must leave room for the information.
 
     That is Shannon's `bits < log2(1 + 1 / e)`. The advice is the default pilot's margin for QPSK.

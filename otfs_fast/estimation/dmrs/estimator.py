@@ -1,5 +1,7 @@
 """Channel estimation from NR's demodulation reference signal."""
 
+from __future__ import annotations
+
 import math
 import re
 from dataclasses import KW_ONLY, dataclass

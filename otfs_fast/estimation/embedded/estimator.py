@@ -1,5 +1,7 @@
 """Channel estimation from one pilot cell inside the frame."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import KW_ONLY, dataclass
 from functools import lru_cache

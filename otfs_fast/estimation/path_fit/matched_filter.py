@@ -1,5 +1,7 @@
 """The delay-Doppler matched filter of a periodic pilot."""
 
+from __future__ import annotations
+
 import math
 from functools import lru_cache
 from typing import NamedTuple

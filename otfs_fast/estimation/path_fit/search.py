@@ -1,5 +1,7 @@
 """Finding a channel's taps in a received pilot."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Channel estimation from a PN pilot."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import KW_ONLY, dataclass
 

@@ -1,5 +1,7 @@
 """PN pilots and the paper's discrete pilot channel."""
 
+from __future__ import annotations
+
 from functools import cache
 
 import numpy as np

@@ -1,5 +1,7 @@
 """A channel in the pilot's own bins, and Proposition 1, which links it to physical paths."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -67,7 +69,7 @@ class Taps:
     @classmethod
     def from_paths(
         cls, paths: Paths, sample_rate: float, pilot_length: int, extension: int = 0
-    ) -> "Taps":
+    ) -> Taps:
         """The inverse of `to_paths`. Fractional bins are not rounded."""
         check.instance("paths", paths, Paths)
         rate, length, lead = _timing(sample_rate, pilot_length, extension)

@@ -1,5 +1,7 @@
 """The effective channel of Zak-OTFS, read off the response to a pilot."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import KW_ONLY, dataclass
 from functools import lru_cache

@@ -50,6 +50,10 @@ def holding_warnings() -> Iterator[list[Warning]]:
         held_warnings.reset(token)
 
 
+# A context manager's code is called through contextlib.
+_INNER = "otfs_fast", "contextlib"
+
+
 def warn(message: str | Warning) -> None:
     """Warn, pointing at the first caller outside this package."""
     warning = OtfsWarning(message) if isinstance(message, str) else message
@@ -57,7 +61,7 @@ def warn(message: str | Warning) -> None:
         held.append(warning)
         return
     level, frame = 2, sys._getframe(1)
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("otfs_fast"):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_INNER):
         level, frame = level + 1, frame.f_back
     warnings.warn(warning, stacklevel=level)
 

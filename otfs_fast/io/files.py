@@ -1,11 +1,10 @@
 """Reading text however it was saved, writing files whole or not at all, and locking them."""
 
-import codecs
 import errno
+import importlib
 import os
+import re
 import shutil
-import sys
-import threading
 import time
 import uuid
 from collections.abc import Iterator
@@ -20,19 +19,7 @@ PathLike: TypeAlias = str | os.PathLike[str]
 MAX_INPUT_BYTES = 2**20
 READER_PATIENCE_SECONDS = 2.0
 _UNSUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP)
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_SIGNATURES = {
-    b"PK\x03\x04": "a workbook or zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"\x1f\x8b": "a gzip archive",
-    b"MATLAB ": "a MATLAB file",
-    b"{\\rtf": "rich text",
-}
+ENCODINGS = ["utf_8", "utf_16", "cp1252"]
 
 
 def as_path(path: PathLike) -> Path:
@@ -41,35 +28,33 @@ def as_path(path: PathLike) -> Path:
     return Path(path)
 
 
-def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    even, odd = data[0:400:2].count(0), data[1:400:2].count(0)
-    if max(even, odd) > len(data[:400]) / 4:  # mostly ASCII, in UTF-16 without its mark
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return "utf-8"
+def extra(module: str, name: str, what: str, otherwise: str) -> Any:
+    """A module that comes with the extra of this name."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        advice = f"install the {name!r} extra, or {otherwise}"
+        raise ImportError(f"{what} needs the {module} package: {advice}") from None
 
 
-def read_text(path: PathLike, limit: int = MAX_INPUT_BYTES, fallback: str | None = None) -> str:
-    """With plain newlines. `fallback` is a code page, for files whose meaning it cannot change."""
+def read_bytes(path: PathLike, limit: int = MAX_INPUT_BYTES) -> bytes:
     with as_path(path).open("rb") as file:
         data = file.read(limit + 1)
     if len(data) > limit:
         raise ValueError(f"{path}: the file may have {limit} bytes, and has more")
-    for signature, kind in _SIGNATURES.items():
-        if data.startswith(signature):
-            raise ValueError(f"{path}: expected plain text, got {kind}; save or unpack it as text")
-    try:
-        text = data.decode(_encoding(data))
-    except UnicodeDecodeError as error:
-        if fallback is None:
-            line = data[: error.start].count(b"\n") + 1
-            raise ValueError(
-                f"{path}, line {line}: not UTF-8 or UTF-16; save it as UTF-8"
-            ) from None
-        text = data.decode(fallback, errors="replace")
-    return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
+    return data
+
+
+def as_text(path: PathLike, data: bytes) -> str:
+    """The bytes of this file, with plain newlines and without NULs and DOS's end mark."""
+    from charset_normalizer import from_bytes
+
+    # Tables are no prose, and its statistics misjudge them. With a sample of one byte it goes only
+    # by the byte-order mark, and by what decodes.
+    text = from_bytes(data, steps=1, chunk_size=1, threshold=10, cp_isolation=ENCODINGS).best()
+    if text is None:
+        raise ValueError(f"{path}: expected plain text; save or unpack it as text in UTF-8")
+    return re.sub("\r\n?", "\n", str(text).replace("\0", "").strip("\ufeff\x1a"))
 
 
 class HeldOpenError(PermissionError):
@@ -124,62 +109,35 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
             return
         spare = partial.rename(target.with_stem(f"{target.stem}-unsaved-{tag}"))
     except OSError as error:
-        raise OSError(error.errno, error.strerror or str(error), str(path)) from None
+        name = path if error.filename in (None, str(partial)) else error.filename
+        raise OSError(error.errno, error.strerror or str(error), str(name)) from None
     finally:
         with suppress(OSError):
             partial.unlink()
     raise HeldOpenError(path, spare)
 
 
-def _try_lock(file: IO[Any], marker: Path, path: PathLike) -> bool:
-    """False if another run has the lock."""
-    # These locks end with their process, and forked workers do not inherit them.
-    try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:
-        if error.errno in (errno.EACCES, errno.EAGAIN, errno.EDEADLK):
-            return False
-        # Lustre without flock and NFS without lockd, among others.
-        check.warn(f"the file system of {path} has no locks: do not let two runs write it at once")
-        return True
-    # A run that has just ended may have removed the marker that was opened here.
-    return marker.exists() and os.path.samestat(marker.stat(), os.fstat(file.fileno()))
-
-
-# The system's locks do not tell one thread from another.
-_held: dict[Path, threading.Lock] = {}
-
-
 @contextmanager
 def locked(path: PathLike) -> Iterator[None]:
-    """Keep other runs from writing `path`."""
+    """Keep other runs from writing `path`. The lock ends with its process, and no fork keeps it."""
+    import filelock  # slow to import
+
     target = as_path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(errno.ENOENT, "its folder does not exist", str(path))
     marker = target.with_name(f".{target.name}.lock")
-    busy = OSError(errno.EBUSY, "another run is writing this file", str(path))
-    guard = _held.setdefault(target, threading.Lock())
-    if not guard.acquire(blocking=False):
-        raise busy
+    lock = filelock.FileLock(marker, blocking=False, fallback_to_soft=False)
     try:
-        with marker.open("ab") as file:
-            if not _try_lock(file, marker, path):
-                raise busy
-            try:
-                yield
-            finally:
-                if sys.platform != "win32":  # while it is locked, so no other run's is removed
-                    with suppress(OSError):
-                        marker.unlink()
+        lock.acquire()
+    except filelock.Timeout:
+        raise OSError(errno.EBUSY, "another run is writing this file", str(path)) from None
+    except OSError as error:  # Lustre without flock and NFS without lockd, among others
+        if error.errno not in (*_UNSUPPORTED, errno.ENOLCK):
+            raise
+        check.warn(f"the file system of {path} has no locks: do not let two runs write it at once")
+    try:
+        yield
     finally:
-        if sys.platform == "win32":  # which removes a file only once no run has it open
-            with suppress(OSError):
-                marker.unlink()
-        guard.release()
+        with suppress(OSError):  # while it is locked, so that no other run's is removed
+            marker.unlink()
+        lock.release()

@@ -1,7 +1,8 @@
 """SigMF: a recording's samples with their metadata.
 
-The `sigmf` package builds and validates the metadata. The samples are read here, in pieces and
-only from the recording's own folder.
+The `sigmf` package names the files, lists a collection, builds and validates metadata, and packs
+archives. Its readers are not used: they refuse metadata with any fault, unpack a compressed
+archive into memory, take macOS's `._` files for a recording, and follow names out of its folder.
 """
 
 import heapq
@@ -11,37 +12,31 @@ import tarfile
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
-from pathlib import Path
+from operator import itemgetter
+from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from .. import _checks as check
 from .._version import __version__
-from .files import read_text, replacing
-from .recording import Recording, raw_recording, regular_size, sample_type_named
+from .files import extra, replacing
+from .recording import Recording, Stream, bare_recording, sample_type_named, whole_file
 
-META, DATA = ".sigmf-meta", ".sigmf-data"
+META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
 NAMESPACE = "otfs_fast"
-SETTINGS_KEY = f"{NAMESPACE}:settings"
+START, SETTINGS_KEY = "core:sample_start", f"{NAMESPACE}:settings"
 EXTENSION = {"name": NAMESPACE, "version": "1.0.0", "optional": True}
 MAX_METADATA_BYTES = 2**26
 MAX_CHANNELS = 8
 
 Metadata = dict[str, Any]
-
-
-def _sigmf() -> Any:
-    try:
-        import sigmf
-    except ImportError:
-        raise ImportError(
-            "SigMF needs the sigmf package: install the 'sigmf' extra, or use a raw file such as "
-            "NAME.cf32"
-        ) from None
-    return sigmf
+# From the name of a file that lies beside a recording's metadata, to its place and its bytes.
+Find = Callable[[str], tuple[Path, Stream]]
+_sigmf = partial(extra, "sigmf", "sigmf", "SigMF", "use a raw file such as NAME.cf32")
 
 
 def _fault(metadata: Metadata) -> str | None:
@@ -57,49 +52,41 @@ def pair_of(path: Path) -> tuple[Path, Path]:
     """The metadata's file and the samples', from either name or from their common stem."""
     if not path.name:
         raise ValueError(f"{path}: expected a recording's name, got a folder")
-    stem = path.stem if path.suffix.lower() in (META, DATA) else path.name
-    return path.with_name(stem + META), path.with_name(stem + DATA)
+    names = _sigmf().sigmffile.get_sigmf_filenames(path)
+    return names["meta_fn"], names["data_fn"]
 
 
 def is_archive(path: Path) -> bool:
     return path.name.lower().endswith(ARCHIVES)
 
 
-def _parsed(path: Path, text: str) -> Metadata:
-    try:
-        metadata = json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise ValueError(f"{path}: SigMF metadata must be JSON, but: {error}") from None
-    if not isinstance(metadata, dict) or not isinstance(metadata.get("global"), dict):
-        raise ValueError(f"{path}: SigMF metadata must have an object 'global', got none")
+def _document(where: Path, stream: Stream, section: str) -> Metadata:
+    with stream.open() as file:
+        try:
+            document = json.loads(file.read(min(stream.spans[0].stop, MAX_METADATA_BYTES)))
+        except (ValueError, RecursionError) as error:
+            raise ValueError(f"{where}: SigMF metadata must be JSON, but: {error}") from None
+    if not isinstance(document, dict) or not isinstance(document.get(section), dict):
+        raise ValueError(f"{where}: SigMF metadata must have an object {section!r}, got none")
+    return document
+
+
+def _metadata(where: Path, stream: Stream) -> Metadata:
+    metadata = _document(where, stream, "global")
     for section in ("captures", "annotations"):
         listed = metadata.setdefault(section, [])
         if not isinstance(listed, list) or not all(isinstance(one, dict) for one in listed):
-            raise ValueError(f"{path}: {section} must be a list of objects")
+            raise ValueError(f"{where}: {section} must be a list of objects")
         for one in listed:
-            check.integer(f"{path}: core:sample_start", one.get("core:sample_start"), 0, 2**62)
+            check.integer(f"{where}: {START}", one.setdefault(START, 0), 0, 2**62)
     if fault := _fault(metadata):
-        check.warn(f"{path} is not valid SigMF, and is read as far as it can be: {fault}")
+        check.warn(f"{where} is not valid SigMF, and is read as far as it can be: {fault}")
+    if not isinstance(metadata["global"].get("core:extensions"), list):
+        metadata["global"]["core:extensions"] = []
+    for one in metadata["global"]["core:extensions"]:
+        if isinstance(one, dict) and one.get("optional") is False and one.get("name") != NAMESPACE:
+            check.warn(f"{where} is read without its extension {check.shown(one.get('name'))}")
     return metadata
-
-
-def _read_metadata(path: Path) -> Metadata:
-    regular_size(path)
-    return _parsed(path, read_text(path, MAX_METADATA_BYTES))
-
-
-def _samples_beside(meta: Path, metadata: Metadata) -> Path:
-    name = metadata["global"].get("core:dataset")
-    if name is None:
-        return pair_of(meta)[1]
-    # A name alone is checked first, so that no other folder or host is even looked at.
-    is_name = isinstance(name, str) and name.strip(". ") and not set(name) & set("/\\:\0")
-    if not is_name or (meta.parent / name).is_symlink():
-        raise ValueError(
-            f"{meta}: core:dataset must name a file in the recording's folder, and no link; "
-            f"got {check.shown(name)}"
-        )
-    return meta.parent / name
 
 
 def _spans(metadata: Metadata, size: int, sample_size: int) -> tuple[range, ...]:
@@ -108,108 +95,158 @@ def _spans(metadata: Metadata, size: int, sample_size: int) -> tuple[range, ...]
     def count(section: Metadata, key: str) -> int:
         return check.integer(key, section.get(key, 0), 0, 2**62)
 
+    starts = [count(capture, START) for capture in metadata["captures"]]
+    origin = min([count(metadata["global"], "core:offset"), *starts])  # some writers count from 0
     end = max(size - count(metadata["global"], "core:trailing_bytes"), 0)
     spans, first, headers = [], 0, 0
-    for capture in metadata["captures"]:
+    for start, capture in zip(starts, metadata["captures"], strict=True):
         if header := count(capture, "core:header_bytes"):
-            place = headers + count(capture, "core:sample_start") * sample_size
+            place = headers + (start - origin) * sample_size
             spans.append(range(first, min(place, end)))
             first, headers = max(first, place + header), headers + header
     return (*filter(None, spans), range(first, end))
 
 
-def _described(where: Path, metadata: Metadata, path: Path, opener: Any, size: int) -> Recording:
-    known = metadata["global"]
+def _described(name: str, find: Find, sample_type: str | None) -> Recording:
+    where, text = find(name)
+    metadata = _metadata(where, text)
+    known, usual = metadata["global"], pair_of(Path(name))[1].name
     try:
+        path, stream = find(check.instance("core:dataset", known.get("core:dataset") or usual, str))
         rate, settings = known.get("core:sample_rate"), known.get(SETTINGS_KEY)
-        channels = known.get("core:num_channels", 1)
+        kind, channels = known.get("core:datatype"), known.get("core:num_channels", 1)
+        if str(kind).startswith("r") and channels in range(2, 2 * MAX_CHANNELS + 1, 2):
+            kind, channels = f"c{kind[1:]}", channels // 2  # I and Q, as from a WAV file
         found = Recording(
-            path,
-            opener,
-            (),
-            sample_type_named("core:datatype", known.get("core:datatype")),
+            (where, path),
+            (stream,),
+            sample_type or sample_type_named("core:datatype", kind),
             check.integer("core:num_channels", channels, 1, MAX_CHANNELS),
             None if rate is None else check.number("core:sample_rate", rate, 0, above=True),
+            check.integer("core:offset", known.get("core:offset", 0), 0, 2**62),
             None if settings is None else check.instance(SETTINGS_KEY, settings, dict),
         )
-        return Recording(**{**vars(found), "spans": _spans(metadata, size, found.sample_size)})
+        spans = _spans(metadata, stream.spans[0].stop, found.sample_size)
+        return replace(found, streams=(stream._replace(spans=spans),))
     except (TypeError, ValueError) as error:
         raise ValueError(f"{where}: {error}") from None
 
 
+def _collected(name: str, find: Find, sample_type: str | None) -> Recording:
+    """Each recording of a collection holds further antennas."""
+    where, text = find(name)
+    collection = _sigmf().SigMFCollection(None, _document(where, text, "collection"), None, True)
+    try:
+        names = [str(pair_of(Path(one))[0]) for one in collection.get_stream_names()]
+    except (AttributeError, TypeError):
+        raise ValueError(f"{where}: a collection's streams must be objects with a name") from None
+    check.integer(f"{where}: the collection's number of streams", len(names), 1, MAX_CHANNELS)
+    parts = [_described(one, find, sample_type) for one in names]
+    if len({(p.sample_type, p.channels, p.sample_rate, p.first_index) for p in parts}) > 1:
+        raise ValueError(
+            f"{where}: as antennas, a collection's recordings must agree in their type, channels, "
+            "rate and offset; give one of them alone"
+        )
+    return replace(
+        parts[0],
+        paths=(where, *(path for part in parts for path in part.paths)),
+        streams=tuple(part.streams[0] for part in parts),
+        channels=len(parts) * (parts[0].channels or 1),
+    )
+
+
+def _beside(given: Path, name: str) -> tuple[Path, Stream]:
+    # A name alone is checked first, so that no other folder or host is even looked at.
+    is_name = name.strip(". ") and not set(name) & set("/\\:\0")
+    is_own = name in (given.name, given.stem + DATA)
+    if not is_own and (not is_name or (given.parent / name).is_symlink()):
+        raise ValueError(
+            "a stream or core:dataset must name a file in the recording's folder, and no link; "
+            f"got {check.shown(name)}"
+        )
+    return given.parent / name, whole_file(given.parent / name)
+
+
 @contextmanager
-def _member(path: Path, suffix: str) -> Iterator[tuple[IO[bytes], int]]:
-    """An archive's one plain file with this suffix, and its size. Nothing is unpacked to disk."""
-
-    def only(members: list[Any]) -> Any:
-        if len(members) != 1:
-            raise ValueError(f"{path}: the archive must hold one {suffix} file, got {len(members)}")
-        return members[0]
-
+def _archive(path: Path) -> Iterator[dict[str, tuple[Callable[[], Any], int]]]:
+    """For each plain file, a function that opens it and its size. Nothing is unpacked to disk."""
     try:
         if path.name.lower().endswith(".zip"):
-            with zipfile.ZipFile(path) as zipped:
-                entry = only([one for one in zipped.infolist() if one.filename.endswith(suffix)])
-                with zipped.open(entry) as file:
-                    yield file, entry.file_size
+            with zipfile.ZipFile(path) as pack:
+                yield {m.filename: (partial(pack.open, m), m.file_size) for m in pack.infolist()}
         else:
             with tarfile.open(path) as tar:
-                member = only([one for one in tar if one.isfile() and one.name.endswith(suffix)])
-                content = tar.extractfile(member)
-                assert content is not None
-                yield content, member.size
+                yield {m.name: (partial(tar.extractfile, m), m.size) for m in tar if m.isfile()}
     except (tarfile.TarError, zipfile.BadZipFile, EOFError, lzma.LZMAError, zlib.error) as error:
         raise ValueError(f"{path}: expected a whole SigMF archive, but: {error}") from None
 
 
 @contextmanager
-def _archived_samples(path: Path) -> Iterator[IO[bytes]]:
-    with _member(path, DATA) as (file, _):
-        yield file
+def _member(path: Path, name: str) -> Iterator[IO[bytes]]:
+    with _archive(path) as members:
+        yield members[name][0]()
 
 
-def _from_archive(path: Path) -> Recording:
-    regular_size(path)
-    with _member(path, META) as (file, _):
-        metadata = _parsed(path, file.read(MAX_METADATA_BYTES).decode("utf-8-sig", "replace"))
-    with _member(path, DATA) as (_, size):
-        return _described(path, metadata, path, partial(_archived_samples, path), size)
+def _from_archive(path: Path, sample_type: str | None) -> Recording:
+    whole_file(path)  # and no pipe
+    with _archive(path) as members:
+        names = [one for one in members if not PurePosixPath(one).name.startswith("._")]
+
+    def only(suffix: str, name: str = "") -> str:
+        found = [one for one in names if PurePosixPath(one).name == PurePosixPath(name).name]
+        found = found or [one for one in names if one.endswith(suffix)]
+        if len(found) != 1:
+            raise ValueError(f"{path}: the archive must hold one {suffix} file, got {len(found)}")
+        return found[0]
+
+    def find(name: str) -> tuple[Path, Stream]:
+        member = name if name in names else only(META if name.endswith(META) else DATA, name)
+        return path, Stream(partial(_member, path, member), (range(members[member][1]),))
+
+    if any(one.endswith(COLLECTION) for one in names):
+        return _collected(only(COLLECTION), find, sample_type)
+    return _described(only(META), find, sample_type)
 
 
-def open_recording(path: Path) -> Recording:
-    """A SigMF pair by either name or its stem, a SigMF archive, or else a raw file."""
+def open_recording(path: Path, sample_type: str | None = None, skip: int = 0) -> Recording:
+    """A SigMF pair by either name or its stem, an archive, a collection, a WAV or a raw file.
+
+    `sample_type` overrides what they say. A file of samples has none in its first `skip` bytes.
+    """
+    found = _opened(path, sample_type, skip)
+    found = replace(found, sample_type=sample_type or found.sample_type)
+    rest = replace(found, streams=tuple(one.after(skip) for one in found.streams))
+    skipped = found.length - rest.length if len(found.paths) > 1 else 0  # which metadata counts
+    return replace(rest, first_index=found.first_index + skipped)
+
+
+def _opened(path: Path, sample_type: str | None, skip: int) -> Recording:
     if is_archive(path):
-        return _from_archive(path)
-    meta = pair_of(path)[0]
-    if path.suffix.lower() != META and not meta.exists():
-        return raw_recording(path)
-    metadata = _read_metadata(meta)
-    data = _samples_beside(meta, metadata)
-    if path not in (meta, data) and path.is_file():  # a raw file that only shares the stem
-        return raw_recording(path)
-    return _described(meta, metadata, data, partial(data.open, "rb"), regular_size(data))
+        return _from_archive(path, sample_type)
+    if path.suffix.lower() in (META, COLLECTION):
+        read = _described if path.suffix.lower() == META else _collected
+        return read(path.name, partial(_beside, path), sample_type)
+    for meta in filter(Path.is_file, (Path(f"{path}{META}"), path.parent / f"{path.stem}{META}")):
+        dataset = _document(meta, whole_file(meta), "global")["global"].get("core:dataset")
+        is_stem = meta.stem == path.name and not path.is_file()
+        if is_stem or path.name == (dataset or f"{meta.stem}{DATA}"):
+            return _opened(meta, sample_type, skip)
+    return bare_recording(path, has_own_header=skip > 0)
 
 
 def new_metadata(
-    sample_type: str,
-    sample_rate: float,
-    channels: int,
-    settings: Mapping[str, Any],
-    *,
-    carrier_frequency: float | None = None,
-    dataset: str | None = None,
+    sample_type: str, rate: float, channels: int, settings: Metadata, carrier: float | None = None
 ) -> Metadata:
     known = {
         "core:datatype": sample_type,
-        "core:sample_rate": sample_rate,
+        "core:sample_rate": rate,
         "core:num_channels": channels,
         "core:recorder": f"otfs-fast {__version__}",
         "core:extensions": [EXTENSION],
-        SETTINGS_KEY: dict(settings),
-        **({} if dataset is None else {"core:dataset": dataset}),
+        SETTINGS_KEY: settings,
     }
     recording = _sigmf().SigMFFile(global_info=known)
-    recording.add_capture(0, {"core:frequency": carrier_frequency} if carrier_frequency else {})
+    recording.add_capture(0, {"core:frequency": carrier} if carrier else {})
     metadata: Metadata = json.loads(recording.dumps())
     if fault := _fault(metadata):
         raise ValueError(f"SigMF cannot describe this recording: {fault}")
@@ -218,7 +255,7 @@ def new_metadata(
 
 def annotation(start: int, count: int, label: str, **values: Any) -> Metadata:
     return {
-        "core:sample_start": start,
+        START: start,
         "core:sample_count": count,
         "core:label": label,
         "core:generator": "otfs-fast",
@@ -229,9 +266,7 @@ def annotation(start: int, count: int, label: str, **values: Any) -> Metadata:
 def write_metadata(path: Path, metadata: Metadata, annotations: Iterable[Metadata]) -> None:
     """These annotations, which come in order, replace our earlier ones. They are never all held."""
 
-    def start(one: Metadata) -> int:
-        return int(one["core:sample_start"])
-
+    start = itemgetter(START)
     others = [one for one in metadata["annotations"] if one.get("core:generator") != "otfs-fast"]
     head = {key: value for key, value in metadata.items() if key != "annotations"}
     with replacing(path) as file:
@@ -248,36 +283,38 @@ def pair_to_write(path: Path) -> Iterator[tuple[Path, Path]]:
     if not is_archive(path):
         yield pair_of(path)
         return
-    if path.suffix.lower() != ARCHIVES[0]:
-        raise ValueError(f"{path}: an archive is written as {ARCHIVES[0]}, without compression")
+    compression = None if path.suffix.lower() == ARCHIVES[0] else path.suffix.lower()[1:]
+    stem = Path(path.stem).stem if compression else path.stem
     with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-        pair = pair_of(Path(folder, path.stem))
+        pair = pair_of(Path(folder, "unpacked"))
         yield pair
-        with replacing(path) as file, tarfile.open(fileobj=file, mode="w") as tar:
-            for one in pair:
-                entry = tarfile.TarInfo(f"{path.stem}/{one.name}")
-                entry.size = one.stat().st_size
-                with one.open("rb") as content:
-                    tar.addfile(entry, content)
+        with replacing(path) as file:
+            _sigmf().fromfile(pair[0], skip_checksum=True).archive(stem, file, compression)
 
 
-def metadata_to_annotate(
-    path: Path, recording: Recording, settings: Mapping[str, Any]
-) -> tuple[Path, Metadata]:
-    """The metadata of the recording at `path`, or for a raw file new metadata to lie beside it."""
-    meta, data = pair_of(path)
-    if is_archive(path):
-        raise ValueError(f"{path}: an archive cannot be annotated; unpack it first")
+def metadata_to_annotate(recording: Recording, settings: Metadata) -> tuple[Path, Metadata]:
+    """The recording's metadata, or for a raw or WAV file new metadata to lie beside it."""
+    path, (stream, *_) = recording.paths[0], recording.streams
+    if is_archive(path) or path.suffix.lower() == COLLECTION:
+        raise ValueError(f"{path}: an archive or a collection cannot be annotated; give one pair")
+    meta = path if len(recording.paths) > 1 else pair_of(path)[0]
     if meta.is_symlink():
         raise ValueError(f"{meta}: to be annotated it must be a file, got a link")
-    if not meta.exists():
-        assert recording.sample_rate is not None
-        known = recording.sample_type, recording.sample_rate, recording.channels or 1
-        return meta, new_metadata(*known, settings, dataset=None if path == data else path.name)
-    metadata = _read_metadata(meta)
-    if _samples_beside(meta, metadata) != recording.path:
+    if meta == path:
+        metadata = _metadata(meta, whole_file(meta))
+        if EXTENSION not in metadata["global"]["core:extensions"]:
+            metadata["global"]["core:extensions"].append(EXTENSION)
+        return meta, metadata
+    if meta.exists():
         raise ValueError(f"{meta} describes another file than {path}, so it is not annotated")
-    listed = metadata["global"].get("core:extensions")
-    listed = listed if isinstance(listed, list) else []
-    metadata["global"]["core:extensions"] = listed + [EXTENSION] * (EXTENSION not in listed)
+    if not stream.is_on_disk:
+        raise ValueError(f"{path}: SigMF cannot describe a WAV file of 24 bits, or one cut short")
+    assert recording.sample_rate is not None
+    known = recording.sample_type, recording.sample_rate, recording.channels or 1
+    metadata = new_metadata(*known, settings)
+    if path.suffix != DATA:
+        metadata["global"]["core:dataset"] = path.name
+    if header := stream.spans[0].start:
+        metadata["captures"][0]["core:header_bytes"] = header
+        metadata["global"]["core:trailing_bytes"] = path.stat().st_size - stream.spans[0].stop
     return meta, metadata

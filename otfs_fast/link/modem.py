@@ -155,4 +155,4 @@ class Modem:
     ) -> ModemStream:
         rate = self.checked_rate(sample_rate)
         offset = check.number("carrier_offset", carrier_offset, -rate / 2, rate / 2)
-        return ModemStream(self.link, rate, offset, resolve_threads(threads))
+        return ModemStream(self.link, self.synchronizer, rate, offset, resolve_threads(threads))

@@ -16,7 +16,7 @@ from .._random import DETECTOR, as_streams
 from ..adapters.antennas import public
 from ..radio.finder import FrameFinder
 from ..radio.resampling import Resampler, Tuner, ratio_of
-from ..radio.synchronizer import Cut, Frames, joined
+from ..radio.synchronizer import Cut, Frames, Synchronizer, joined
 from ..receiver.reception import Reception
 from .link import PRECISIONS, Link, synchronizer_of
 
@@ -82,10 +82,17 @@ class ModemStream:
         True
     """
 
-    def __init__(self, link: Link, sample_rate: float, carrier_offset: float, threads: int) -> None:
+    def __init__(
+        self,
+        link: Link,
+        synchronizer: Synchronizer,
+        sample_rate: float,
+        carrier_offset: float,
+        threads: int,
+    ) -> None:
         self._link, self._threads = link, threads
         self._sample_rate, self._carrier_offset = sample_rate, carrier_offset
-        self._synchronizer = synchronizer_of(link)
+        self._synchronizer = synchronizer
         own_rate = self._synchronizer.burst.oversampling * link.grid.sample_rate
         self._ratio = float(ratio_of(own_rate, sample_rate))
         self._no_samples = np.zeros((link.rx_antennas, 0), np.complex64)

@@ -73,6 +73,7 @@ def _scene_cells(point: "Point") -> dict[str, str]:
         if f"{name}_mse" in measures:
             roots = map(math.sqrt, measures[f"{name}_mse"])
             cells[f"{name} RMSE, {unit}"] = "  {:.3g} ({:.3g} .. {:.3g})".format(*roots)
+        if f"{name}_crb" in measures:
             cells[f"{name} bound"] = f"{math.sqrt(measures[f'{name}_crb'].mean):.3g}"
     return cells
 

@@ -13,7 +13,7 @@ from .. import _checks as check
 from ..engine.experiment import MAX_FRAMES, MAX_SEED
 from ..engine.measures import MeasureSums
 from ..engine.tally import STOP_REASONS, Tally
-from ..io.files import HeldOpenError, PathLike, as_path, locked, read_text, replacing
+from ..io.files import HeldOpenError, PathLike, as_path, locked, read_bytes, replacing
 from ..link.link import Link
 from ..link.users import MultiUser
 from ..results.migration import converted, predates_delay_model
@@ -151,9 +151,9 @@ def _from_document(document: Any) -> Result:
 
 def _read(path: PathLike) -> tuple[Result, bool]:
     """The result, and whether it predates the choice of a delay model."""
-    text = read_text(path, MAX_RESULT_BYTES)
+    data = read_bytes(path, MAX_RESULT_BYTES)
     try:
-        document = json.loads(text)
+        document = json.loads(data)
         return _from_document(document), predates_delay_model(document)
     except (
         AttributeError,

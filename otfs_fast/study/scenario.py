@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from .. import _checks as check
-from ..io.files import PathLike, as_path, read_text
+from ..io.files import PathLike, as_path, as_text, read_bytes
 from ..settings.link_settings import check_key
 from .sweep import CURVE_SETTINGS, FILE_SETTINGS, RUN_SETTINGS, SETTINGS, simulation_arguments
 
@@ -98,7 +98,7 @@ def _with_units_quoted(text: str) -> str:
 
 
 def read_settings(path: PathLike, known: Mapping[str, Any] = SETTINGS) -> dict[str, Any]:
-    text = read_text(path)
+    text = as_text(path, read_bytes(path))
     try:
         settings = _flattened(tomllib.loads(_with_units_quoted(text)), known)
         if not settings:

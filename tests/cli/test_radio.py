@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+from scipy.io import wavfile
 
 import otfs_fast as of
 from otfs_fast.cli import main
@@ -35,7 +36,11 @@ def failure(capsys, recording, *flags):
 
 @pytest.mark.parametrize(
     ("name", "flags"),
-    [("rec", []), ("rec.sigmf", ["--format", "ci16", "--sample-rate", "2.5MHz"])],
+    [
+        ("rec", []),
+        ("rec.sigmf", ["--format", "ci16", "--sample-rate", "2.5MHz"]),
+        ("rec.sigmf.gz", []),
+    ],
 )
 def test_sigmf_carries_the_link_and_passes_the_validator(folder, capsys, name, flags):
     assert main(["transmit", "file", "--out", name, *LINK, *flags]) == 0
@@ -86,16 +91,19 @@ def test_lost_bytes_are_named_and_the_rest_is_kept(folder, capsys, samples):
 
 def test_each_mistake_is_named(folder, capsys, samples):
     parts = samples.view(np.float32)
-    assert "I and Q seem to be swapped" in failure(capsys, 1j * samples.conj())
+    assert "decodes with I and Q swapped" in failure(capsys, 1j * samples.conj())
     assert "give --format ci16_le" in failure(capsys, (parts * 3e4).astype(np.int16))
     unsigned = (parts * 100 + 128).astype(np.uint8)
     assert "give --format cu8" in failure(capsys, unsigned, "--format", "ci8")
     assert "is clipped" in failure(capsys, (parts + 0.1).clip(-0.01, 0.01))
     assert "a recording of another link" in failure(capsys, samples, "--constellation", "16qam")
-    assert "those of another link" in failure(capsys, samples, "--code-rate", "0.3")
-    assert "seems to be 3840000 Hz" in failure(capsys, samples, "--sample-rate", "7.68e6")
-    assert "carrier offset seems" in failure(capsys, of.CarrierOffset(250e3)(samples, 3.84e6))
-    assert "too weak" in failure(capsys, of.awgn(samples, 0.15, rng=2))
+    assert "another link's preambles" in failure(capsys, samples, "--code-rate", "0.3")
+    assert "decodes at 3840000 Hz" in failure(capsys, samples, "--sample-rate", "7.68e6")
+    assert "give --carrier-offset 250000" in failure(
+        capsys, of.CarrierOffset(250e3)(samples, 3.84e6)
+    )
+    weak = failure(capsys, of.awgn(samples, 0.15, rng=2))
+    assert "no cause is confirmed. Check whether the signal is too weak" in weak
     assert "only noise" in failure(capsys, of.awgn(0 * samples, 1.0, rng=2))
     assert "too short" in failure(capsys, samples[:0])
     assert not (folder / "back").exists()
@@ -123,3 +131,68 @@ def test_an_input_is_never_overwritten(folder, capsys, samples):
     assert main(["receive", "sent.cf32", "--out", "sent.cf32", *LINK]) == 2
     assert main(["transmit", "sent.cf32", "--out", "sent.cf32", *LINK]) == 2
     assert capsys.readouterr().err.count("must not be the file that is read") == 2
+
+
+def comes_back(folder, name, *flags):
+    status = main(["receive", name, "--out", "back", *LINK, *flags])
+    return status == 0 and (folder / "back").read_bytes() == CONTENT
+
+
+def test_a_radio_tuned_beside_the_carrier_is_named_and_followed(folder, capsys, samples):
+    heard = (of.CarrierOffset(-700e3)(samples, 3.84e6) + 0.5).astype(np.complex64)  # with its DC
+    assert "give --carrier-offset -700000" in failure(capsys, heard)
+    assert comes_back(folder, "heard.cf32", "--carrier-offset", "-690kHz")
+    offsets = [float(line.split()[3]) for line in capsys.readouterr().out.splitlines()[1:5]]
+    assert offsets == pytest.approx([-700e3] * 4, abs=30)
+
+
+def test_a_header_is_named_skipped_and_recorded_in_the_metadata(folder, capsys, samples):
+    header = np.random.default_rng(1).bytes(171)
+    (folder / "heard.dat").write_bytes(header + samples.tobytes())
+    assert "3 bytes more than a multiple of 8" in failure(capsys, "heard.dat", *LINK)
+    assert comes_back(folder, "heard.dat", "--skip-bytes", "171", "--annotate")
+    theirs = sigmf.fromfile("heard.dat.sigmf-meta")
+    assert theirs.get_annotations()[0]["core:sample_start"] == 2048
+    assert np.array_equal(theirs.read_samples(), samples)
+    assert comes_back(folder, "heard.dat")
+
+
+def test_a_wav_file_needs_no_flags(folder, samples):
+    wavfile.write(
+        "heard.wav", 3_840_000, (samples.view(np.float32) * 3e4).astype("i2").reshape(-1, 2)
+    )
+    assert comes_back(folder, "heard.wav", "--annotate")
+    assert comes_back(folder, "heard.wav.sigmf-meta")
+
+
+def test_antennas_that_the_sender_did_not_reckon_with_are_used(folder, samples):
+    wavfile.write("heard.wav", 3_840_000, np.outer(samples, [1, 0.7j]).astype("c8").view("f4"))
+    assert comes_back(folder, "heard.wav")
+
+
+def test_annotations_count_from_the_recordings_offset(folder, samples):
+    theirs = sigmf.fromarray(samples)
+    theirs.set_global_field("core:offset", 10**6)
+    theirs.tofile("heard")
+    assert comes_back(folder, "heard", "--annotate")
+    notes = json.loads((folder / "heard.sigmf-meta").read_text())["annotations"]
+    assert [one["core:sample_start"] - 10**6 for one in notes] == [
+        2048 + BURST * n for n in range(4)
+    ]
+
+
+def test_a_decoded_file_is_kept_if_its_metadata_cannot_be(folder, capsys, samples, monkeypatch):
+    def refuse(path, *_):
+        raise OSError(28, "No space left on device", str(path))
+
+    monkeypatch.setattr("otfs_fast.io.sigmf_files.write_metadata", refuse)
+    assert "sigmf-meta: No space" in failure(capsys, samples, "--annotate")
+    assert (folder / "back").read_bytes() == CONTENT
+
+
+@pytest.mark.parametrize(("peak", "largest"), [("2047", 2047), ("0.25", 8192), ("1", 32767)])
+def test_the_peak_is_as_asked(peak, largest):
+    assert main(["transmit", "file", "--out", "rec.ci16", "--peak", peak, *LINK]) == 0
+    parts = np.fromfile("rec.ci16", "<i2").astype(float)
+    assert abs(parts).max() <= largest == pytest.approx(abs(parts.view(complex)).max(), abs=1)
+    assert main(["transmit", "file", "--out", "rec.ci8", "--peak", "2047", *LINK]) == 2

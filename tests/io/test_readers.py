@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import otfs_fast as of
+from otfs_fast.io.files import as_text
 from otfs_fast.study.scenario import template
 from otfs_fast.study.sweep import values_of
 
@@ -9,6 +10,7 @@ SAVED_AS = {
     "bom": lambda text: text.encode("utf-8-sig"),
     "utf-16": lambda text: text.encode("utf-16"),
     "utf-16 without a mark": lambda text: text.encode("utf-16-be"),
+    "cp1252": lambda text: text.encode("cp1252"),
     "crlf": lambda text: text.replace("\n", "\r\n").encode(),
     "cr": lambda text: text.replace("\n", "\r").encode(),
     "blank rows": lambda text: ("\n\n" + text.replace("\n", "\n \n")).encode(),
@@ -130,10 +132,12 @@ def test_a_bad_scenario_names_the_cause(tmp_path, content, message):
         of.read_scenario(tmp_path / "s.toml")
 
 
-def test_a_legacy_code_page_is_not_guessed(tmp_path):
-    (tmp_path / "s.toml").write_bytes('M = 4\nlabel = "Café"'.encode("cp1252"))
-    with pytest.raises(ValueError, match="line 2: not UTF-8"):
-        of.read_scenario(tmp_path / "s.toml")
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize(
+    "text", ["\xb5s", "| **\u2013** |---|\n" * 9, "\u201c\xe9\u201d \u20ac", "#\xe9\xe9"]
+)
+def test_text_that_is_no_prose_keeps_its_letters(text, encoding):
+    assert as_text("t", text.encode(encoding)) == text
 
 
 def test_lists_sweep_only_the_links_that_they_affect(data, tmp_path):

@@ -3,6 +3,7 @@
 import csv
 import errno
 import os
+import subprocess
 import sys
 from unittest.mock import Mock
 
@@ -41,7 +42,7 @@ def test_a_flush_that_fails_is_not_ignored(tmp_path, monkeypatch):
 @pytest.mark.skipif(sys.platform == "win32", reason="needs fcntl")
 @pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
 def test_a_share_without_locks_takes_a_result_with_a_warning(tmp_path, monkeypatch, code):
-    monkeypatch.setattr("fcntl.lockf", refusal(code))
+    monkeypatch.setattr("fcntl.flock", refusal(code))
     with pytest.warns(of.OtfsWarning, match="has no locks"):
         result = of.simulate_to_file(tmp_path / "r.json", **RUN)
     assert [of.load_result(path) for path in tmp_path.iterdir()] == [result]
@@ -84,3 +85,28 @@ def test_no_locale_finds_a_formula_in_a_csv_file(tmp_path, text):
         assert not [cell for cell in cells if cell.lstrip().startswith(tuple("=+-@"))]
     with (tmp_path / "r.csv").open(newline="") as file:
         assert next(csv.reader(file))[1].replace("'", "") == text
+
+
+HOLDER = """
+import os, sys
+from otfs_fast.io.files import locked
+with locked(sys.argv[1]):
+    if not os.fork():
+        print("forked", flush=True)
+        sys.stdin.read()
+        os._exit(0)
+    os.wait()
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs fork")
+def test_a_lock_ends_with_its_run_although_a_forked_worker_lives_on(tmp_path):
+    command = [sys.executable, "-c", HOLDER, tmp_path / "r.json"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as run:
+        assert run.stdout.readline() == b"forked\n"
+        with pytest.raises(OSError, match="another run is writing"):
+            of.simulate_to_file(tmp_path / "r.json", **RUN)
+        run.kill()
+        run.wait()
+        of.simulate_to_file(tmp_path / "r.json", **RUN)
+    assert [path.name for path in tmp_path.iterdir()] == ["r.json"]

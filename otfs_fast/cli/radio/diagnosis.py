@@ -1,28 +1,39 @@
 """Why a recording does not decode.
 
-A mistake in how it is read is not guessed from statistics: parts of it are read in the other way,
-and searched for preambles again.
+A mistake in how it is read is not guessed from statistics. Parts of it are read in other ways and
+searched for preambles again, and a way is named as the cause only if it yields more packets.
 """
 
 import math
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ... import _checks as check
 from ..._checks import Array
-from ...io.recording import PIECE, Recording, decoded
+from ...io.recording import PIECE, Recording
 from ...link.modem import FoundFrames, Modem
 from ...radio.burst import LONGEST_CHIRP, MAX_CARRIER_OFFSET, SHORTEST_CHIRP
+from ...radio.packets import Packets
+from ...radio.resampling import MAX_RATIO
 from ...radio.search import WIDEST_OFFSET, find_preambles
+from ...radio.synchronizer import Synchronizer
 
 OTHER_TYPES = ("cf32_le", "ci16_le", "ci8", "cu8", "cf64_le", "ci32_le", "cf32_be", "ci16_be")
 # Sample rates that are tried, over the one that was assumed.
 OTHER_RATES = (0.5, 2, 4)
 # Evenly spaced parts of a recording that are searched again, beside its loudest.
 EXCERPTS = 4
-# Another reading is named if it has this many times the score.
+# Another reading is worth a mention if it has this many times the score.
 CLEARLY_BETTER = 1.5
+# The readings with the highest scores are decoded.
+MOST_DECODED = 3
+# Carriers that are tried on each side, 1.5 `WIDEST_OFFSET` apart.
+MOST_CARRIERS = 32
+# The bytes that are left out with a header, whose values could drown the signal.
+HEADER_BYTES = 2**10
 # Without clipping, hardly any two samples in a row are within a thousandth of the peak.
 CLIPPED_SHARE = 5e-4
 # Beyond Shannon's limit by this much, noise does not explain a failure: with a code, and without.
@@ -37,6 +48,7 @@ class RecordingStats:
         loudest: The piece with the most power, and `loudest_at` its first sample.
         failed_snr_db: The sum over the frames that hold no packet.
         without_packet: Those of them that passed the link's own CRC.
+        fault: Why it could not be read to its end.
         example: A frame to draw, as its batch and its row: a good one if there is any.
     """
 
@@ -48,6 +60,7 @@ class RecordingStats:
     failed: int = 0
     failed_snr_db: float = 0.0
     without_packet: int = 0
+    fault: str | None = None
     example: tuple[FoundFrames, int] | None = None
 
     def see_samples(self, piece: Array) -> None:
@@ -88,118 +101,188 @@ def clipping(samples: Array) -> str | None:
     return f"the recording is clipped, in {share:.1%} of its loudest part; lower the radio's gain"
 
 
-def _excerpts(recording: Recording, stats: RecordingStats) -> list[bytes]:
-    step = 16 * (recording.channels or 1)  # whole samples of any type
-    length = PIECE // 2 * recording.sample_size // step * step
-    firsts = {stats.loudest_at * recording.sample_size + half * length for half in (0, 1)}
-    firsts |= {recording.size * part // EXCERPTS // length * length for part in range(EXCERPTS)}
-    with recording.open() as file:
-        return [recording.read(file, first // step * step, length) for first in sorted(firsts)]
-
-
 @dataclass(frozen=True)
 class _Reading:
-    sample_type: str
-    sample_rate: float
-    chirp: int
+    """One way to read a recording.
+
+    Attributes:
+        places: Where its excerpts begin, in bytes of samples.
+        advice: What sets it apart, in words. `{offset}` stands for its carrier offset.
+        is_far_off: Whether its carrier is searched for widely, around `offset`.
+    """
+
+    recording: Recording
+    modem: Modem
+    places: tuple[int, ...]
+    offset: float
+    advice: str = ""
     is_swapped: bool = False
     is_far_off: bool = False
 
-    def score(self, excerpts: list[bytes], modem: Modem) -> float:
-        """The log-likelihood ratio of the preambles found, for each of their samples."""
-        synchronizer, total = modem.synchronizer, 0.0
-        burst = synchronizer.burst._replace(chirp=self.chirp)
+    def excerpts(self) -> Iterator[Array]:
+        firsts = [place // self.recording.sample_size for place in self.places]
+        for piece in self.recording.pieces(one for one in firsts if one < self.recording.length):
+            yield piece.conj() if self.is_swapped else piece
+
+    @property
+    def rate(self) -> float:
+        return self.recording.sample_rate or self.modem.sample_rate
+
+    def searched(self) -> tuple[float, "_Reading"]:
+        """The log-likelihood ratio of the preambles found, for each of their samples.
+
+        With it comes this reading, which if it was far off is now on the strongest one's carrier.
+        """
+        synchronizer, total, strongest = self.modem.synchronizer, 0.0, (0.0, 0.0)
         doppler = WIDEST_OFFSET if self.is_far_off else synchronizer.within.max_doppler
-        for data in excerpts:
-            samples = decoded(data, self.sample_type, modem.link.rx_antennas)[0]
-            parts = list(modem.at_own_rate([samples], self.sample_rate))
+        for samples in self.excerpts():
+            parts = list(self.modem.at_own_rate([samples], self.rate, self.offset))
             if any(part.size for part in parts):
-                stream = np.concatenate(parts, axis=1)
-                stream = stream.conj() if self.is_swapped else stream
-                shares = [seen.share for seen in find_preambles(stream, burst, doppler)]
-                total -= np.log1p(-np.minimum(shares, 0.99)).sum()
-        return total
+                for seen in find_preambles(np.hstack(parts), synchronizer.burst, doppler):
+                    total -= math.log1p(-min(seen.share, 0.99))
+                    strongest = max(strongest, (seen.share, seen.frequency))
+        if not self.is_far_off:
+            return total, self
+        offset = round(self.offset + strongest[1] * self.modem.link.grid.sample_rate, -2)
+        return total, replace(self, offset=float(np.clip(offset, -self.rate / 2, self.rate / 2)))
+
+    def packets(self) -> int:
+        """How many pass their CRC."""
+        packets, count = Packets(self.modem.link.bits_per_frame), 0
+        for samples in self.excerpts():
+            with check.holding_warnings():
+                found = self.modem.receive(
+                    samples, sample_rate=self.rate, carrier_offset=self.offset, threads=1
+                )
+            count += sum(packets.read(bits) is not None for bits in found.bits)
+        return count
+
+    def __str__(self) -> str:
+        return self.advice.format(offset=f"{self.offset:.10g}")
 
 
-def _other_readings(
-    own: _Reading, modem: Modem, has_frames: bool
-) -> Iterator[tuple[_Reading, str]]:
-    swapped = "I and Q seem to be swapped, or the spectrum inverted; swap them back"
-    yield replace(own, is_swapped=True), swapped
-    most = MAX_CARRIER_OFFSET * modem.link.grid.sample_rate
-    far_off = f"the carrier offset seems to be above the {most:g} Hz that are searched; retune"
-    yield replace(own, is_far_off=True), far_off
+def _other_readings(own: _Reading, has_frames: bool) -> Iterator[_Reading]:
+    recording, bandwidth = own.recording, own.modem.link.grid.sample_rate
+    advice = "with I and Q swapped, as in an inverted spectrum; swap them back"
+    yield replace(own, is_swapped=True, advice=advice)
+    step = 1.5 * WIDEST_OFFSET * bandwidth
+    most = min(int(own.rate / 2 / step), MOST_CARRIERS)
+    advice = "at a carrier offset of {offset} Hz; give --carrier-offset {offset}"
+    for index in range(-most, most + 1):
+        yield replace(own, offset=index * step, is_far_off=True, advice=advice)
     for kind in OTHER_TYPES:
-        if kind != own.sample_type:
-            cause = (
-                f"the sample type seems to be {kind}, not {own.sample_type}; give --format {kind}"
-            )
-            yield replace(own, sample_type=kind), cause
+        if kind != recording.sample_type:
+            advice = f"as samples of {kind}, not {recording.sample_type}; give --format {kind}"
+            yield replace(own, recording=replace(recording, sample_type=kind), advice=advice)
+    size, start = recording.sample_size, recording.streams[0].spans[0].start
+    for skip in range(start + 1, start + size):
+        streams = tuple(one.after(skip + HEADER_BYTES // size * size) for one in recording.streams)
+        advice = (
+            f"after a header; give --skip-bytes with its length, which is {skip % size} bytes more "
+            f"than a multiple of {size}"
+        )
+        yield replace(own, recording=replace(recording, streams=streams), advice=advice)
     if has_frames:
         return
-    for rate in (own.sample_rate * factor for factor in OTHER_RATES):
-        if rate >= modem.link.grid.sample_rate:
-            cause = (
-                f"the sample rate seems to be {rate:.10g} Hz, not {own.sample_rate:.10g} Hz; give "
-                "--sample-rate, unless this is another link with another bandwidth"
+    for rate in (own.rate * factor for factor in OTHER_RATES):
+        if max(bandwidth, 2 * abs(own.offset)) <= rate <= MAX_RATIO * own.modem.sample_rate:
+            advice = f"at {rate:.10g} Hz, not {own.rate:.10g} Hz; give --sample-rate {rate:.10g}"
+            yield replace(own, recording=replace(recording, sample_rate=rate), advice=advice)
+    advice = "with another link's preambles; give the flags that it was sent with"
+    yield from (replace(own, modem=modem, advice=advice) for modem in _other_preambles(own.modem))
+
+
+def _other_preambles(modem: Modem) -> Iterator[Modem]:
+    own, burst = modem.synchronizer, modem.synchronizer.burst
+    for doublings in range((LONGEST_CHIRP // SHORTEST_CHIRP).bit_length()):
+        if (changed := burst._replace(chirp=SHORTEST_CHIRP << doublings)) != burst:
+            other = copy(modem)
+            other.synchronizer = Synchronizer(
+                changed, own.pulse, own.within, own.pilot, own.slot, own.power
             )
-            yield replace(own, sample_rate=rate), cause
-    for chirp in (
-        SHORTEST_CHIRP << n for n in range((LONGEST_CHIRP // SHORTEST_CHIRP).bit_length())
-    ):
-        if chirp != own.chirp:
-            cause = "its preambles are those of another link; give the flags that it was sent with"
-            yield replace(own, chirp=chirp), cause
+            other.burst_length = changed.oversampling * changed.length
+            yield other
 
 
-def _of_failed_frames(modem: Modem, stats: RecordingStats) -> str:
+def _own_reading(recording: Recording, modem: Modem, offset: float, loudest_at: int) -> _Reading:
+    piece = PIECE // (recording.channels or 1)
+    firsts = {loudest_at} | {
+        recording.length * n // EXCERPTS // piece * piece for n in range(EXCERPTS)
+    }
+    places = tuple(first * recording.sample_size for first in sorted(firsts))
+    return _Reading(recording, modem, places, offset)
+
+
+def senders_modem(
+    recording: Recording, modem: Modem, offset: float, stats: RecordingStats
+) -> Modem | None:
+    """The same link with another preamble, if that yields packets.
+
+    A preamble's length depends on the receive antennas that the sender reckoned with.
+    """
+    own = _own_reading(recording, modem, offset, stats.loudest_at)
+    return next((one for one in _other_preambles(modem) if replace(own, modem=one).packets()), None)
+
+
+def _checks_of_frames(modem: Modem, stats: RecordingStats) -> list[str]:
+    """For frames that were found and failed, with the likeliest first."""
     link, snr_db = modem.link, stats.failed_snr_db / stats.failed
-    if stats.without_packet > stats.failed / 2:
-        return "they pass the link's own checks, so they were not made by otfs-fast transmit"
     rate = link.bits_per_frame / link.coded_bits_per_frame * link.constellation.bits_per_symbol
-    limit_db = 10 * math.log10(2**rate - 1)
-    if snr_db < limit_db + AMPLE_DB[link.code is not None]:
-        other = "" if stats.good else ", unless this is another link"
-        return f"the signal is too weak for this link, at {snr_db:.1f} dB{other}"
-    if stats.good:
-        return (
-            f"frames failed at {snr_db:.1f} dB, so interference, dropped samples or a channel "
-            "beyond the link's delay or Doppler is likely"
-        )
-    return (
-        f"they are strong, at {snr_db:.1f} dB, so this is likely a recording of another link; give "
-        "the flags that it was sent with. Else the channel is beyond the link's delay or Doppler"
-    )
-
-
-def likely_cause(recording: Recording, modem: Modem, stats: RecordingStats) -> str:
-    """For a recording from which some bytes did not come back."""
-    if stats.good and not stats.failed:
-        return "their frames were not found; the recording may start late, end early or have gaps"
-    rate = recording.sample_rate or modem.sample_rate
-    own = _Reading(recording.sample_type, rate, modem.synchronizer.burst.chirp)
-    excerpts = _excerpts(recording, stats)
-    score, has_frames = own.score(excerpts, modem), bool(stats.good or stats.failed)
-    others = [
-        (one.score(excerpts, modem), why) for one, why in _other_readings(own, modem, has_frames)
+    is_weak = snr_db < 10 * math.log10(2**rate - 1) + AMPLE_DB[link.code is not None]
+    checks = [f"the signal is too weak for this link (the frames show {snr_db:.1f} dB)"] * is_weak
+    if not stats.good:
+        checks += ["it is a recording of another link, and needs the flags that it was sent with"]
+    return [
+        *checks,
+        "there is interference, or the radio dropped samples",
+        "the channel is beyond the link's delay or Doppler",
     ]
-    best, cause = max(others)
-    if best > CLEARLY_BETTER * score:
-        return cause
-    if any(decoded(data, own.sample_type, 1)[1] for data in excerpts):
-        return f"some values are no numbers, so the sample type may not be {own.sample_type}"
-    if clipped := clipping(stats.loudest):
-        return clipped + ("" if has_frames else ", or check the sample type")
+
+
+def _checks(own: _Reading, stats: RecordingStats, has_preambles: bool) -> list[str]:
     if stats.failed:
-        return _of_failed_frames(modem, stats)
-    if score or stats.samples * modem.sample_rate / rate < modem.burst_length:
+        return _checks_of_frames(own.modem, stats)
+    if has_preambles or stats.samples * own.modem.sample_rate / own.rate < own.modem.burst_length:
+        return [
+            "the recording is too short for a whole frame",
+            "it is of a link with shorter frames",
+        ]
+    searched = MAX_CARRIER_OFFSET * own.modem.link.grid.sample_rate
+    return [
+        "the recording holds only noise",
+        f"its rate is not {own.rate:.10g} Hz (--sample-rate)",
+        f"its sample type is not {own.recording.sample_type} (--format)",
+        "it has a header (--skip-bytes)",
+        f"the radio was tuned over {searched:g} Hz beside the carrier (--carrier-offset)",
+        "it was sent with other flags",
+    ]
+
+
+def diagnosis(recording: Recording, modem: Modem, offset: float, stats: RecordingStats) -> str:
+    """For a recording from which some bytes did not come back: the cause, or what to check."""
+    if stats.fault:
+        return stats.fault
+    if stats.good and not stats.failed:
         return (
-            "the recording is too short for a whole frame, or of another link with shorter frames"
+            "their frames were not found. Check whether the recording starts late, ends early or "
+            "has gaps"
         )
-    if stats.most_power <= 0:
+    if stats.without_packet > stats.failed / 2:
+        return "the frames pass the link's own checks, so they were not made by otfs-fast transmit"
+    if stats.samples and stats.most_power <= 0 and (stats.loudest == stats.loudest[:, :1]).all():
         return "all samples are the same, so nothing was recorded"
+    own = _own_reading(recording, modem, offset, stats.loudest_at)
+    score = own.searched()[0]
+    others = [one.searched() for one in _other_readings(own, bool(stats.good or stats.failed))]
+    better = sorted((pair for pair in others if pair[0] > score), key=lambda pair: -pair[0])
+    # Noise alone can tip a few frames, so a cause must more than double the packets.
+    needed = 2 * own.packets() + 1 if better else 0
+    for _, reading in better[:MOST_DECODED]:
+        if reading.packets() >= needed:
+            return f"the recording decodes {reading}"
+    if better and better[0][0] > CLEARLY_BETTER * score:
+        return f"no cause is confirmed, but frames show more clearly {better[0][1]}"
+    seen = f", but {clipped}" if (clipped := clipping(stats.loudest)) else ""
     return (
-        f"there is no preamble, as read at {rate:.10g} Hz. The recording may hold only noise, or "
-        "have another sample rate, another link's bandwidth or a carrier offset above "
-        f"{MAX_CARRIER_OFFSET * modem.link.grid.sample_rate:g} Hz"
+        f"no cause is confirmed{seen}. Check whether {'; or '.join(_checks(own, stats, score > 0))}"
     )

@@ -18,10 +18,10 @@ class Entry(NamedTuple):
     carrier_offset: float
     packet: int
 
-    def annotation(self, length: int, total: int) -> Metadata:
+    def annotation(self, length: int, total: int, first_index: int) -> Metadata:
         first, is_valid = max(self.start, 0), self.packet >= 0
         return annotation(
-            first,
+            first_index + first,
             min(self.start + length, total) - first,
             f"packet {self.packet}" if is_valid else "bad CRC",
             snr_db=round(self.snr_db, 2),
@@ -33,6 +33,7 @@ class Entry(NamedTuple):
 class Log:
     def __init__(self, file: IO[bytes]) -> None:
         self.file, self.count = file, 0
+        file.seek(0)
 
     def add(self, entry: Entry) -> str:
         """Returns its line under `HEADING`."""

@@ -8,12 +8,16 @@ from typing import IO, Any
 
 import numpy as np
 
+from ... import _checks as check
 from ..._checks import Array
+from ..._units import quantity
 from ...io import sigmf_files as sigmf
 from ...io.files import replacing
 from ...io.recording import (
     PIECE,
+    SAMPLE_TYPES,
     encoded,
+    full_scale,
     is_raw_name,
     regular_size,
     sample_type_named,
@@ -44,8 +48,26 @@ def add_command(commands: Any) -> None:
         help="NAME for a pair of SigMF files, NAME.sigmf for an archive, or a raw NAME.cf32, "
         ".ci16, .ci8 or .cu8",
     )
+    parser.add_argument(
+        "--peak",
+        default=PEAK,
+        metavar="X",
+        help=f"the largest magnitude: up to 1, a share of full scale ({PEAK} by default); above "
+        "1, in the samples' own units, such as 2047 for a converter of 12 bits",
+    )
     add_flags(parser, "by default the suffix's, or cf32", "the link")
     parser.set_defaults(run=_run)
+
+
+def _peak(given: Any, sample_type: str) -> float:
+    """As a share of full scale."""
+    kind = np.dtype(SAMPLE_TYPES[sample_type])
+    peak, one = quantity("--peak", given, None), full_scale(kind)[0]
+    if kind.kind == "f":
+        return check.number("--peak", peak, 1e-9, 2**31)
+    check.number(f"--peak for {sample_type}", peak, 1 / one, one - 1)
+    # Full scale itself is a step too high for an integer, and single precision rounds.
+    return min(peak if peak <= 1 else peak / one, 1 - max(1 / one, 1e-6))
 
 
 def _stream(
@@ -72,12 +94,12 @@ def _run(arguments: Namespace) -> None:
     kind = sample_type_of(out)
     if arguments.format is not None:
         kind = sample_type_named("--format", arguments.format)
-    size = regular_size(source)
+    size, level = regular_size(source), _peak(arguments.peak, kind)
     count = Packets(link.bits_per_frame).count(size)
     metadata = None
     if not is_raw_name(out):
         metadata = sigmf.new_metadata(
-            kind, rate, link.tx_antennas, settings, carrier_frequency=link.grid.carrier_frequency
+            kind, rate, link.tx_antennas, settings, link.grid.carrier_frequency
         )
     for path in [out] if metadata is None or sigmf.is_archive(out) else sigmf.pair_of(out):
         check_out(path, source)
@@ -89,7 +111,7 @@ def _run(arguments: Namespace) -> None:
             peak = max(abs(p).max(initial=0) for p in _stream(modem, file, rate, threads, bar))
             with replacing(path) as samples:
                 for piece in _stream(modem, file, rate, threads, bar):
-                    data = encoded(piece * float(PEAK / peak), kind)
+                    data = encoded(piece * float(level / peak), kind)
                     samples.write(data)
                     digest.update(data)
                     length += piece.shape[1]

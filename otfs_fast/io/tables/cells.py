@@ -48,7 +48,7 @@ class Sheet(NamedTuple):
 
 def cleaned(text: str) -> str:
     """Plain signs, with raised digits kept apart from the number that they follow."""
-    uncoloured = re.sub(r"\x1b\[[\d;]*m|\x00", "", text)
+    uncoloured = re.sub(r"\x1b\[[\d;]*m", "", text)
     return plain(re.sub(f"([{_RAISED}]+)", r"^\1", uncoloured))
 
 

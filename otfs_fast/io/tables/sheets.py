@@ -8,10 +8,9 @@ import zipfile
 from collections.abc import Iterator
 from typing import Any
 
-from ..files import MAX_INPUT_BYTES, PathLike, as_path, read_text
+from ..files import MAX_INPUT_BYTES, PathLike, as_text, extra, read_bytes
 from .cells import Row, Sheet, cleaned
 from .spaced import spaced_rows
-from .titles import could_have_header
 
 MAX_ROWS = MAX_COLUMNS = 4096
 MAX_UNPACKED_BYTES = 16 * MAX_INPUT_BYTES
@@ -56,8 +55,6 @@ def _text_sheets(text: str) -> Iterator[Sheet]:
     lines = [(number, line) for number, line in numbered if not _RULE.fullmatch(line)]
     if len(lines) > MAX_ROWS:
         raise ValueError(f"a table may have {MAX_ROWS} lines, got {len(lines)}")
-    if not could_have_header(text):
-        lines = [(number, line[:MAX_COLUMNS]) for number, line in lines[:2]]
     for delimiter, mark in _USUAL_MARK.items():
         if any(delimiter in line for _, line in lines):
             yield Sheet(_delimited(lines, delimiter), mark)
@@ -89,12 +86,7 @@ def _page_rows(values: Any, formulas: Any, is_stale: bool) -> Iterator[Row]:
 
 
 def _workbook_sheets(data: bytes, is_stale: bool) -> list[Sheet]:
-    try:
-        import openpyxl
-    except ImportError:
-        raise ImportError(
-            "a workbook needs openpyxl: install the 'xlsx' extra, or save the sheet as CSV"
-        ) from None
+    openpyxl = extra("openpyxl", "xlsx", "a workbook", "save the sheet as CSV")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # of styles, which are not read
         books = [
@@ -110,9 +102,8 @@ def _workbook_sheets(data: bytes, is_stale: bool) -> list[Sheet]:
 
 def sheets_of(path: PathLike) -> list[Sheet]:
     """The sheets of a workbook, or the possible readings of a text. Errors name the file."""
-    with as_path(path).open("rb") as file:
-        data = file.read(MAX_INPUT_BYTES + 1)
-    if data.startswith(b"PK\x03\x04") and len(data) <= MAX_INPUT_BYTES:
+    data = read_bytes(path)
+    if data.startswith(b"PK\x03\x04"):
         try:
             with zipfile.ZipFile(io.BytesIO(data)) as archive:
                 if sum(part.file_size for part in archive.infolist()) > MAX_UNPACKED_BYTES:
@@ -128,8 +119,7 @@ def sheets_of(path: PathLike) -> list[Sheet]:
                 f"{path}: expected text or .xlsx, got a workbook or archive that does not open as "
                 f"one ({error}); save the table as CSV"
             ) from None
-    # Only numbers and units are read, so a wrong code page can cause an error but no misreading.
-    text = read_text(path, fallback="cp1252")
+    text = as_text(path, data)
     try:
         return list(_text_sheets(text))
     except (ValueError, csv.Error) as error:

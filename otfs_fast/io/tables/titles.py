@@ -81,12 +81,6 @@ def title_of(text: str) -> Title:
     return Title(text.strip(), words, kind, unit)
 
 
-def could_have_header(text: str) -> bool:
-    """A quick test, which spares a large file of something else from being cut into cells."""
-    letters = text.lower()
-    return all(any(noun in letters for noun in _NOUNS[kind]) for kind in ("delay", "power"))
-
-
 def has_scale_factor(title: Title) -> bool:
     """Such as `x 10^-6 s`, of which only the unit would be read."""
     return bool(re.search(r"10\s*(\^|\*\*|-\d)|\de-?\d|[(\[]\s*[x\u00d7*]?\s*\d", title.text))

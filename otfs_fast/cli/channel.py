@@ -15,6 +15,7 @@ from ..channel.paths import Paths
 from ..channel.profiles import NORMALIZED_PROFILES
 from ..io.path_set import open_path_set
 from ..io.tap_table import open_tap_table
+from ..study.sweep import channel_indices
 
 
 def add_commands(commands: Any) -> None:
@@ -29,6 +30,7 @@ def add_commands(commands: Any) -> None:
         "--path-axes", "--axes", metavar="NAMES", help="of the gains, such as rx,tx,path,time"
     )
     parser.add_argument("--snapshot-rate", metavar="X", help="of the axis of time, such as 14kHz")
+    parser.add_argument("--path-channels", metavar="X", help="only these, from 0, such as 0:99")
     parser.set_defaults(run=_run)
 
 
@@ -86,11 +88,14 @@ def _run(arguments: Namespace) -> None:
     source, spread = Path(arguments.source), arguments.delay_spread
     spread = None if spread is None else quantity("--delay-spread", spread, "s")
     if source.suffix.lower() in (".npz", ".mat", ".h5", ".hdf5"):
-        paths, reading = open_path_set(source, arguments.path_axes, arguments.snapshot_rate)
+        options = arguments.path_axes, arguments.snapshot_rate
+        paths, reading = open_path_set(source, *options, channel_indices(arguments.path_channels))
         print(*reading, sep="\n")
         _print_paths(paths)
-    elif arguments.path_axes or arguments.snapshot_rate:
-        raise ValueError(f"--path-axes and --snapshot-rate are for a .npz or .mat, got {source}")
+    elif arguments.path_axes or arguments.snapshot_rate or arguments.path_channels:
+        raise ValueError(
+            f"--path-axes, --path-channels and --snapshot-rate are for a .npz or .mat, got {source}"
+        )
     elif source.suffix or source.exists():
         table = open_tap_table(source)
         is_unscaled = table.delay_unit == "normalized" and spread is None

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._checks import Array
@@ -30,20 +31,16 @@ from .paths.axes import (
     shaped,
 )
 from .paths.containers import opened
-from .paths.gains import Gains, Tell, complex_gains
+from .paths.gains import Tell, complex_gains
 from .paths.names import Named, chosen
-from .paths.variables import MAX_SNAPSHOT_VALUES, MAX_VALUES, Variable, check_size, variables_in
+from .paths.variables import Variable, check_size, flattened, tree_of
 
 Source = PathLike | Mapping[str, Any] | tuple[Any, ...]
 GivenAxes = str | Sequence[str] | Mapping[str, str | Sequence[str]] | None
 # Of the arrays once they are `(channel, rx, tx, time, path)`.
 TIME = 3
-Read = TypeVar("Read")
-
-
-class PathSet(NamedTuple):
-    paths: Paths
-    reading: list[str]  # how the arrays were understood
+# The values that a file may give, and that an array may have of which some channels are read.
+MAX_VALUES, MAX_CHOSEN_FROM = 2**24, 2**26
 
 
 class Contents(NamedTuple):
@@ -54,7 +51,10 @@ class Contents(NamedTuple):
     unused: list[str]
     layout: Layout
     has_dopplers: bool
-    reading: list[str]
+    reading: list[str]  # how the arrays were understood
+    rate: float | None
+    limit: float
+    tell: Tell
 
 
 def _program(found: dict[str, Named]) -> str | None:
@@ -126,19 +126,27 @@ def _all_axes(layout: Layout, arrays: dict[str, Array]) -> dict[str, Axes]:
     return axes
 
 
-def _by_channel(arrays: dict[str, Array], limit: float) -> dict[str, Array]:
+def _by_channel(arrays: dict[str, Array], wanted: Any, limit: float) -> dict[str, Array]:
     """From the axes of `AXES` to `(channel, rx, tx, time, path)`."""
     gains = arrays["gains"]
     if gains.shape[-1] == 2:
         arrays = {**arrays, "gains": gains[..., :1] + 1j * gains[..., 1:]}
     arrays = {kind: array[..., 0] for kind, array in arrays.items()}
     shape = check.common_shape(**{kind: array.shape for kind, array in arrays.items()})
-    check_size("the arrays together", tuple(length for length in shape if length > 1), limit)
     channels = shape[: len(CHANNEL_AXES)]
+    check_size("the channels", channels, max(limit, MAX_CHOSEN_FROM))
+    try:
+        picked = np.arange(math.prod(channels))[slice(None) if wanted is None else wanted].ravel()
+    except IndexError:
+        picked = np.arange(0)
+    if not picked.size:
+        last = math.prod(channels) - 1
+        raise ValueError(f"channels must be indices from 0 to {last}, got {check.shown(wanted)}")
+    check_size("the arrays together", (len(picked), *shape[len(channels) :]), limit)
     merged = {}
     for kind, array in arrays.items():
         tail = shape[len(channels) :] if kind == "gains" else array.shape[len(channels) :]
-        merged[kind] = np.broadcast_to(array, channels + tail).reshape(-1, *tail)
+        merged[kind] = np.broadcast_to(array, channels + tail)[np.unravel_index(picked, channels)]
     return merged
 
 
@@ -175,8 +183,13 @@ def _times(found: dict[str, Named], rate: float | None, count: int) -> Array | N
     return None if rate is None else np.arange(count) / rate
 
 
-def _in_stretches(terms: snapshots.Terms, delays: Array) -> dict[str, Array]:
+def _in_stretches(terms: snapshots.Terms, delays: Array, tell: Tell) -> dict[str, Array]:
     """Each term as a path, with the delay at its stretch's start."""
+    if len(terms.starts) > 1:
+        tell(
+            f"each record is cut into {len(terms.starts)} channels of {terms.starts[1]} snapshots, "
+            "since fixed paths cannot follow it for longer; read_impulse_response keeps it whole"
+        )
     delays = delays[..., terms.starts, :] if delays.shape[TIME] > 1 else delays
     gains, dopplers = (array.swapaxes(3, 4) for array in terms[:2])
     arrays = {"gains": gains, "delays": delays[..., None], "dopplers": dopplers}
@@ -216,7 +229,7 @@ def _with_motion(
             starts = np.arange(0, count, max(1, int(3 * NEARBY / drift)))
             dopplers = np.repeat(rays.dopplers, len(starts), axis=-2)
             rays = rays._replace(gains=series[..., starts, None], dopplers=dopplers, starts=starts)
-        return _in_stretches(rays, delays), f"{summary} each path its Doppler"
+        return _in_stretches(rays, delays, tell), f"{summary} each path its Doppler"
     if (sums := snapshots.as_sums(series, times)) is None:
         tell(
             f"its {count} snapshots are too far apart to show a Doppler, so they are taken as "
@@ -225,7 +238,7 @@ def _with_motion(
         return arrays, separate
     if sums.unexplained > 10 * snapshots.TOLERANCE:
         tell(f"the Dopplers found leave {sums.unexplained:.0%} of the snapshots' power unexplained")
-    return _in_stretches(sums, delays), (
+    return _in_stretches(sums, delays, tell), (
         f"{summary} each path up to {sums.gains.shape[-1]} Dopplers; a channel covers "
         f"{with_unit(np.ptp(times) * (count // len(sums.starts) - 1) / (count - 1), 's')}"
     )
@@ -259,25 +272,18 @@ def _described(name: str, array: Array, axes: Axes) -> str:
     return f"{name}: ({', '.join(f'{axis} {length}' for axis, length in lengths)})"
 
 
-def _ambiguities(layout: Layout, gains: Gains, axes: dict[str, Axes]) -> Iterator[str]:
-    if layout.name == PASSBAND:
-        yield f"{PASSBAND} lacks the carrier's phase over each delay; save what cir() returns"
-    if layout.name != AS_NAMED and _could_be_parts(gains.values, axes):
-        yield (
-            "the gains are real, and their axis of length 2 is not taken for the real and "
-            "imaginary part; name it 'part' in axes if it is, or 'channel' if it is not"
-        )
-
-
 def _contents(
-    variables: list[Variable], named: Layout | None, rate: float | None, limit: float, tell: Tell
+    variables: list[Variable],
+    named: Layout | None,
+    rate: float | None,
+    channels: Any,
+    limit: float,
+    tell: Tell,
 ) -> Contents:
     found, unused = chosen(variables)
-    may_move = _program(found) in ("MATLAB", "QuaDRiGa", "Sionna") or named or rate
-    most = max(limit, MAX_SNAPSHOT_VALUES) if may_move else limit
-    gains = complex_gains(found, most, tell)
+    gains = complex_gains(found, tell)
     arrays = {"gains": gains.values, "dopplers": np.zeros(())}
-    arrays |= {k: found[k].values(most).filled(0) for k in ("delays", "dopplers") if k in found}
+    arrays |= {k: found[k].values().filled(0) for k in ("delays", "dopplers") if k in found}
     if not gains.values.size or not arrays["delays"].size:
         raise ValueError(f"expected some paths, got gains of shape {gains.values.shape}")
     layout = named or _layout(found, arrays)
@@ -286,8 +292,13 @@ def _contents(
     if rate is not None and "time" not in layout.gains:
         taken = _described("the gains", gains.values, layout.gains)
         raise ValueError(f"snapshot_rate needs an axis of time, got {taken}; name the axes")
-    for ambiguity in _ambiguities(layout, gains, axes):
-        tell(ambiguity)
+    if layout.name == PASSBAND:
+        tell(f"{PASSBAND} lacks the carrier's phase over each delay; save what cir() returns")
+    if layout.name != AS_NAMED and _could_be_parts(gains.values, axes):
+        tell(
+            "the gains are real, and their axis of length 2 is not taken for the real and "
+            "imaginary part; name it 'part' in axes if it is, or 'channel' if it is not"
+        )
     titles = {"gains": gains.meaning} | {k: found[k].variable.title for k in axes if k in found}
     reading = [f"layout: {layout.name}"]
     reading += [_described(f"{k} from {title}", arrays[k], axes[k]) for k, title in titles.items()]
@@ -296,84 +307,62 @@ def _contents(
     has_dopplers = "dopplers" in found and not (is_lone and (rate or {"times", "rate"} & {*found}))
     full = {kind: arranged(kind, array, axes[kind]) for kind, array in arrays.items()}
     full["filler"] = arranged("gains", gains.is_filler, layout.gains)
-    arrays = _without_padding(_by_channel(full, most), gains.is_from_decibels)
-    return Contents(arrays, found, unused, layout, has_dopplers, reading)
-
-
-def _path_set(contents: Contents, rate: float | None, limit: float, tell: Tell) -> PathSet:
-    arrays, found, unused, layout, has_dopplers, reading = contents
-    if (count := arrays["gains"].shape[TIME]) > 1:
-        times = None if has_dopplers else _times(found, rate, count)
-        arrays, motion = _with_motion(arrays, times, has_dopplers, tell)
-        reading.append(motion)
-    elif not has_dopplers and unused:
-        tell(f"it has no dopplers, so its channels are static; not used: {unused[:20]}")
-    is_flat = layout.name not in ("vectors", "DeepMIMO")
-    return PathSet(_as_paths(arrays, is_flat, limit), reading)
-
-
-def _response(contents: Contents, rate: float | None, _limit: float, tell: Tell) -> ImpulseResponse:
-    gains = contents.arrays["gains"].swapaxes(3, 4)
-    if (count := gains.shape[-1]) == 1 and (rate is None or contents.has_dopplers):
-        raise ValueError(
-            f"expected snapshots in time, got {contents.reading[1]}; name the axes, or use "
-            "read_paths for paths that are static or have Dopplers"
-        )
-    if rate is None:
-        if (times := _times(contents.found, None, count)) is None:
-            raise ValueError(f"the rate of its {count} snapshots is missing; give snapshot_rate")
-        rate = (count - 1) / np.ptp(times)
-        if (error := abs((times - times[0]) * rate - np.arange(count)).max()) > 0.01:
-            raise ValueError(f"snapshots must be evenly spaced, got one {error:.2g} intervals off")
-    # A path's delay is the one that it has when it first has a gain.
-    delays = np.broadcast_to(contents.arrays["delays"].swapaxes(3, 4), gains.shape)
-    first = np.take_along_axis(delays, (gains != 0).argmax(-1, keepdims=True), -1)
-    if (drift := abs(delays - first).max(where=gains != 0, initial=0)) > 3 * NEARBY:
-        tell(f"its delays drift by up to {with_unit(drift, 's')}, and each path keeps its first")
-    return ImpulseResponse(gains, first[..., 0], rate)
+    arrays = _without_padding(_by_channel(full, channels, limit), gains.is_from_decibels)
+    return Contents(arrays, found, unused, layout, has_dopplers, reading, rate, limit, tell)
 
 
 @contextmanager
-def _variables(source: Source) -> Iterator[list[Variable]]:
+def _read(source: Source, axes: GivenAxes, rate: Any, channels: Any) -> Iterator[Contents]:
+    """Errors and warnings name the source."""
+    named = None if axes is None else named_by_user(axes)
+    if rate is not None:
+        rate = check.number("snapshot_rate", quantity("snapshot_rate", rate, "Hz"), 0, above=True)
     if isinstance(source, tuple):
         if len(source) not in (2, 3):
             raise ValueError(f"expected gains, delays and any Dopplers, got {len(source)} items")
-        source = dict(zip(("a", "tau", "doppler"), source, strict=False))
+        source = dict(zip(("a", "tau", "nu"), source, strict=False))
     if isinstance(source, Mapping):
-        yield variables_in(source)
-    else:
-        with opened(as_path(source)) as variables:
-            yield variables
-
-
-def _read(
-    build: Callable[[Contents, float | None, float, Tell], Read],
-    source: Source,
-    axes: GivenAxes,
-    snapshot_rate: Any,
-) -> Read:
-    named, rate = None if axes is None else named_by_user(axes), None
-    if snapshot_rate is not None:
-        rate = quantity("snapshot_rate", snapshot_rate, "Hz")
-        check.number("snapshot_rate", rate, 0, above=True)
-    if isinstance(source, Mapping | tuple):
         name, limit = "the arrays", math.inf
+        held: Any = nullcontext(list(flattened("", "", [tree_of(source)])))
     else:
         name, limit = str(as_path(source)), MAX_VALUES
+        held = opened(as_path(source), MAX_VALUES if channels is None else MAX_CHOSEN_FROM)
     ambiguities: list[str] = []
     try:
-        with _variables(source) as variables:
-            contents = _contents(variables, named, rate, limit, ambiguities.append)
-            found = build(contents, rate, limit, ambiguities.append)
+        with held as variables:
+            yield _contents(variables, named, rate, channels, limit, ambiguities.append)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name}: {error}") from None
     for ambiguity in ambiguities:
         check.warn(f"{name}: {ambiguity}")
-    return found
 
 
-def open_path_set(source: Source, axes: GivenAxes = None, snapshot_rate: Any = None) -> PathSet:
-    return _read(_path_set, source, axes, snapshot_rate)
+def _is_at_reception(found: dict[str, Named], layout: Layout) -> bool:
+    """Whether the gains are a program's, unlike the `a`, `tau` and `nu` of a formula."""
+    is_own = found["dopplers"].stem == "nu" or found["level"].unit in ("dB", "dBm")
+    is_tensor = "time" in layout.gains or "receiver" in layout.gains
+    return is_tensor or (_program(found) is not None and not is_own)
+
+
+def open_path_set(
+    source: Source, axes: GivenAxes = None, snapshot_rate: Any = None, channels: Any = None
+) -> tuple[Paths, list[str]]:
+    """The paths, and how the arrays were understood."""
+    with _read(source, axes, snapshot_rate, channels) as contents:
+        arrays, found, unused, layout, has_dopplers, reading, rate, limit, tell = contents
+        if (count := arrays["gains"].shape[TIME]) > 1:
+            times = None if has_dopplers else _times(found, rate, count)
+            arrays, motion = _with_motion(arrays, times, has_dopplers, tell)
+            reading.append(motion)
+        elif not has_dopplers and unused:
+            tell(f"it has no dopplers, so its channels are static; not used: {unused[:20]}")
+        if count > 1 or (has_dopplers and _is_at_reception(found, layout)):
+            # Their a exp(j2pi nu t) is our h exp(j2pi nu (t - tau)). Padding may hold anything.
+            with np.errstate(invalid="ignore", over="ignore"):
+                turns = np.nan_to_num(arrays["dopplers"] * arrays["delays"], posinf=0, neginf=0)
+            arrays["gains"] = arrays["gains"] * np.exp(2j * np.pi * turns)
+            reading.append("each gain is taken at the time of reception")
+        return _as_paths(arrays, layout.name not in ("vectors", "DeepMIMO"), limit), reading
 
 
 def read_paths(
@@ -381,6 +370,7 @@ def read_paths(
     *,
     axes: GivenAxes = None,
     snapshot_rate: float | None = None,
+    channels: ArrayLike | slice | None = None,
 ) -> Paths:
     """One channel or a set of them, from a .npz or .mat file or from arrays in memory.
 
@@ -390,13 +380,14 @@ def read_paths(
     and `gains_db` do. `otfs-fast channel FILE` prints how they are understood.
 
     Args:
-        path: The file, which may give 2**20 paths in all; a mapping of names to arrays; or the
+        path: The file, which may give 2**24 paths in all; a mapping of names to arrays; or the
             tuple that Sionna's `cir` returns.
         axes: Those of the gains, such as `"rx tx path time"`, from `channel`, `rx`, `tx`, `path`,
             `time` and `part` (real and imaginary). Further axes of channels are `batch`,
             `receiver` and `transmitter`. A mapping can also name those of `delays` and `dopplers`.
         snapshot_rate: In hertz, of the axis of time. The snapshots then become Dopplers, which
             must be within half of it.
+        channels: Read only those with these indices, from arrays of up to 2**26 values.
 
     Returns:
         Paths of shape `(channel, rx, tx, path)`. One channel has no first axis, and one pair of
@@ -408,11 +399,15 @@ def read_paths(
         >>> of.read_paths(arrays, axes="path time", snapshot_rate=14e3).dopplers.round(6).tolist()
         [300.0, -100.0]
     """
-    return open_path_set(path, axes, snapshot_rate).paths
+    return open_path_set(path, axes, snapshot_rate, channels)[0]
 
 
 def read_impulse_response(
-    source: Source, snapshot_rate: float | None = None, axes: GivenAxes = None
+    source: Source,
+    snapshot_rate: float | None = None,
+    axes: GivenAxes = None,
+    *,
+    channels: ArrayLike | slice | None = None,
 ) -> ImpulseResponse:
     """Snapshots of a channel, with the gains as the program that made them has them.
 
@@ -420,6 +415,7 @@ def read_impulse_response(
         source: As for `read_paths`. A file may give 2**24 values of snapshots.
         snapshot_rate: In hertz. Without it, the source must hold the rate or the times.
         axes: As for `read_paths`.
+        channels: Likewise.
 
     Returns:
         A response whose gains always have the shape `(channel, rx, tx, path, time)`.
@@ -429,4 +425,22 @@ def read_impulse_response(
         >>> of.read_impulse_response(arrays, 14e3, axes="path time").gains.shape
         (1, 1, 1, 2, 14)
     """
-    return _read(_response, source, axes, snapshot_rate)
+    with _read(source, axes, snapshot_rate, channels) as contents:
+        gains, rate = contents.arrays["gains"].swapaxes(3, 4), contents.rate
+        if (count := gains.shape[-1]) == 1 and (rate is None or contents.has_dopplers):
+            raise ValueError(
+                f"expected snapshots in time, got {contents.reading[1]}; name the axes, or use "
+                "read_paths for paths that are static or have Dopplers"
+            )
+        if (times := _times(contents.found, rate, count)) is None:
+            raise ValueError(f"the rate of its {count} snapshots is missing; give snapshot_rate")
+        rate = rate or (count - 1) / np.ptp(times)
+        if (error := abs((times - times[0]) * rate - np.arange(count)).max()) > 0.01:
+            raise ValueError(f"snapshots must be evenly spaced, got one {error:.2g} intervals off")
+        # A path's delay is the one that it has when it first has a gain.
+        delays = np.broadcast_to(contents.arrays["delays"].swapaxes(3, 4), gains.shape)
+        first = np.take_along_axis(delays, (gains != 0).argmax(-1, keepdims=True), -1)
+        if (drift := abs(delays - first).max(where=gains != 0, initial=0)) > 3 * NEARBY:
+            span = with_unit(drift, "s")
+            contents.tell(f"its delays drift by up to {span}, and each path keeps its first")
+        return ImpulseResponse(gains, first[..., 0], rate)

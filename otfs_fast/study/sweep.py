@@ -19,7 +19,7 @@ from .._blocks import Setting
 from .._units import quantity, share
 from ..engine.tally import Stop
 from ..io.files import PathLike
-from ..io.path_set import read_paths
+from ..io.path_set import MAX_VALUES, read_paths
 from ..io.tap_table import open_tap_table
 from ..results.result import Result
 from ..settings.link_settings import LINK_SETTINGS, check_key, refuse_unused
@@ -41,6 +41,7 @@ CURVE_SETTINGS: dict[str, Setting] = {
     ),
     "paths": Setting(str, "a .npz or .mat file with a row of paths a frame, instead of a profile"),
     "path_axes": Setting(str, "for paths: the axes of the gains, such as rx,tx,path,time"),
+    "path_channels": Setting(str, "for paths: read only these channels, from 0, such as 0:99"),
     "snapshot_rate": Setting(float, "for paths: in hertz, of their axis of time", unit="Hz"),
     "grid": Setting(str, "M and N together, such as 128x32"),
     **LINK_SETTINGS,
@@ -68,7 +69,7 @@ SETTINGS = {**CURVE_SETTINGS, **RUN_SETTINGS}
 # The settings that name a file with the link's profile, and what reads it.
 FILE_SETTINGS: dict[str, Callable[..., Any]] = {"tap_table": open_tap_table, "paths": read_paths}
 # Those that say how paths are read, and the reader's names for them.
-_PATH_OPTIONS = {"path_axes": "axes", "snapshot_rate": "snapshot_rate"}
+_PATH_OPTIONS = {"path_axes": "axes", "path_channels": "channels", "snapshot_rate": "snapshot_rate"}
 _STOP_FIELDS = {
     "max_frames": "frames",
     "frame_errors": "frame_errors",
@@ -206,9 +207,22 @@ def _sides(grid: str) -> dict[str, int]:
     return {"M": int(sides[1]), "N": int(sides[2])}
 
 
+def channel_indices(given: Any) -> list[int] | None:
+    """From numbers, or from text such as `0:99` or `3,7`."""
+
+    def index(word: Any) -> int:
+        return check.integer("path_channels", quantity("path_channels", word, None))
+
+    if given is None:
+        return None
+    listed = list(given) if isinstance(given, list | tuple | range | np.ndarray) else [given]
+    return expand("path_channels", listed, index, MAX_VALUES)
+
+
 def _reader(key: str, settings: Mapping[str, Any]) -> Callable[[Any], Any]:
     given = _PATH_OPTIONS.keys() & settings.keys() if key == "paths" else ()
-    return partial(FILE_SETTINGS[key], **{_PATH_OPTIONS[k]: _single(k, settings[k]) for k in given})
+    read = {k: channel_indices if k == "path_channels" else partial(_single, k) for k in given}
+    return partial(FILE_SETTINGS[key], **{_PATH_OPTIONS[k]: read[k](settings[k]) for k in given})
 
 
 def _check_together(settings: Mapping[str, Any], optional: Collection[str] = ()) -> None:

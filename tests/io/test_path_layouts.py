@@ -1,6 +1,7 @@
 """Each program's arrays are written here as its documentation lays them out."""
 
 import struct
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -66,7 +67,8 @@ def saved(folder, kind, variables):
     return path
 
 
-def assert_paths(found, gains, delays, dopplers):
+def assert_paths(found, gains, delays, dopplers, at_reception=True):
+    gains = gains * np.exp(2j * np.pi * dopplers * delays * at_reception)
     for name, true, tolerance in zip(ONE, (gains, delays, dopplers), (1e-12, 0, 1e-6), strict=True):
         got = getattr(found, name)
         np.testing.assert_allclose(got, np.broadcast_to(true, got.shape), 1e-12, tolerance)
@@ -113,7 +115,11 @@ def test_every_layout_reads_back_whichever_lengths_coincide(tmp_path_factory, sh
         channels, rx, tx, paths = truth[0][part].shape
         expected = (channels,) * (channels > 1) + (rx, tx) * (rx * tx > 1) + (paths,)
         assert found.gains.shape == expected, list(variables)
-        assert_paths(found, *(array[part].reshape(expected) for array in truth))
+        assert_paths(
+            found,
+            *(array[part].reshape(expected) for array in truth),
+            {*variables}.isdisjoint({"gains", "nu"}),
+        )
         assert of.read_paths(variables).gains.shape == expected
 
 
@@ -137,7 +143,8 @@ def test_what_sionna_wrote(vectors):
             true = dict(arrays)
         assert found.gains.shape == true["gains"].squeeze().shape
         assert abs(found.dopplers - true["dopplers"] * bool(options)).max() < 0.01
-        np.testing.assert_allclose(found.gains, true["gains"].squeeze(), 1e-4)
+        at_reception = found.gains * np.exp(-2j * np.pi * found.dopplers * found.delays)
+        np.testing.assert_allclose(at_reception, true["gains"].squeeze(), 1e-4)
 
 
 def fading_taps(doppler, times, rng):
@@ -152,10 +159,12 @@ def fading_taps(doppler, times, rng):
 def test_fading_taps_become_rays_with_the_same_response_and_power(doppler, rate, count, rng):
     times = np.arange(count) / rate
     taps = fading_taps(doppler, times, rng)
-    found = of.read_paths({"pathGains": taps, "PathDelays": DELAYS, "sampleTimes": times})
+    is_long = doppler * count / rate > 10
+    with pytest.warns(of.OtfsWarning, match="cut into") if is_long else nullcontext():
+        found = of.read_paths({"pathGains": taps, "PathDelays": DELAYS, "sampleTimes": times})
     gains, delays, dopplers = (np.atleast_2d(getattr(found, name))[:, None] for name in ONE)
     length = count // len(gains)
-    turns = dopplers * times[:length:3, None] - delays * 3e5
+    turns = dopplers * (times[:length:3, None] - delays) - delays * 3e5
     true = (taps @ np.exp(-2j * np.pi * DELAYS * 3e5))[: length * len(gains)]
     error = (gains * np.exp(2j * np.pi * turns)).sum(axis=-1) - true.reshape(-1, length)[:, ::3]
     assert np.mean(abs(error) ** 2) < 2e-3 * found.mean_power
@@ -167,7 +176,8 @@ def test_a_long_track_keeps_its_delays():
     times = np.arange(400) / 100
     delay = DELAYS[:, None] + 4e-8 * times
     coeff = GAINS[:, None] * np.exp(-2j * np.pi * 1e9 * delay)
-    found = of.read_paths({"coeff": coeff, "delay": delay}, snapshot_rate=100)
+    with pytest.warns(of.OtfsWarning, match="cut into 16 channels.*read_impulse_response"):
+        found = of.read_paths({"coeff": coeff, "delay": delay}, snapshot_rate=100)
     np.testing.assert_allclose(found.dopplers, -40)
     assert 0 < np.diff(found.delays[:, 0]).max() < 1.1e-8 < 1.4e-7 < found.delays[-1, 0]
 
@@ -194,6 +204,7 @@ DB, RADIANS, DEGREES = 20 * np.log10(abs(GAINS)), np.angle(GAINS), np.angle(GAIN
         {"power_dBm": DB + 30, "phase": DEGREES},
         {"power": abs(GAINS) ** 2, "phase": DEGREES},
         {"power": DB, "phase": RADIANS},
+        {"power": DB, "power_linear": abs(GAINS) ** 2, "phase": DEGREES},
         {"amplitude": abs(GAINS), "phase": RADIANS[:, None]},
         {"gains": abs(GAINS), "phase": RADIANS},
         {"a_real": GAINS.real, "a_imag": GAINS.imag},
@@ -203,8 +214,8 @@ DB, RADIANS, DEGREES = 20 * np.log10(abs(GAINS)), np.angle(GAINS), np.angle(GAIN
     ids=lambda level: "-".join(level),
 )
 def test_gains_are_read_as_meant(level):
-    found = of.read_paths({**level, "toa": DELAYS, "doppler": DOPPLERS})
-    assert_paths(found, GAINS, DELAYS, DOPPLERS)
+    found = of.read_paths({**level, "toa": DELAYS, "nu": DOPPLERS})
+    assert_paths(found, GAINS, DELAYS, DOPPLERS, at_reception=False)
 
 
 @pytest.mark.parametrize(
@@ -333,3 +344,47 @@ def test_the_command_prints_each_axis(tmp_path, capsys):
     assert "a: (receiver 3, rx 2, transmitter 1, tx 4, path 4, time 5)" in printed
     assert "5 snapshots at 14 kHz" in printed
     assert "channels: 3, from 4 to 2 antennas" in printed
+
+
+SHIFTS = DOPPLERS + 40e3
+SERIES = GAINS[:, None] * np.exp(2j * np.pi * np.outer(SHIFTS, np.arange(9) / 2e5))
+SOURCES = {
+    "Sionna": ((SERIES[None, None, None, None], DELAYS[None, None]), 2e5),
+    "its Dopplers": ((GAINS.reshape(1, 1, 1, 1, 4, 1), DELAYS[None, None], SHIFTS), None),
+    "MATLAB": ({"pathGains": SERIES.T, "PathDelays": DELAYS}, 2e5),
+    "QuaDRiGa": ({"coeff": SERIES[None, None], "delay": np.tile(DELAYS[:, None], 9)}, 2e5),
+    "DeepMIMO": ({"power": [DB], "phase": [DEGREES], "delay": [DELAYS], "doppler": [SHIFTS]}, None),
+}
+
+
+@pytest.mark.parametrize("program", SOURCES)
+def test_a_programs_gains_give_the_response_that_they_have_there(program):
+    source, rate = SOURCES[program]
+    found = of.channel_response(of.Grid(8, 4, 15e3), of.read_paths(source, snapshot_rate=rate))
+    by_delay = np.exp(-2j * np.pi * np.outer(np.arange(8) * 15e3, DELAYS))
+    by_doppler = np.exp(2j * np.pi * np.outer(SHIFTS, np.arange(4) / 15e3))
+    np.testing.assert_allclose(found, by_delay * GAINS @ by_doppler, atol=1e-8)
+    assert of.read_paths((GAINS, DELAYS, SHIFTS)) == of.Paths(GAINS, DELAYS, SHIFTS)
+
+
+@pytest.mark.parametrize("sides", [(1, 1, 1, 4, 1, 14), (3, 2, 1, 1, 1, 14), (2, 1, 1, 4, 1, 1)])
+def test_sionnas_one_path_survives_matlabs_trimming(sides):
+    gains = np.exp(1j * np.arange(np.prod(sides[:4]))).reshape(*sides[:4], 1, 1)
+    arrays = {
+        "a": gains * np.exp(0.1j * np.arange(sides[5])),
+        "tau": np.full((sides[0], 1, 1), 2e-7),
+    }
+    rate = RATE if sides[5] > 1 else None
+    found = of.read_paths({key: trimmed(one) for key, one in arrays.items()}, snapshot_rate=rate)
+    assert found == of.read_paths(arrays, snapshot_rate=rate)
+    assert found.gains.shape[-3:] == (sides[1], sides[3], 1)
+
+
+@pytest.mark.parametrize(("doppler", "shift"), [(40, 0), (300, 0), (40, 3000)])
+def test_short_records_in_a_fade_get_no_dopplers_beyond_the_sets(doppler, shift, rng):
+    times = np.arange(15) / 28e3
+    taps = np.array([fading_taps(doppler, times, rng) for _ in range(100)])
+    taps *= np.exp(2j * np.pi * shift * times)[:, None]
+    arrays = {"gains": taps, "delays": DELAYS}
+    found = of.read_paths(arrays, axes="channel time path", snapshot_rate=28e3)
+    assert abs(found.dopplers[found.gains != 0] - shift).max() < 1.5 * doppler

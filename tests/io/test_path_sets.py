@@ -40,7 +40,8 @@ def read(tmp_path):
 )
 def test_sets(read, suffix, variables):
     found = read(suffix, variables)
-    for name, array in ARRAYS.items():
+    turns = DOPPLERS * DELAYS * ("gains" not in variables)  # a program's are at reception
+    for name, array in {**ARRAYS, "gains": GAINS * np.exp(2j * np.pi * turns)}.items():
         np.testing.assert_allclose(getattr(found, name), array)
 
 
@@ -68,7 +69,7 @@ def test_vectors_may_be_rows_or_columns(read, shape):
         ({**ARRAYS, "delays_ns": DELAYS}, "one array of delays"),
         ({**ARRAYS, "delays": DELAYS[:, :2]}, "must broadcast together"),
         ({**ARRAYS, "gains": cells(GAINS)}, "gains must hold numbers"),
-        ({**ARRAYS, "gains": np.zeros(2**20 + 1, bool)}, "may have 1048576 values"),
+        ({**ARRAYS, "gains": np.zeros(2**24 + 1, bool)}, "may have 16777216 values"),
         (
             {"gains": np.ones((3, 2)), "delays": [[1, 0], [2, 3], [5, 4]]},
             "3 channels of 2 paths.*2 channels of 3",
@@ -100,3 +101,28 @@ def test_the_command_prints_a_set(read, tmp_path, capsys):
     read(".npz", {**ARRAYS, "gains": GAINS / 1000})
     assert main(["channel", str(tmp_path / "set.npz")]) == 0
     assert "channels: 2, of up to 3 paths, with a mean power of -60.1 dB" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("channels", [[1, 0], range(1, 2), slice(None, None, -1), [False, True]])
+def test_some_channels_are_read_by_their_indices(channels):
+    index = np.arange(2)[channels].squeeze()
+    assert of.read_paths(ARRAYS, channels=channels) == SET[index]
+    taps = {"gains": GAINS[..., None] * [1, 2], "delays": DELAYS}
+    response = of.read_impulse_response(taps, 1e3, "channel path time", channels=channels)
+    assert np.array_equal(response.gains[..., 0].squeeze(), GAINS[index])
+
+
+@pytest.mark.parametrize("channels", [[2], [], [0.5], "0:1"])
+def test_channels_that_a_set_lacks_are_refused(channels):
+    with pytest.raises(ValueError, match="channels must be indices from 0 to 1"):
+        of.read_paths(ARRAYS, channels=channels)
+
+
+def test_a_set_over_the_limit_is_read_in_part(read, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("otfs_fast.io.path_set.MAX_VALUES", 5)
+    with pytest.raises(ValueError, match=r"may have 5 values.*choose some channels"):
+        read(".npz", ARRAYS)
+    assert main(["channel", str(tmp_path / "set.npz"), "--path-channels", "1"]) == 0
+    assert "channels: 1, of up to 3 paths" in capsys.readouterr().out
+    (tmp_path / "s.toml").write_text('paths = "set.npz"\npath_channels = "1:1"\nM = 64\nN = 4')
+    assert of.read_scenario(tmp_path / "s.toml")["link"][""].fading == SET[1]

@@ -75,7 +75,7 @@ def _sionna(gains: Array, delays: Array, is_named: bool) -> list[Layout]:
         is_named and gains.shape[-1] > 1 and _could_be_antennas(delays, (1, 3))
     ):
         return []
-    layouts = []
+    layouts, trimmed = [], []
     for part in (("part",), ()) if gains.dtype.kind == "f" and gains.shape[0] == 2 else ((),):
         for batch, time in itertools.product(((), ("batch",)), (("time",), ())):
             name = PASSBAND if part and not (time or batch) else "Sionna's cir"
@@ -83,7 +83,9 @@ def _sionna(gains: Array, delays: Array, is_named: bool) -> list[Layout]:
             for own in (batch + SIONNA, batch + _without_antennas(SIONNA), batch + SIONNA + time):
                 if (len(axes), len(own)) == (gains.ndim, delays.ndim):
                     layouts.append(Layout(name, axes, own))
-    return layouts
+                elif is_named and len(axes) == max(gains.ndim, 5) and len(own) > delays.ndim:
+                    trimmed.append(Layout(name, axes, own))  # MATLAB drops a lone path's axis
+    return layouts + [one for one in trimmed if _fits(one, gains.shape, delays.shape)]
 
 
 def _drifts(delays: Array) -> bool:
@@ -219,7 +221,8 @@ def _with_parts(gains: Array, delays: Array) -> Layout | None:
 
 def recognized(program: str | None, gains: Array, delays: Array, dopplers: Array) -> Layout:
     """`program` is the one whose names the arrays have."""
-    layouts = _sionna(gains, delays, program == "Sionna") if gains.ndim >= 5 else []
+    is_trimmed = gains.ndim == 4 and gains.shape[-1:] != delays.shape[-1:] and delays.ndim == 2
+    layouts = _sionna(gains, delays, program == "Sionna") if gains.ndim > 4 or is_trimmed else []
     if program == "QuaDRiGa" and gains.ndim <= 4:
         layouts = _quadriga(gains, delays)
     elif program == "MATLAB" and 2 <= gains.ndim <= 4 and dopplers.shape != gains.shape:

@@ -1,96 +1,58 @@
 """The variables of NumPy's .npz, and of MATLAB's .mat in every version. Nothing is unpickled."""
 
-import io
 import re
 import warnings
-import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
-from typing import IO, Any, Literal
+from typing import IO, Any
 
 import numpy as np
 
 from ..._checks import Array
+from ..files import extra
 from .variables import (
+    MAX_CELLS,
     MAX_NESTING,
-    MAX_VALUES,
     RefusedError,
     Variable,
+    check_size,
     flattened,
     is_numeric,
     joined_parts,
     tree_of,
 )
 
-MAT_HEADER_BYTES, MAT_TAG_BYTES = 128, 8
 _NUMERIC_CLASS = re.compile(r"double|single|u?int\d+|logical|sparse")
 _HDF5 = b"\x89HDF"
 # DeepMIMO keeps each array in a file of its own, such as power_t001_tx000_r000.mat.
 _DEEPMIMO_FILE = re.compile(r"(power|phase|delay)(_t\d+_tx\d+_r\d+\.\w+)")
 
 
-def _npz_array(archive: zipfile.ZipFile, member: str) -> Array:
-    with archive.open(member) as part:
-        return joined_parts(np.lib.format.read_array(part))
-
-
-def _npz_variables(archive: zipfile.ZipFile) -> Iterator[Variable]:
+def _npz_variables(npz: Any) -> Iterator[Variable]:
     formats = np.lib.format
-    for member in archive.namelist():
+    for member in npz.zip.namelist():
         name, shape = member.removesuffix(".npy"), None
         if name != member:
-            with archive.open(member) as part:
+            with npz.zip.open(member) as part:
                 is_old = formats.read_magic(part) == (1, 0)
                 header = formats.read_array_header_1_0 if is_old else formats.read_array_header_2_0
                 sides, _, dtype = header(part)
                 shape = sides if is_numeric(dtype) else None
-        yield Variable("", name, shape, partial(_npz_array, archive, member))
+        yield Variable("", name, shape, partial(npz.get, member))
 
 
-def _alone(file: IO[bytes], header: bytes, start: int, size: int) -> IO[bytes]:
-    file.seek(start)
-    return io.BytesIO(header + file.read(size))
-
-
-def _mat_elements(file: IO[bytes]) -> Iterator[Callable[[int], IO[bytes]]]:
-    """For each variable, a function that gives so many of its bytes as a file of their own.
-
-    SciPy cannot list a file that holds a string, a table or any other object.
-    """
-    header, end = file.read(MAT_HEADER_BYTES), file.seek(0, io.SEEK_END)
-    if 0 in header[:4]:  # version 4, which has no objects
-        yield lambda most: _alone(file, b"", 0, end)
-        return
-    if header[126:] not in (b"IM", b"MI"):
-        raise ValueError("it has no MATLAB header")
-    order: Literal["little", "big"] = "little" if header[126:] == b"IM" else "big"
-    start = MAT_HEADER_BYTES
-    while start < end:
-        file.seek(start)
-        size = MAT_TAG_BYTES + int.from_bytes(file.read(MAT_TAG_BYTES)[4:], order)
-        if start + size > end or size == MAT_TAG_BYTES:
-            raise ValueError("it is cut short")
-        yield partial(
-            lambda at, whole, most: _alone(file, header, at, min(whole, most)), start, size
-        )
-        start += size
-
-
-def _mat_value(element: Callable[[int], IO[bytes]], name: str) -> Any:
+def _mat_value(element: IO[bytes], name: str) -> Any:
     import scipy.io  # slow to import
 
     with warnings.catch_warnings():
         warnings.filterwarnings("error", module="scipy")  # of a variable that it skips
-        return scipy.io.loadmat(element(2**32), variable_names=[name])[name]
+        value = scipy.io.loadmat(element, variable_names=[name])[name]
+    return value if isinstance(value, np.ndarray) else tree_of(value).load()
 
 
-def _mat_array(element: Callable[[int], IO[bytes]], name: str) -> Array:
-    return tree_of(_mat_value(element, name)).load()
-
-
-def _mat_tree(element: Callable[[int], IO[bytes]], name: str) -> Any:
+def _mat_tree(element: IO[bytes], name: str) -> Any:
     try:
         return tree_of(_mat_value(element, name))
     except (TypeError, ValueError, Warning):  # it may be unrelated, and hold what SciPy cannot read
@@ -100,18 +62,18 @@ def _mat_tree(element: Callable[[int], IO[bytes]], name: str) -> Any:
 def _mat_variables(file: IO[bytes]) -> Iterator[Variable]:
     import scipy.io
 
-    for element in _mat_elements(file):
+    # SciPy cannot list a file that holds a string, a table or any other object. Version 4 has none.
+    has_objects = scipy.io.matlab.matfile_version(file)[0]
+    for _, element in scipy.io.matlab.varmats_from_mat(file) if has_objects else [("", file)]:
         try:
-            found = scipy.io.whosmat(element(2**16))
+            found = scipy.io.whosmat(element)
         except TypeError:
             yield Variable("", "(an object)", None)
             continue
         for name, shape, kind in found:
-            if name == "__function_workspace__":
-                continue
             if _NUMERIC_CLASS.fullmatch(kind):
-                yield Variable("", name, shape, partial(_mat_array, element, name))
-            elif kind in ("struct", "cell", "object") and np.prod(shape, dtype=float) <= MAX_VALUES:
+                yield Variable("", name, shape, partial(_mat_value, element, name))
+            elif kind in ("struct", "cell", "object") and np.prod(shape, dtype=float) <= MAX_CELLS:
                 yield from flattened("", name, [_mat_tree(element, name)])
             else:
                 yield Variable("", name, None)
@@ -125,7 +87,7 @@ def _hdf5_tree(node: Any, is_matlab: bool, budget: list[int], depth: int = 0) ->
     kind = kind.decode() if isinstance(kind, bytes) else str(kind)
     budget[0] -= 1  # references can go in circles
     if budget[0] < 0:
-        raise RefusedError(f"a file may have {MAX_VALUES} cells and fields, and this has more")
+        raise RefusedError(f"a file may have {MAX_CELLS} cells and fields, and this has more")
     branch = partial(_hdf5_tree, is_matlab=is_matlab, budget=budget, depth=depth + 1)
     is_data = kind in ("struct", "cell", "canonical empty") or _NUMERIC_CLASS.fullmatch(kind)
     if depth > MAX_NESTING or not is_data or isinstance(node, h5py.Datatype):
@@ -140,7 +102,7 @@ def _hdf5_tree(node: Any, is_matlab: bool, budget: list[int], depth: int = 0) ->
         return Variable("", "", (0,), partial(np.zeros, 0))
     if node.shape is None or node.external or node.is_virtual:  # whose data is in other files
         return Variable("", "", None)
-    if h5py.check_ref_dtype(node.dtype) and node.size <= MAX_VALUES:
+    if h5py.check_ref_dtype(node.dtype) and node.size <= MAX_CELLS:
         return [branch(node.file[reference]) for reference in np.ravel(node[()])]
     if not is_numeric(node.dtype):
         return Variable("", "", None)
@@ -155,17 +117,6 @@ def _hdf5_sparse(node: Any, shape: tuple[int, int]) -> Array:
         columns = np.searchsorted(starts, np.arange(count), "right") - 1
         dense[node["ir"][:count].astype(np.int64), columns] = joined_parts(node["data"][:count])
     return dense if dense.imag.any() else dense.real
-
-
-def _hdf5_variables(file: IO[bytes], is_matlab: bool, stack: ExitStack) -> Iterator[Variable]:
-    try:
-        import h5py
-    except ImportError:
-        raise ImportError(
-            "a MATLAB file of version 7.3 needs h5py: install the 'hdf5' extra, or save it with -v7"
-        ) from None
-    root = stack.enter_context(h5py.File(file, "r"))
-    return flattened("", "", [_hdf5_tree(root, is_matlab, [MAX_VALUES])])
 
 
 def _guarded(read: Callable[[], Any]) -> Any:
@@ -185,15 +136,22 @@ def _variables(file: IO[bytes], stack: ExitStack) -> list[Variable]:
     if start.startswith(b"# Created by Octave"):
         raise RefusedError("expected a MATLAB file, got Octave's text; save it with -v7")
     if start.startswith(b"PK"):
-        return list(_npz_variables(stack.enter_context(zipfile.ZipFile(file))))
+        return list(_npz_variables(stack.enter_context(np.load(file))))
     is_matlab = start.startswith(b"MATLAB 7.3") or start[512:516] == _HDF5
     if is_matlab or start.startswith(_HDF5):
-        return list(_hdf5_variables(file, is_matlab, stack))
+        h5py = extra("h5py", "hdf5", "a MATLAB file of version 7.3", "save it with -v7")
+        root = stack.enter_context(h5py.File(file, "r"))
+        return list(flattened("", "", [_hdf5_tree(root, is_matlab, [MAX_CELLS])]))
     return list(_mat_variables(file))
 
 
+def _loaded(variable: Variable, limit: float) -> Array:
+    check_size(variable.title, variable.shape or (), limit)
+    return joined_parts(_guarded(variable.load))
+
+
 @contextmanager
-def opened(path: Path) -> Iterator[list[Variable]]:
+def opened(path: Path, limit: float) -> Iterator[list[Variable]]:
     """The fields of a struct count as variables."""
     files = [path]
     if found := _DEEPMIMO_FILE.fullmatch(path.name):
@@ -203,4 +161,4 @@ def opened(path: Path) -> Iterator[list[Variable]]:
         variables = []
         for file in [stack.enter_context(one.open("rb")) for one in files]:
             variables += _guarded(partial(_variables, file, stack))
-        yield [one._replace(load=partial(_guarded, one.load)) for one in variables]
+        yield [one._replace(load=partial(_loaded, one, limit)) for one in variables]

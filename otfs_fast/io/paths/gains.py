@@ -9,7 +9,6 @@ import numpy as np
 from ... import _checks as check
 from ..._checks import Array, Shape
 from .names import Named
-from .variables import MAX_VALUES
 
 MAX_DECIBELS = 240  # the largest gain that `Paths` takes
 # So many phases in degrees all lie within 2 pi of zero in fewer than 1 of 20,000 sets.
@@ -100,7 +99,7 @@ def _amplitudes(level: Named, values: Array, unit: str) -> Array:
 
 def _alike(other: Named, level: Named, shape: Shape) -> Array:
     """A vector of phases may serve every row."""
-    values = check.vector(other.values(max(MAX_VALUES, math.prod(shape))).filled(np.nan))
+    values = check.vector(other.values().filled(np.nan))
     if values.size == math.prod(shape) == max(shape, default=1):
         return values.reshape(shape)
     if values.shape != shape and (other.role != "phase" or values.shape != shape[-1:]):
@@ -111,10 +110,10 @@ def _alike(other: Named, level: Named, shape: Shape) -> Array:
     return values
 
 
-def complex_gains(found: dict[str, Named], limit: float, tell: Tell) -> Gains:
+def complex_gains(found: dict[str, Named], tell: Tell) -> Gains:
     """They stay real if the arrays give no phase. NaN stays NaN."""
     level = found["level"]
-    given = level.values(limit, "biufc")
+    given = level.values("biufc")
     values, is_filler = given.filled(np.nan), np.ma.getmaskarray(given)
     name = level.variable.title
     if values.dtype.kind == "c":

@@ -9,7 +9,7 @@ import numpy as np
 from ... import _checks as check
 from ..._units import size_of
 from ..tables.titles import words_of
-from .variables import MAX_SNAPSHOT_VALUES, MAX_VALUES, Variable, check_size, listed
+from .variables import Variable, listed
 
 _GAINS = {"gains", "gain", "a", "h", "chancoef", "coefficients", "coeff", "coeffs"}
 _PARTS = {
@@ -56,9 +56,8 @@ class Named(NamedTuple):
     stem: str
     unit: str | float | None
 
-    def values(self, limit: float = MAX_SNAPSHOT_VALUES, kinds: str = "biuf") -> Any:
+    def values(self, kinds: str = "biuf") -> Any:
         """In double precision and base units, masked where a list's items are filled up."""
-        check_size(self.variable.title, self.variable.shape or (), limit)
         given = self.variable.load()
         values = check.numeric(self.variable.title, given, kinds)
         values = values.astype(complex if values.dtype.kind == "c" else float)
@@ -103,11 +102,7 @@ def _best(candidates: list[Named], rank: Callable[[Named], tuple[int, ...]]) -> 
     first, *rivals = (one for one in candidates if rank(one) == least)
     for rival in rivals:
         is_alike = first[1::2] == rival[1::2] and first.variable.shape == rival.variable.shape
-        if not (
-            is_alike
-            and first.variable.size <= MAX_VALUES
-            and np.array_equal(first.variable.load(), rival.variable.load())
-        ):
+        if not (is_alike and np.array_equal(first.variable.load(), rival.variable.load())):
             raise ValueError(
                 f"expected one array of {first.role}, got {first.variable.title} and "
                 f"{rival.variable.title}; keep one set of paths in a file"
@@ -157,7 +152,9 @@ def chosen(variables: list[Variable]) -> tuple[dict[str, Named], list[str]]:
             other.variable.shape == one.variable.shape for other in beside(one, partner)
         )
         kind = 2 * (one.stem in _LOOSE) if one.role == "gains" else 1 if is_paired else 3
-        return is_stray(one), kind, not beside(one, "delays"), one.unit == "dB", one.role != "real"
+        # DeepMIMO works out `power_linear` from its `power`.
+        form = 2 if one.unit == "dB" else (one.role, one.unit) == ("power", "linear")
+        return is_stray(one), kind, not beside(one, "delays"), form, one.role != "real"
 
     most = max((one.variable.size for one in having("delays")), default=0)
     sources = "gains", "real", "magnitude", "power", "loss"

@@ -3,21 +3,25 @@
 A ray's gain is `g(t) = h exp(j2pi nu t)`, and the slope of its phase gives `nu`. A fading tap or a
 cluster is a sum of such terms. It becomes `K` of them, at the Dopplers
 `centre + W cos(pi (k + 1/2) / K)` of Jakes's model, with the gains that least squares finds. `W` is
-the narrowest band that explains the snapshots.
+the narrowest band that explains the snapshots of all paths. They share it, since a short record
+says little of its own Dopplers, least of all in a fade.
 """
 
 import math
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._checks import Array
+from ...channel.expansion import band_of
+from ...channel.impulse_response import SINGLE_TOLERANCE
 
 # The share of a path's power that its terms may leave unexplained: -30 dB.
 TOLERANCE = 1e-3
 RIDGE = TOLERANCE / 3
-# The terms' powers may add up to this much more than the path's, and again of an average path's.
-EXCESS = 0.05
+# The terms' powers may add up to this much more than the paths'. An SNR counts them.
+EXCESS = 0.1
 # A channel covers at most so many cycles of the RMS Doppler spread, in at most so many snapshots.
 # A frame of N slots has at most N / 2 cycles, and seldom over 4.
 CYCLES, SNAPSHOTS = 6, 64
@@ -69,51 +73,59 @@ def _correlation(series: Array, lag: int) -> float:
 def _filled(sizes: Array, unseen: Array, power: Array) -> Array:
     """Least squares lets a path die away after the snapshots. Terms that cancel in them keep it up.
 
-    So much of `unseen` is added that the terms' powers add up to `power`.
+    So much of `unseen` is added that the terms' powers add up to `power`, over all rows.
     """
-    lack = np.maximum(power - np.sum(abs(sizes) ** 2, axis=1), 0)
+    lack = power - np.sum(abs(sizes) ** 2, axis=1)
+    lack = lack.clip(0) * max(lack.sum(), 0) / (lack.clip(0).sum() or 1)
     norm, overlap = np.sum(abs(unseen) ** 2, axis=1), np.sum(sizes * unseen.conj(), axis=1)
     unseen = unseen * 1j * np.exp(1j * np.angle(overlap))[:, None]  # so that the powers add
     return sizes + unseen * np.sqrt(lack / np.maximum(norm, 1))[:, None]
 
 
-def _fitted(series: Array, means: Array, stride: int) -> tuple[Array, Array, Array]:
+def _fitted(
+    series: Array, means: Array, stride: int, band: tuple[float, float], typical: Array
+) -> tuple[Array, Array, Array]:
     """For each row: the terms' gains, their turns a snapshot, and the power that they leave.
 
-    The rows have every `stride`th snapshot. Their bands are tried about 0 and about `means`.
+    The rows have every `stride`th snapshot. Their errors count beside the `typical` power of their
+    channel's paths. Their terms stay within the set's `band`, unless `means` are clearly beyond it.
     """
     count, length = series.shape
-    steps = np.arange(length) * stride
+    steps, middle, half = np.arange(length) * stride, sum(band) / 2, (band[1] - band[0]) / 2
     gains, turns = np.zeros((count, MAX_TERMS), complex), np.zeros((count, MAX_TERMS))
-    power = _power(series)
-    left, cost = power.copy(), np.full(count, np.inf)
-    allowed = power + EXCESS * (power + power.mean())
-    centred = series * np.exp(-2j * np.pi * means[:, None] * steps)
-    for cycles in [0, *np.geomspace(0.01, MAX_TERMS / np.pi - 2, 70)]:
-        terms, width = math.ceil(np.pi * cycles) + 4 if cycles else 1, cycles / (length * stride)
-        if width * stride > 0.5 or not (cost > TOLERANCE * power).any():
+    power, rays = _power(series), series * np.exp(-2j * np.pi * means[:, None] * steps)
+    gains[:, 0], turns[:, 0], left = rays.mean(axis=1), means, rays.var(axis=1)
+    rows, least = np.flatnonzero(left > TOLERANCE**3 * power), math.inf  # the others are rays
+    is_apart = abs(means - middle) > half + 1 / (length * stride)
+    # Each width is tried about 0, about the band's middle, and about each row's own mean.
+    widths = np.geomspace(0.001, MAX_TERMS / np.pi - 2, 90)
+    for cycles, centre in product(widths, (np.clip(0, *band), middle, means)):
+        terms, width = math.ceil(np.pi * cycles) + 4, cycles / (length * stride)
+        if width * stride > 0.5 or not rows.size:
             break
+        if centre is not means and width < half * math.sqrt(2 / 3):  # less than the RMS spread
+            continue
         shifts = width * np.cos(np.pi * (np.arange(terms) + 0.5) / terms)
         waves = np.exp(2j * np.pi * shifts[:, None] * steps)
         gram = waves @ waves.conj().T + RIDGE * length * np.eye(terms)
-        fit = np.linalg.solve(gram, waves).conj().T
-        for given, centres in ((series, np.zeros(count)), (centred, means)):
-            rows = np.flatnonzero(cost > TOLERANCE * power)
-            if given is series:  # thinning must not have aliased it
-                rows = rows[abs(means[rows]) <= width]
-            sizes = given[rows] @ fit
-            error = _power(given[rows] - sizes @ waves)
-            # An SNR counts the terms' powers, so large ones must not cancel here.
-            excess = np.sum(abs(sizes) ** 2, axis=1) - allowed[rows]
-            total = error + np.maximum(excess, 0) / 100
-            is_better = total < 0.6 * cost[rows]  # more than noise would give
-            rows = rows[is_better]
+        fit, slack = np.linalg.solve(gram, waves).conj().T, max(half - width, 0)
+        inside = means.clip(middle - slack, middle + slack) if centre is means else centre
+        centres = np.where(is_apart, means, inside)[rows, None]
+        centred = series[rows] * np.exp(-2j * np.pi * centres * steps)
+        sizes = centred @ fit
+        error = _power(centred - sizes @ waves)
+        # By generalized cross-validation, so that fitting noise gains nothing.
+        freedom = 1 - np.trace(waves @ fit).real / length
+        misses = error / freedom**2 / (power + typical)[rows]
+        surplus = (np.sum(abs(sizes) ** 2, axis=1) - power[rows]) / typical[rows]
+        cost = misses.mean() + max(surplus.mean() - EXCESS, 0) / 100
+        is_enough = misses.max() < TOLERANCE and surplus.mean() <= EXCESS
+        if is_enough or cost < 0.6 * least:
             spare = np.exp(2j * np.pi * GOLDEN * np.outer(rows + 1, np.arange(terms) ** 2))
-            gains[rows, :terms] = _filled(
-                sizes[is_better], spare - spare @ waves @ fit, power[rows]
-            )
-            turns[rows, :terms] = centres[rows, None] + shifts
-            left[rows], cost[rows] = error[is_better], total[is_better]
+            gains[rows, :terms] = _filled(sizes, spare - spare @ waves @ fit, power[rows])
+            turns[rows, :terms], left[rows], least = centres + shifts, error, cost
+        if is_enough:
+            break
     return gains, turns, left
 
 
@@ -145,7 +157,9 @@ def as_sums(series: Array, times: Array) -> Terms | None:
     parts = series[..., : stretches * length].reshape(-1, length)
     means = np.angle(np.sum(parts[:, 1:] * parts[:, :-1].conj(), axis=-1)) / (2 * np.pi)
     rows = parts[:, ::stride]
-    gains, turns, left = _fitted(rows, means, stride)
+    band = band_of(series.reshape(-1, count), SINGLE_TOLERANCE)[:2]
+    typical = _power(series).mean(axis=-1).repeat(series.shape[-2] * stretches)
+    gains, turns, left = _fitted(rows, means, stride, band, typical)
     terms = max(1, np.count_nonzero(gains, axis=1).max())
     shape = (*series.shape[:-1], stretches, terms)
     gains, dopplers = gains[:, :terms].reshape(shape), turns[:, :terms].reshape(shape) / step

@@ -9,8 +9,7 @@ import numpy as np
 
 from ..._checks import Array, Shape
 
-MAX_VALUES = 2**20
-MAX_SNAPSHOT_VALUES = 2**24
+MAX_CELLS = 2**20
 MAX_NESTING = 6
 
 
@@ -36,9 +35,9 @@ class Variable(NamedTuple):
         return math.prod(self.shape or ())
 
 
-def check_size(name: str, shape: Shape, limit: float = MAX_VALUES) -> None:
+def check_size(name: str, shape: Shape, limit: float) -> None:
     if math.prod(shape) > limit:
-        raise RefusedError(f"{name} may have {limit} values, got the shape {shape}")
+        raise RefusedError(f"{name} may have {limit} values, got {shape}; choose some channels")
 
 
 def is_numeric(dtype: np.dtype[Any]) -> bool:
@@ -115,7 +114,3 @@ def tree_of(value: Any, depth: int = 0) -> Any:
     if array.dtype == object and array.ndim:
         return [tree_of(cell, depth + 1) for cell in cells]
     return Variable("", "", None)
-
-
-def variables_in(arrays: Mapping[str, Any]) -> list[Variable]:
-    return list(flattened("", "", [tree_of(arrays)]))

@@ -171,12 +171,12 @@ def _wav_samples(path: Path) -> tuple[int, Array, Stream]:
     return rate, samples, whole_file(path)._replace(spans=(span,))
 
 
-def bare_recording(path: Path, has_own_header: bool = False) -> Recording:
+def bare_recording(path: Path, sample_type: str | None, has_own_header: bool) -> Recording:
     """Raw samples, or a WAV file whose channels are I and Q in turn."""
     stream = whole_file(path)
     with stream.open() as file:
         if has_own_header or file.read(12)[8:] != b"WAVE":
-            return Recording((path,), (stream,), sample_type_of(path))
+            return Recording((path,), (stream,), sample_type or sample_type_of(path))
     try:
         with warnings.catch_warnings(action="ignore"):  # of the recorder's own chunks
             rate, samples, stream = _wav_samples(path)
@@ -188,4 +188,4 @@ def bare_recording(path: Path, has_own_header: bool = False) -> Recording:
             f"{path}: expected a WAV file of I and Q, but: {error}. If only its header is at "
             "fault, give --skip-bytes (usually 44), --format and --sample-rate"
         ) from None
-    return Recording((path,), (stream,), kind, samples.shape[1] // 2, rate)
+    return Recording((path,), (stream,), sample_type or kind, samples.shape[1] // 2, rate)

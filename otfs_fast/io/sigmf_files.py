@@ -214,7 +214,6 @@ def open_recording(path: Path, sample_type: str | None = None, skip: int = 0) ->
     `sample_type` overrides what they say. A file of samples has none in its first `skip` bytes.
     """
     found = _opened(path, sample_type, skip)
-    found = replace(found, sample_type=sample_type or found.sample_type)
     rest = replace(found, streams=tuple(one.after(skip) for one in found.streams))
     skipped = found.length - rest.length if len(found.paths) > 1 else 0  # which metadata counts
     return replace(rest, first_index=found.first_index + skipped)
@@ -231,7 +230,7 @@ def _opened(path: Path, sample_type: str | None, skip: int) -> Recording:
         is_stem = meta.stem == path.name and not path.is_file()
         if is_stem or path.name == (dataset or f"{meta.stem}{DATA}"):
             return _opened(meta, sample_type, skip)
-    return bare_recording(path, has_own_header=skip > 0)
+    return bare_recording(path, sample_type, has_own_header=skip > 0)
 
 
 def new_metadata(

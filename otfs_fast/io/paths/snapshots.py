@@ -103,7 +103,7 @@ def _fitted(
         terms, width = math.ceil(np.pi * cycles) + 4, cycles / (length * stride)
         if width * stride > 0.5 or not rows.size:
             break
-        if centre is not means and width < half * math.sqrt(2 / 3):  # less than the RMS spread
+        if centre is not means and width < half:  # the terms would change too slowly
             continue
         shifts = width * np.cos(np.pi * (np.arange(terms) + 0.5) / terms)
         waves = np.exp(2j * np.pi * shifts[:, None] * steps)

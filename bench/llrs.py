@@ -31,6 +31,7 @@ PROFILES = {
 CHANNELS = {
     "whole": {"round_delays": True},
     "fractional": {},
+    "gaussian": {"pulse": "gaussian"},
     "estimated": {"estimator": "data-aided"},
     **{
         f"{tx}x{rx} {level}": {"tx_antennas": tx, "rx_antennas": rx, "correlation": level, "M": 64}
@@ -64,6 +65,7 @@ OTHERS = [
     ("afdm", "NTN-TDL-A", "8psk", "fractional", 15),
     ("ocdm", "ETU", "qpsk", "fractional", 9),
     ("ocdm", "NTN-TDL-A", "64qam", "fractional", 23),
+    ("zak", "ETU", "qpsk", "gaussian", 12),
     ("ofdm", "ETU", "16qam", "fractional", 19),
     ("ofdm", "ETU", "64qam", "estimated", 26),
     ("otfs", "ETU", "16qam", "2x2 medium", 16),

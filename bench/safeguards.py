@@ -14,6 +14,7 @@ import otfs_fast as of
 from otfs_fast.detection.linear_step import equalize
 from otfs_fast.detection.safeguards import ALL, Safeguard
 from otfs_fast.detection.steps import Schedule
+from otfs_fast.detection.tuning import TUNED, Tuning
 from otfs_fast.simulation.chain import run_batch
 from otfs_fast.simulation.trial import checked_trial
 
@@ -37,12 +38,16 @@ LINKS = {
 class Guarded(of.EP):
     flags: Safeguard = ALL
     noise_share: float = 1
+    tuning: Tuning = TUNED
     takes_batches = True
 
     def _solve(self, problem):
         told = replace(problem, noise_var=problem.noise_var * self.noise_share)
         return equalize(
-            told, Schedule(self.iterations, self.damping, self.tolerance, "auto", self.flags)
+            told,
+            Schedule(
+                self.iterations, self.damping, self.tolerance, "auto", self.flags, self.tuning
+            ),
         )
 
 

@@ -18,12 +18,18 @@ cdef extern from "detection/linear/linear.h":
     enum:
         LANES_ARE_SLOTS, LANES_ARE_FRAMES, NO_LANES
 
+    ctypedef struct Tuning:
+        double coupling, solve_error, cell_strictness, block_width, weak_isi, known_overlap
+        double least_noise, stragglers, drift, least_excess, reach_cells, first_sign
+        double later_sign, most_distrust, seam_ici, seam_rows, seam_spreads
+
     ctypedef struct EpJob:
         int is_double, safeguards, lanes, per_cell, is_exact, are_streams_apart
         Problem problem
         int64_t iterations, groups, dense_stride, streams
         double damping, tolerance
         const double *stream_points
+        Tuning tuning
         const void *dense
         const void *prior
         const void *earlier_estimates
@@ -83,6 +89,15 @@ cdef int call_back(void *context, void *data, int backward) noexcept with gil:
     return 0
 
 
+cdef Tuning as_tuning(tuning) except *:
+    """Its fields are the tuple's last ones, in their order."""
+    cdef Tuning values
+    cdef int i, count = sizeof(Tuning) // sizeof(double)
+    for i in range(count):
+        (<double *>&values)[i] = tuning[i - count]
+    return values
+
+
 cdef EpJob as_job(problem, schedule, out) except *:
     cdef EpJob job
     estimates, precisions = out.estimates, out.precisions
@@ -91,6 +106,7 @@ cdef EpJob as_job(problem, schedule, out) except *:
     job.is_double, job.groups = size == 16, precisions.shape[1]
     job.iterations, job.damping = schedule.iterations, schedule.damping
     job.tolerance, job.safeguards = schedule.tolerance, schedule.safeguards
+    job.tuning = as_tuning(schedule.tuning)
     job.is_exact = schedule.solver == "exact" or not job.safeguards
     job.problem = as_problem(problem, estimates, precisions, job.groups)
     job.prior = address(problem.prior, estimates.size * job.problem.alphabet.bits, size // 2)

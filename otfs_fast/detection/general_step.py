@@ -12,30 +12,42 @@ from .._checks import Array
 from .._kernels import linear as kernels
 from ..operators.cells import to_slots
 from ..operators.compiled import between_frames, between_slots, callbacks_of, has_compiled_precoder
+from ..operators.composed import Product
 from ..operators.operator import Node
+from ..operators.plans import EXACT
 from .matrix_step import matrix_step
 from .problem import Problem
 from .solution import Solution
 from .steps import Schedule, in_groups, is_iterated, joint_room_for, room_for
 from .survey import PER_CELL, Probing, probing_for, runs_of_cells
 
-# EP's products may be wrong by this share of the noise, which costs 0.004 dB; and by at most the
-# second share of the signal.
-MODEL_ERROR, MOST_ERROR = 1e-3, 1e-4
-# The noise's covariance may be wrong by this share of its energy, far below its least gain.
-COVARIANCE_ERROR = 1e-8
+# EP's products may be wrong by this share of the noise, which costs 0.004 dB.
+MODEL_ERROR = 1e-3
 # A gain for each cell takes 17 solves an iteration, of some tens of products each. Up to this many
 # cells, building the matrix takes fewer.
 FEW_CELLS = 1024
+
+
+def _covariance_error(problem: Problem) -> float:
+    """The share of its energy that a product may get wrong, and its least gain be near enough."""
+    if problem.noise is None or not has_compiled_precoder(problem.noise):
+        return MODEL_ERROR  # which no product uses
+    least, most = problem.noise.extreme_gains()
+    return MODEL_ERROR * (least / most) ** 2
+
+
+def _has_deep_nulls(problem: Problem) -> bool:
+    """Whether the noise's least gain is lost in single precision, as with a wide Gaussian pulse."""
+    return _covariance_error(problem) < EXACT[8]
 
 
 def _allowed_errors(problem: Problem, schedule: Schedule) -> tuple[Array, Array]:
     """For each map of the channel, and for the covariance."""
     is_rough = is_iterated(problem, schedule) and bool(schedule.safeguards)
     errors = MODEL_ERROR * problem.noise_var / np.maximum(problem.power, 1e-12)
-    errors = np.minimum(errors, MOST_ERROR) * is_rough
+    errors = np.minimum(errors, schedule.tuning.most_error) * is_rough
     shared = errors if problem.operator.frames > 1 else errors.min(keepdims=True)
-    return shared, np.array([COVARIANCE_ERROR * is_rough])
+    return shared, np.array([_covariance_error(problem) * is_rough])
 
 
 def _run(
@@ -71,6 +83,29 @@ def _by_cell_gains(problem: Problem, schedule: Schedule) -> Solution:
     return _run(slots, schedule, joint_room_for(problem, schedule, n_tx), channel, colour, is_tall)
 
 
+def _whitened(problem: Problem, schedule: Schedule) -> Solution:
+    """In double precision, with whole products, and with the noise's colour taken out first.
+
+    A matched filter's nulls are in the signal too, so `H V H^H + G` has the square of their depth.
+    No preconditioner on slots can follow that, since a slot's edges leak into the nulls.
+    """
+
+    def cast(values: Any, real: Any) -> Any:
+        types = {"f": real, "c": np.result_type(real, np.complex64)}
+        return None if values is None else values.astype(types.get(values.dtype.kind, values.dtype))
+
+    assert problem.noise is not None
+    names, whitener = (
+        ("y", "prior", "earlier_estimates", "earlier_precisions"),
+        problem.noise.whitening_filter(),
+    )
+    wide = {name: cast(getattr(problem, name), float) for name in names}
+    wide["y"] = whitener.forward(wide["y"], problem.threads)
+    white = replace(problem, operator=Product(whitener, problem.operator), noise=None, **wide)
+    found = general_step(white, schedule._replace(tuning=schedule.tuning._replace(most_error=0)))
+    return Solution._make(cast(values, problem.y.real.dtype) for values in found)
+
+
 def _by_probes(problem: Problem, schedule: Schedule, runs: Any) -> Solution:
     operator, noise, dtype = problem.operator, problem.noise, problem.y.dtype
     is_cheap = operator.frames == 1 and noise is None and problem.cells <= FEW_CELLS
@@ -83,14 +118,20 @@ def _by_probes(problem: Problem, schedule: Schedule, runs: Any) -> Solution:
     return _run(problem, schedule, out, channel, colour, probing=probing_for(problem, int(runs)))
 
 
+def has_spread_symbols(problem: Problem) -> bool:
+    """Cell gains give a mean over the frame, which suits only symbols that are spread over it."""
+    precoder = problem.operator.precoder
+    is_spread = precoder is not None and not precoder.is_spectral and not problem.are_streams_apart
+    return is_spread and has_compiled_precoder(problem.operator)
+
+
 def general_step(problem: Problem, schedule: Schedule) -> Solution:
+    if _has_deep_nulls(problem):
+        return _whitened(problem, schedule)
     operator, noise = problem.operator, problem.noise
-    # Cell gains give a mean over the frame, which suits only symbols that are spread over it.
-    is_spread = operator.precoder is not None and not operator.precoder.is_spectral
     is_square = operator.received_shape[1] == operator.sent_shape[1]
     has_noise_gains = noise is None or (has_compiled_precoder(noise) and is_square)
-    is_spread = is_spread and not problem.are_streams_apart
-    if is_spread and has_compiled_precoder(operator) and has_noise_gains:
+    if has_spread_symbols(problem) and has_noise_gains:
         return _by_cell_gains(problem, schedule)
     return in_groups(
         problem, runs_of_cells(problem), lambda part, runs: _by_probes(part, schedule, runs)

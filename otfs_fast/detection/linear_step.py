@@ -12,10 +12,10 @@ from ..channel.propagation import has_integer_delays
 from ..operators.banded import keeps_slots_apart
 from ..operators.given import warn_of_probing
 from .banded_step import banded_step, delay_range
-from .general_step import general_step
+from .general_step import general_step, has_spread_symbols
 from .matrix_step import matrix_step
 from .problem import Problem
-from .slot_steps import cell_step, on_slots, per_slot_step, pooled_step
+from .slot_steps import cell_step, chirps_fade, on_slots, per_slot_step, pooled_step
 from .solution import Solution, joined
 from .steps import Schedule, Step, in_groups, room_for
 
@@ -23,16 +23,6 @@ SOLVERS = ("auto", "exact", "iterative")
 SOLVER_SETTING = {
     "solver": Setting(str, "auto (the cheaper), exact or iterative", tried=("iterative",))
 }
-
-# Up to this size the exact step costs little whatever the channel, and the iterative step's
-# averages over the frame would be coarse.
-SMALL_FRAME = 256
-# A factorization costs the square of the band's width, and the iterative step nothing for it. They
-# break even near this many samples, or if one system spans the frame, near this many cells.
-NARROW_BAND, NARROW_FRAME = 10, 1024
-# So few rows of symbols differ too much to share the iterative step's variance. The second limit is
-# for one system that spans the frame, which costs far more.
-FEW_ROWS, FEWEST_ROWS = 32, 16
 
 
 def _diagonal_step(problem: Problem, schedule: Schedule) -> Solution:
@@ -42,7 +32,7 @@ def _diagonal_step(problem: Problem, schedule: Schedule) -> Solution:
 
 
 def _cell_step(problem: Problem, schedule: Schedule) -> Solution:
-    is_small = schedule.solver == "auto" and problem.cells <= SMALL_FRAME
+    is_small = schedule.solver == "auto" and problem.cells <= schedule.tuning.small_frame
     return cell_step(problem, schedule._replace(solver="exact") if is_small else schedule)
 
 
@@ -57,13 +47,17 @@ def _suits_band(problem: Problem, schedule: Schedule) -> Array | bool:
     band, precoder = problem.operator.band, on_slots(problem)[1]
     assert band is not None
     framing, (first, last) = band.framing, delay_range(band.paths)
-    cells, is_integer = problem.cells, has_integer_delays(band.paths)
+    cells, tuning = problem.cells, schedule.tuning
+    is_integer = has_integer_delays(band.paths)
     are_apart = keeps_slots_apart(framing, first, last)
-    is_narrow = is_integer & (last - first <= NARROW_BAND) & (are_apart | (cells <= NARROW_FRAME))
+    is_narrow = is_integer & (last - first <= tuning.narrow_band)
+    is_narrow &= are_apart | (cells <= tuning.narrow_frame)
     # OTFS's sampled model is there to repeat earlier results, and those had the exact step.
     repeats = ~is_integer & (not band.is_continuous and precoder.is_zak)
-    most_rows = np.where(are_apart, FEW_ROWS, FEWEST_ROWS) * precoder.keeps_rows
-    return is_narrow | repeats | (most_rows >= framing.M) | (cells <= SMALL_FRAME)
+    most_rows = np.where(are_apart, tuning.few_rows, tuning.fewest_rows) * precoder.keeps_rows
+    is_small = (most_rows >= framing.M) | (cells <= tuning.small_frame)
+    # The band's step has one gain for all chirps.
+    return (is_narrow | repeats | is_small) & ((cells <= tuning.tiny_frame) | ~chirps_fade(problem))
 
 
 def _suits_matrix(problem: Problem, schedule: Schedule) -> Array | bool:
@@ -74,7 +68,8 @@ def _suits_matrix(problem: Problem, schedule: Schedule) -> Array | bool:
     if is_white and (operator.dense is not None or operator.matrix is not None):
         return True
     has_cheap_gains = operator.precoder is not None and problem.noise is operator.noise
-    return problem.cells <= SMALL_FRAME // (4 if has_cheap_gains and schedule.iterations > 1 else 1)
+    is_dear, tuning = has_cheap_gains and schedule.iterations > 1, schedule.tuning
+    return problem.cells <= (tuning.tiny_frame if is_dear else tuning.small_frame)
 
 
 def _suits_pooling(problem: Problem, schedule: Schedule) -> Array | bool:
@@ -88,12 +83,26 @@ def _suits_pooling(problem: Problem, schedule: Schedule) -> Array | bool:
     return is_still & is_covered & (schedule.solver == "auto")
 
 
+def _is_overloaded(problem: Problem, schedule: Schedule) -> bool:
+    """Whether there are more symbols than samples to tell them apart, and no matrix is cheaper.
+
+    `H^H H` is then singular, so the steps that solve with it lose a digit for each 10 dB of SNR.
+    The general step solves with `H H^H`, which keeps its rank.
+    """
+    operator = problem.operator
+    (n_tx, M, N), n_rx = operator.sent_shape, operator.received_shape[0]
+    if n_tx <= n_rx or not has_spread_symbols(problem) or _suits_matrix(problem, schedule):
+        return False
+    return problem.is_data is None or bool(np.count_nonzero(problem.is_data) > n_rx * M * N)
+
+
 # The first row whose form the operator offers, and which suits the frame, has its step. A frame is
 # judged on its own, so that counts do not depend on the batch. The forms are for white noise.
 STEPS: tuple[tuple[str | None, Callable[[Problem, Schedule], Any], Step], ...] = (
     ("diagonal", lambda *_: True, _diagonal_step),
     ("slots", lambda problem, _: on_slots(problem)[1].is_spectral, _cell_step),
     ("slots", lambda problem, _: on_slots(problem)[1].is_identity, per_slot_step),
+    ("slots", _is_overloaded, general_step),
     ("band", _suits_band, banded_step),
     ("band", lambda *_: True, pooled_step),
     ("slots", _suits_pooling, pooled_step),

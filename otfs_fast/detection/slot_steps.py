@@ -11,10 +11,6 @@ from .safeguards import Safeguard
 from .solution import Solution
 from .steps import Schedule, in_groups, is_iterated, joint_room_for, room_for
 
-# Above this squared correlation of two antennas' paths, denoising their symbols together gains more
-# than a variance for each slot does.
-COUPLED = 0.5
-
 
 def on_slots(problem: Problem) -> tuple[SlotModel, Precoder]:
     slots, precoder = problem.operator.slots, problem.operator.precoder
@@ -44,11 +40,29 @@ def _has_rows_apart(problem: Problem) -> bool:
     )
 
 
+def chirps_fade(problem: Problem) -> Array:
+    """For each map, whether its symbols are chirps that differ in gain; see chirp_rows.hpp.
+
+    A sample of delay moves a chirp by a symbol for each time that it crosses the band, and a bin of
+    Doppler by one symbol. Paths that move it alike add up, and so make it fade.
+    """
+    slots, precoder = on_slots(problem)
+    if precoder.after is None or problem.operator.sent_shape[0] > 1 or problem.cells < 3:
+        return np.zeros(1, bool)
+    first, second, third = precoder.after[:3]
+    rate = abs(np.angle(first * third / second**2)) / (2 * np.pi)
+    return rate < np.ptp(slots.paths.dopplers, axis=1) + (1 - 1e-6) / problem.cells
+
+
 def pooled_step(problem: Problem, schedule: Schedule) -> Solution:
     """For symbols that are spread over the frame, and share a variance for each antenna."""
     n_tx, M, _ = problem.operator.sent_shape
-    groups = n_tx * (M if _has_rows_apart(problem) else 1)
-    return _solved(problem, schedule, joint_room_for(problem, schedule, groups))
+
+    def solve(part: Problem, has_rows: bool) -> Solution:
+        groups = n_tx * (M if has_rows else 1)
+        return _solved(part, schedule, joint_room_for(part, schedule, groups))
+
+    return in_groups(problem, chirps_fade(problem) | _has_rows_apart(problem), solve)
 
 
 def cell_step(problem: Problem, schedule: Schedule) -> Solution:
@@ -67,7 +81,8 @@ def per_slot_step(problem: Problem, schedule: Schedule) -> Solution:
     gains = gains.reshape(*gains.shape[:3], -1)
     gram = np.einsum("frtp,frup->ftu", gains.conj(), gains)
     powers = np.einsum("ftt->ft", gram).real
-    is_coupled = np.tril(abs(gram) ** 2 > COUPLED * powers[:, None] * powers[..., None], -1)
+    least = schedule.tuning.slot_coupling * powers[:, None] * powers[..., None]
+    is_coupled = np.tril(abs(gram) ** 2 > least, -1)
     keys = is_coupled.any(axis=(1, 2))
     return in_groups(
         problem, keys, lambda part, key: (pooled_step if key else _by_slot)(part, schedule)

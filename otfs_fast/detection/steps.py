@@ -9,6 +9,7 @@ from .._checks import Array
 from .problem import Problem
 from .safeguards import ALL, Safeguard
 from .solution import Solution, joined
+from .tuning import TUNED, Tuning
 
 GROUP_BITS = 6  # as in joint_messages.hpp
 
@@ -21,6 +22,7 @@ class Schedule(NamedTuple):
     tolerance: float = 0.0
     solver: str = "auto"
     safeguards: Safeguard = ALL
+    tuning: Tuning = TUNED
 
 
 Step: TypeAlias = Callable[[Problem, Schedule], Solution]

@@ -11,9 +11,10 @@ from ..operators.given import LEAST_NOISE
 from ..operators.probing import probes
 from .problem import Problem
 
-# The gains' error adds at most 1 / CELL_PROBES to a cell's error variance. A shared gain is a mean
-# over at least SHARED_SAMPLES values.
-CELL_PROBES, SHARED_SAMPLES = 16, 2048
+# The gains' error adds at most 1 / CELL_PROBES to a cell's error variance, which is 0.26 dB.
+CELL_PROBES = 16
+# A shared gain is a mean over this many values, whose standard error of 2.2% is 0.1 dB.
+SHARED_SAMPLES = 2048
 # A frame is cut into at most this many runs of cells, as for so many users.
 MOST_RUNS = 16
 PER_CELL = 0
@@ -74,7 +75,7 @@ def runs_of_cells(problem: Problem) -> Array:
     samples = (signs.conj()[:, None] * images).real.astype(float)
     energies = samples.mean(axis=0)
     error = samples.var(axis=0, ddof=1).sum(axis=1) / CELL_PROBES
-    slight = 1e-4 * np.sum(energies**2, axis=1)
+    slight = 1e-4 * np.sum(energies**2, axis=1)  # energies within 1%, or 0.04 dB
     found, streams = np.full(len(energies), PER_CELL), operator.sent_shape[0]
     for runs in reversed(range(streams, max(MOST_RUNS, streams) + 1, streams)):
         if problem.cells % runs or (runs > streams and problem.cells < runs * MOST_RUNS):

@@ -157,6 +157,15 @@ class Covariance(Operator):
     def whitener(self) -> Operator:
         """A `W` with `W G W^H = I`. What has no noise keeps a little."""
 
+    def whitening_filter(self) -> Operator:
+        """A `whitener` that has cell gains if this has them, and may be less exact for it."""
+        return self.whitener()
+
+    def extreme_gains(self) -> tuple[float, float]:
+        """The least and the greatest of its cell gains, if it has those."""
+        gains = abs(self.cell_gains())
+        return gains.min(), gains.max()
+
     def inverse(self) -> "Covariance | None":
         """`G^-1`, if its products cost no more than those of `G`."""
         return None

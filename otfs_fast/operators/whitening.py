@@ -5,6 +5,7 @@ barely changes within the filter's reach, so `G` is close to `D^1/2 C D^1/2`, wi
 square of the window and `C` the cyclic filter. The error falls as `1 / (M N)^2`.
 """
 
+import math
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -12,11 +13,12 @@ from typing import Any
 import numpy as np
 
 from .._checks import Array
+from ..channel.paths import PathArrays
 from ..modulation.precoder import ZAK
 from ..modulation.pulses import LEAST_NOISE
 from ..modulation.shaping import Shaping, window_of
 from .operator import Covariance, Node, Operator
-from .plans import EXACT, plan_at_rest, product
+from .plans import EXACT, plan_at_rest, plan_of, product
 
 # Up to this many cells, `G^-1/2` itself is stored.
 STORED_CELLS = 512
@@ -64,6 +66,17 @@ def whitened(matched: Shaping, frames: Array, threads: int, *, adjoint: bool = F
     )
 
 
+@lru_cache(maxsize=8)
+def _extreme_gains(matched: Shaping) -> tuple[float, float]:
+    """Those of `D`, times those of `C`."""
+    window, period, pulse = matched.received, matched.M * matched.N, matched.pulse
+    assert pulse is not None
+    in_time = np.bincount(np.arange(window.start, window.stop) % period, window.weights**2, period)
+    aliases = np.arange(-math.ceil(pulse.edge), math.ceil(pulse.edge) + 1)[:, None]
+    in_frequency = np.sum(pulse.spectrum(np.fft.fftfreq(matched.M) + aliases) ** 2, axis=0)
+    return in_time.min() * in_frequency.min(), in_time.max() * in_frequency.max()
+
+
 class Whitener(Operator):
     def __init__(self, matched: Shaping, antennas: int) -> None:
         super().__init__((antennas, matched.M, matched.N), (antennas, matched.M, matched.N))
@@ -74,6 +87,27 @@ class Whitener(Operator):
 
     def adjoint(self, y: Array, threads: int) -> Array:
         return whitened(self.matched, y, threads, adjoint=True)
+
+
+class WhiteningFilter(Operator):
+    """`C^-1/2 D^-1/2` at each antenna, which the kernels can apply."""
+
+    def __init__(self, matched: Shaping, antennas: int) -> None:
+        shape = antennas, matched.M, matched.N
+        super().__init__(shape, shape, precoder=ZAK)
+        self.shaping = inverse_shaping(matched, is_root=True)
+
+    def forward(self, x: Array, threads: int) -> Array:
+        return _at_rest(self.shaping, x, threads)
+
+    def adjoint(self, y: Array, threads: int) -> Array:
+        return _at_rest(self.shaping, y, threads, adjoint=True)
+
+    def compiled(self, errors: Array, dtype: Any) -> Node:
+        gains = np.eye(self.sent_shape[0], dtype=complex)[None, ..., None]
+        paths = PathArrays(gains, np.zeros((1, 1)), np.zeros((1, 1)))
+        plan = plan_of(self.shaping, paths, EXACT[np.dtype(dtype).itemsize])
+        return Node("shaped", self.sent_shape, self.sent_shape, 1, plan)
 
 
 class MatchedNoise(Covariance):
@@ -89,6 +123,12 @@ class MatchedNoise(Covariance):
 
     def whitener(self) -> Whitener:
         return Whitener(self.matched, self.antennas)
+
+    def whitening_filter(self) -> WhiteningFilter:
+        return WhiteningFilter(self.matched, self.antennas)
+
+    def extreme_gains(self) -> tuple[float, float]:
+        return _extreme_gains(self.matched)
 
     def inverse(self) -> "MatchedNoise":
         return MatchedNoise(inverse_shaping(self.matched, is_root=False), self.antennas)

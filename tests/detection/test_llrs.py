@@ -68,3 +68,24 @@ def test_a_channel_without_paths_tells_nothing():
     H = of.WaveformChannel(of.OTFS(of.Grid(8, 4), "cp", 1), of.Paths([], [], []))
     found = of.EP().detect(np.ones((8, 4)), H, 0.1, of.Constellation.named("qpsk"))
     assert abs(found.llr).max() < 1e-6
+
+
+@pytest.mark.parametrize("receivers", [1, 2])
+def test_each_row_of_chirps_has_its_own_gain(simd, receivers):
+    grid, noise_var = of.Grid(26, 11), 0.1
+    fading = of.Fading.named("ETU", 1850.0)
+    H = of.MimoChannel(of.OCDM(grid, 3), fading.draw(1, rng=2, rx_antennas=receivers)[0])
+    x = np.random.default_rng(1).choice([1, 1j, -1, -1j], H.sent_shape)
+    found = of.LMMSE().detect(H.apply(x), H, noise_var, of.Constellation.named("qpsk")).solution
+    matrix = H.to_sparse().toarray()
+    left = np.linalg.inv(matrix.conj().T @ matrix / noise_var + np.eye(grid.size)).diagonal().real
+    left = left.reshape(grid.shape).mean(axis=1)
+    expected = (1 - left) / left
+    assert expected.max() > 1.4 * expected.min()  # so no one value is within 12% of all
+    np.testing.assert_allclose(found.precisions[0], expected, rtol=0.12)
+    filtered = np.linalg.solve(
+        matrix.conj().T @ matrix + noise_var * np.eye(grid.size),
+        matrix.conj().T @ matrix @ x.ravel(),
+    )
+    unbiased = filtered.reshape(grid.shape) / (1 - left[:, None])
+    np.testing.assert_allclose(found.estimates.reshape(grid.shape), unbiased, atol=0.08)

@@ -1,11 +1,16 @@
 """Each safeguard of EP, on frames where bench/safeguards.py finds that it matters."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
 from safeguards import Guarded, errors
+from tuning import MATTERS_ON
 
 import otfs_fast as of
 from otfs_fast.detection.safeguards import ALL, Safeguard
+from otfs_fast.detection.tuning import Tuning
 
 FRAMES = {
     "MEASURED_VARIANCE": (16, 27, 29),
@@ -68,3 +73,10 @@ def test_ofdm_with_a_short_prefix_errs_as_little_as_with_the_exact_step():
     )
     usual, exact = (of.simulate(link, 20, frames=3, seed=1, threads=1).ber[0] for link in links)
     assert 0 < usual < 1.2 * exact
+
+
+def test_every_tuned_number_has_links_and_its_place_in_the_kernels():
+    assert list(MATTERS_ON) == list(Tuning._fields)
+    header = Path(__file__).parents[2] / "otfs_fast/_kernels/src/detection/linear/linear.h"
+    fields = re.findall(r"\w+", re.search(r"double ([^;]*);\s*} Tuning", header.read_text())[1])
+    assert tuple(fields) == Tuning._fields[-len(fields) :]

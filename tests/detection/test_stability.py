@@ -20,3 +20,27 @@ def test_many_iterations_leave_little_of_the_linear_errors(precision, snr_db):
 def test_rows_that_a_moving_null_weakens_do_not_lock_on_wrong_symbols():
     linear = errors(42, 32, detector="lmmse", round_delays=False, solver="iterative")
     assert errors(42, 32, iterations=100, round_delays=False, solver="iterative") < 0.05 * linear
+
+
+@pytest.mark.parametrize("settings", [{}, {"waveform": "afdm", "prefix_length": 3}], ids=str)
+def test_more_senders_than_receivers_make_no_errors_with_little_noise(settings):
+    link = of.preset("eva-realistic", M=64, N=8, tx_antennas=3, rx_antennas=2, **settings)
+    assert not of.simulate(link, [50, 80], frames=3, seed=1, threads=1).ber.any()
+
+
+@pytest.mark.parametrize("detector", ["ep", "lmmse"])
+@pytest.mark.parametrize("receivers", [1, 2])
+def test_a_wide_gaussian_pulse_leaves_no_floor(detector, receivers):
+    pulse = {"waveform": "zak", "pulse": "gaussian", "alpha": 0.6, "rx_antennas": receivers}
+    link = of.preset("eva-realistic", M=32, N=12, detector=detector, **pulse)
+    assert of.simulate(link, 60, frames=2, seed=1, threads=1).ber[0] == 0
+
+
+def test_with_more_senders_it_still_has_the_exact_solution():
+    pulse = {"waveform": "zak", "pulse": "gaussian", "alpha": 0.8, "tx_antennas": 2}
+    usual, exact = (
+        of.simulate(link, 47, frames=2, seed=1, threads=1).ber[0]
+        for name in ("iterative", "exact")
+        for link in [of.preset("eva-realistic", M=24, N=8, detector="lmmse", solver=name, **pulse)]
+    )
+    assert usual == pytest.approx(exact, rel=0.1)

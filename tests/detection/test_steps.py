@@ -29,6 +29,8 @@ def test_iterative_lmmse_equals_a_dense_solve(simd, rng, kind, delay_model, dtyp
     found = of.LMMSE(solver="iterative").detect(y.reshape(H.received_shape), H, 0.1, QPSK)
     estimates = found.estimates.ravel()
     scale = gain if kind == "ofdm" else np.vdot(estimates, biased) / np.vdot(estimates, estimates)
+    if kind == "ocdm":  # each row of chirps has its own gain
+        scale = np.mean((biased / estimates).reshape(grid.shape), axis=1).repeat(grid.N)
     loose = dtype == np.complex64 or (kind, delay_model) == ("ofdm", "sampled")
     np.testing.assert_allclose(estimates * scale, biased, atol=0.02 if loose else 1e-5)
     assert np.mean(scale).real == pytest.approx(gain.mean(), rel=0.03)

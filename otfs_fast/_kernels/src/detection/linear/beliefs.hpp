@@ -54,6 +54,7 @@ template <class T> class Beliefs {
     Pooling pooling;
     Plane<T> kept;
     V *spread, *kept_precision;
+    T *kept_factors = nullptr;
     Residuals<T> residuals;
     T mean_trust;  // of the rows, weighted by their posterior variances
 
@@ -85,7 +86,9 @@ template <class T> class Beliefs {
         const bool has_known = known->values.rows, per_cell = pooling == Pooling::PER_CELL;
         const Posterior<T> blind =
             Observed ? Posterior<T>{} : alphabet.posterior(C{}, V{}, nullptr);
-        const bool is_uneven = Observed && residuals.has_weak_rows;
+        const T *factors = Observed ? row_factors : nullptr;
+        const bool has_weak_rows = Observed && residuals.has_weak_rows;
+        const bool is_uneven = has_weak_rows || factors;
         V *by_row = Observed ? residuals.cleared_sums() : nullptr;
         double moved = 0, pooled = 0, trusted = 0;
         for (Index s = 0; s < posterior.strips; s++) {
@@ -95,8 +98,13 @@ template <class T> class Beliefs {
             const V inside = first_lanes<T>(layout.columns - s * W);
             for (Index row = 0; row < rows; row++) {
                 const V *prior = prior_llr ? prior_llr + (s * rows + row) * alphabet.bits : nullptr;
-                const V claimed = Observed ? precisions[per_cell ? s * rows + row : s] : V{};
-                const V weight = is_uneven ? claimed * residuals.trust(s, row) : claimed;
+                V claimed = Observed ? precisions[per_cell ? s * rows + row : s] : V{};
+                V weight = claimed, trust = {};
+                if (is_uneven) {
+                    const T own = factors ? factors[row] : 1;
+                    trust = (has_weak_rows ? residuals.trust(s, row) : splat<V>(1)) * own;
+                    weight *= trust, claimed *= own;
+                }
                 Posterior<T> belief = blind;
                 if (Observed || prior)
                     belief =
@@ -111,7 +119,7 @@ template <class T> class Beliefs {
                 step += norm(belief.mean - means[row]);
                 means[row] = belief.mean, total += belief.variance, errors += error * claimed;
                 if (by_row) by_row[row] += inside > 0 ? error * claimed : V{};
-                if (is_uneven) trusted_variance += belief.variance * residuals.trust(s, row);
+                if (is_uneven) trusted_variance += belief.variance * trust;
                 if (per_cell) spread[s * rows + row] = belief.variance;
             }
             total = inside > 0 ? total * (dimensions / rows) : V{};
@@ -177,6 +185,9 @@ template <class T> class Beliefs {
         }
         for (Index s = 0; is_pooled() && !*apart && s < mean.strips; s++)
             precision[s] = splat<V>(pooled / layout.cells());
+        for (Index row = 0; row_factors && row < layout.rows; row++)
+            row_factors[row] =
+                T(given[layout.cell(row, 0)] / larger(pooled / layout.cells(), 1e-30));
         denoise();
         feed_back(1);
     }
@@ -188,9 +199,10 @@ template <class T> class Beliefs {
     V *prior_llr;
     CellLayout layout;
     const Ends *apart;
-    Index depth;              // variances in each strip: one, or one a row
-    Plane<T> mean, estimate;  // to and from the linear step
-    V *variance, *precision;  // of those two
+    Index depth;               // variances in each strip: one, or one a row
+    Plane<T> mean, estimate;   // to and from the linear step
+    V *variance, *precision;   // of those two
+    T *row_factors = nullptr;  // on a pooled precision, if the plane's rows have their own
 
     Beliefs(Worker &worker, const EpJob &job, const Symbols<T> &symbols, const KnownCells<T> &known,
             const CellLayout &layout, Pooling pooling, bool is_real, const Ends *apart)
@@ -214,6 +226,10 @@ template <class T> class Beliefs {
         variance = allocate<V>(worker, strips * depth);
         precision = allocate<V>(worker, strips * depth);
         kept_precision = allocate<V>(worker, strips * depth);
+        if (pooling == Pooling::DATA_CELLS && job.slots.n_tx == 1 && job.groups > 1 &&
+            job.transform.along_samples)
+            row_factors = allocate<T>(worker, layout.rows),
+            kept_factors = allocate<T>(worker, layout.rows);
     }
 
     bool is_pooled() const {
@@ -254,8 +270,9 @@ template <class T> class Beliefs {
     void swap_estimates() {
         const Plane<T> estimates = estimate;
         V *precisions = precision;
-        estimate = kept, precision = kept_precision;
-        kept = estimates, kept_precision = precisions;
+        T *factors = row_factors;
+        estimate = kept, precision = kept_precision, row_factors = kept_factors;
+        kept = estimates, kept_precision = precisions, kept_factors = factors;
     }
 
     // Forms the next priors from what `denoise` found.
@@ -286,9 +303,13 @@ template <class T> class Beliefs {
         }
     }
 
-    // One for the frame, for each column or for each cell, as they are pooled.
+    // One for the frame, or for each row, column or cell, as they are pooled.
     void write_precisions(T *out, Index groups) const {
         if (is_pooled() && groups == 1) return (void)(*out = precision[0][0]);
+        if (row_factors) {
+            for (Index row = 0; row < groups; row++) out[row] = precision[0][0] * row_factors[row];
+            return;
+        }
         for (Index s = 0; s < mean.strips; s++)
             for (Index row = 0; row < depth; row++)
                 store_some(out + row * layout.columns + s * W, precision[s * depth + row],

@@ -11,7 +11,6 @@ template <class T> class CellStep {
     using V = Vec<T>;
     using C = CVec<T>;
     static constexpr int W = LANES<T>;
-    static constexpr double WEAK_ISI = 0.25;  // over the noise
     SlotStep<T> step;
     SlotSystem<T> &system;
     CellShares<T> shares;
@@ -23,7 +22,8 @@ template <class T> class CellStep {
     Index block_width() const {
         if (step.job.is_exact) return M;
         if (step.is_precise) return ici < 2 ? 24 : ici < 8 ? 48 : 160;
-        return ici < 5 ? 8 : ici < 50 ? 12 : ici < 500 ? 20 : 32;
+        const double widening = ici < 5 ? 1 : ici < 50 ? 1.5 : ici < 500 ? 2.5 : 4;
+        return Index(step.job.tuning.block_width * widening);
     }
 
     // Returns the noise variance that they stand for.
@@ -96,7 +96,8 @@ template <class T> class CellStep {
         ici = larger(step.ici(), 0.0);
         // While the ISI between slots is weak, EP cancels what it knows and counts the rest as
         // noise. Stronger ISI would drown the faded cells, when in truth it carries them.
-        probes = step.edge_power > (step.is_precise ? MODEL_ERROR : WEAK_ISI) * step.noise_var;
+        probes = step.edge_power >
+                 (step.is_precise ? MODEL_ERROR : step.job.tuning.weak_isi) * step.noise_var;
         system.with_edges = step.is_precise || probes;
         if (!probes) shares.select(block_width());
     }
@@ -120,7 +121,8 @@ template <class T> class CellStep {
         const double information = sum_over<T>(system.size, [=](Index i) { return explained[i]; });
         // The error gathers in the few weakest cells, so it must be smaller than a pooled step's.
         // There the preconditioner understates it, the more so the more ICI they have.
-        const double strictness = 4 * (step.is_precise ? 1 : 1 + ici * sqrt(ici));
+        const double strictness =
+            step.job.tuning.cell_strictness * (step.is_precise ? 1 : 1 + ici * sqrt(ici));
         const double enough = step.tolerance / strictness * noise * information;
         is_solved &= step.gradients.solve(system, enough, 0, step.worker);
         for (Index site = 0; system.joint.is_on && site < strips * M; site++)

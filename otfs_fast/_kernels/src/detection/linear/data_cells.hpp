@@ -9,7 +9,6 @@ namespace {
 
 template <class T> class DataCells {
     using C = CVec<T>;
-    static constexpr double LEAST_OVERLAP = 0.02;  // of the data's matched filter, on known cells
     // A ridge this many times a stream's gain; and a probe's squared error, for each of its cells.
     static constexpr double NEARLY_KNOWN = 4, PROBE_ERROR = 0.03;
     SlotStep<T> &step;
@@ -150,7 +149,7 @@ template <class T> class DataCells {
         const uint8_t *is_data = step.job.problem.is_data;
         if (!is_data || !(step.job.safeguards & KNOWN_CELLS || step.job.are_streams_apart)) return;
         for (Index i = 0; i < n_tx * cells; i++) unknown += is_data[i] != 0;
-        if (unknown > (1 - 2 * LEAST_OVERLAP) * n_tx * cells) unknown = 0;
+        if (unknown > (1 - 2 * step.job.tuning.known_overlap) * n_tx * cells) unknown = 0;
         if (!unknown) return;
         if (step.job.are_streams_apart) find_overlaps(is_data), find_rows(is_data);
         probe = allocate<C>(worker, system.size), right_side = allocate<C>(worker, system.size);
@@ -174,7 +173,7 @@ template <class T> class DataCells {
         system.forward(probe), system.adjoint(system.rx_signal, matched);
         const double whole = product(matched, matched);
         project(matched);
-        is_apart = product(matched, matched) < (1 - LEAST_OVERLAP) * whole;
+        is_apart = product(matched, matched) < (1 - step.job.tuning.known_overlap) * whole;
     }
 
     // For streams that are apart, in place of `SlotSystem::average`. It keeps the right side.

@@ -2,8 +2,8 @@
 // preconditioner, and the filter's mean gain. The priors' covariance is noise D D^H.
 //
 // With more received samples than symbols, most of z is noise that H^H ignores, and it converges
-// slowly. The gradients then solve (D^H H^H G^-1 H D + I) u = D^H H^H G^-1 (y - H mean), for
-// mean + D u.
+// slowly. So it does where G has deep nulls. The gradients then solve (D^H H^H G^-1 H D + I) u =
+// D^H H^H G^-1 (y - H mean), for mean + D u.
 #pragma once
 
 #include "detection/linear/general_system.hpp"
@@ -20,7 +20,6 @@ template <class T> class GainStep : GeneralSystem<T> {
     using C = CVec<T>;
     using Matrix = typename JointMessages<T>::Matrix;
     static constexpr int W = LANES<T>;
-    static constexpr double COUPLED = 1.0 / 3;  // as in pooled_step.hpp
     const Index M, N, n_rx, n_tx, height, plane;
     const bool is_tall;    // whether it solves for u
     const Index antennas;  // of what it solves for
@@ -89,7 +88,7 @@ template <class T> class GainStep : GeneralSystem<T> {
                 V lefts = {}, takens = {};
                 for (Index i = first; i < first + M; i++) {
                     const V snr = norm(gains[i]) * spread->re, share = T(1) / (T(1) + snr);
-                    inverses[i].re = share * inverse_noise[i] * T(1.0 / M);
+                    inverses[i].re = (is_tall ? share : share * inverse_noise[i]) * T(1.0 / M);
                     lefts += share, takens += snr * share;
                 }
                 left->re += sum_lanes(lefts * inside), *taken += sum_lanes(takens * inside);
@@ -212,7 +211,7 @@ template <class T> class GainStep : GeneralSystem<T> {
           antennas(is_tall ? n_tx : n_rx),
           tolerance(job.is_exact        ? by_precision<T>(1e-8, 1e-24)
                     : !is_iterated(job) ? by_precision<T>(1e-6, 1e-12)
-                                        : 0.08 / pow(larger(job.problem.alphabet.bits, 2), 2)),
+                                        : solve_error(job)),
           map(worker, job.transform, M, N),
           joint(worker, job, 1),
           fft(worker, M),
@@ -277,7 +276,7 @@ template <class T> class GainStep : GeneralSystem<T> {
         const Cx<T> *y = (const Cx<T> *)job.problem.y + index * job.problem.observed;
         for (Index r = 0, rows = received->rows; r < n_rx; r++)
             read_columns(received[r], y + r * rows * N, rows);
-        joint.is_on = joint.sites && correlation_of_antennas() >= (job.safeguards ? COUPLED : 0);
+        joint.is_on = joint.sites && correlation_of_antennas() >= least_coupling(job);
     }
 
     bool equalize(Index index, const Beliefs<T> *beliefs, unsigned, bool is_blind) {

@@ -13,9 +13,6 @@ namespace {
 
 // The denoiser walks all values of a group's symbols but one. These bits of them, or one symbol's.
 constexpr int GROUP_BITS = 6, MAX_JOINT_BITS = 8;
-// Antennas are taken together if their channels' squared correlation is above this. Below it,
-// that gains about 0.1 dB and doubles the time.
-constexpr double COUPLED = 1.0 / 3;
 
 template <class T> struct JointMessages : AntennaAlgebra<T> {
     using V = Vec<T>;

@@ -21,6 +21,13 @@ enum {
     KNOWN_CELLS = 128
 };
 
+/* See detection/tuning.py. */
+typedef struct {
+    double coupling, solve_error, cell_strictness, block_width, weak_isi, known_overlap,
+        least_noise, stragglers, drift, least_excess, reach_cells, first_sign, later_sign,
+        most_distrust, seam_ici, seam_rows, seam_spreads;
+} Tuning;
+
 /* One iteration is LMMSE. `prior` is null or holds LLRs per frame, cell and bit. Each of a frame's
    `groups` precisions serves a run of consecutive cells. If `earlier_estimates` and
    `earlier_precisions` (one a cell) are given, the iterations go on from them. `is_unsolved` marks
@@ -30,6 +37,7 @@ typedef struct {
     Problem problem;
     int64_t iterations, groups;
     double damping, tolerance;
+    Tuning tuning;
     const void *prior, *earlier_estimates, *earlier_precisions;
     void *first_precisions; /* those of the first iteration */
     uint8_t *is_unsolved;

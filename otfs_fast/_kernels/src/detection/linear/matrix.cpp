@@ -160,7 +160,7 @@ template <class T, class System> class MatrixStep {
 
     void observe(Index frame, int) {
         system.observe(frame);
-        joint.is_on = joint.sites && group_antennas() >= (job.safeguards ? COUPLED : 0);
+        joint.is_on = joint.sites && group_antennas() >= least_coupling(job);
         raises = 0;
     }
 

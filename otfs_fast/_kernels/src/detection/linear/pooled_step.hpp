@@ -2,6 +2,7 @@
 // transmit antenna.
 #pragma once
 
+#include "detection/linear/chirp_rows.hpp"
 #include "detection/linear/data_cells.hpp"
 #include "detection/linear/seam.hpp"
 #include "detection/linear/slot_step.hpp"
@@ -19,6 +20,8 @@ template <class T> class PooledStep {
     Seam<T> seam;
     SplitRow<T> split_row;
     DataCells<T> data_cells;
+    const ChirpRows<T> chirp_rows;
+    Shares cell_means;  // of the first antenna
     Ends apart = {};
     double noise_floor;
     const Index M, N, n_tx;
@@ -151,6 +154,7 @@ template <class T> class PooledStep {
             split_row.conclude(t, scaling.row_gains);
         }
         map.to_symbols(step.solution[t], belief.estimate, gain > 1e-25 ? unitary / gain : 0);
+        if (chirp_rows) chirp_rows.apply(cell_means, belief);
         C *__restrict estimates = belief.estimate.data;
         const C *means = belief.mean.data;
         for (Index i = 0, count = belief.mean.strips * belief.mean.height; i < count; i++)
@@ -164,10 +168,11 @@ template <class T> class PooledStep {
         : step(job, worker),
           system(step.system),
           map(worker, job.transform, step.M, step.N),
-          has_rows(job.groups > step.n_tx),
+          has_rows(job.groups > step.n_tx && map.keeps_rows),
           seam(worker, job.slots, system),
           split_row(worker, step, has_rows && job.safeguards & SPLIT_ROW),
           data_cells(worker, step, map),
+          chirp_rows(worker, step, map, job.groups > step.n_tx && !map.keeps_rows),
           M(step.M),
           N(step.N),
           n_tx(step.n_tx),
@@ -179,12 +184,14 @@ template <class T> class PooledStep {
         step.select(frame, may_jump || step.job.is_exact ? MAX_NODES : 8);
         JointMessages<T> &joint = system.joint;
         joint.is_on = joint.sites && !step.job.are_streams_apart &&
-                      system.group_antennas() >= (step.job.safeguards ? COUPLED : 0);
+                      system.group_antennas() >= least_coupling(step.job);
         data_cells.select(!joint.is_on);
         // Nothing gets stuck there unless the channel's jump is well above the noise.
         const bool is_cyclic = step.edge_power <= MODEL_ERROR * step.noise_var;
         seam.select(!data_cells.is_apart && may_jump && is_cyclic &&
-                    system.channel.nodes.count < MAX_NODES && step.ici() > 1.5);
+                        system.channel.nodes.count < MAX_NODES &&
+                        step.ici() > step.job.tuning.seam_ici,
+                    step.job.tuning);
         const double gain = system.gain();
         noise_floor = step.is_precise ? 0 : least_noise(step.job) * gain / n_tx;
         split_row.select(!data_cells.is_apart, gain);
@@ -205,6 +212,7 @@ template <class T> class PooledStep {
             data_cells.probe_together(shares);
         else
             system.average(shares, step.job.is_exact);
+        cell_means = *shares;
         double information = 0;
         for (Index t = 0; t < n_tx; t++)
             information += shares[t].unexplained * shares[t].explained * M * N;

@@ -1,4 +1,4 @@
-// What EP's loop does beyond its equations, and every number that this takes. The safeguards that
+// What EP's loop does beyond its equations. The safeguards that
 // solve part of a frame on its own are in seam.hpp, split_row.hpp and data_cells.hpp.
 #pragma once
 
@@ -9,16 +9,25 @@ namespace {
 
 INLINE bool is_iterated(const EpJob &job) { return job.iterations > 1 || job.earlier_estimates; }
 
+// Antennas are taken together from this squared correlation of their channels on.
+INLINE double least_coupling(const EpJob &job) { return job.safeguards ? job.tuning.coupling : 0; }
+
+// How wrong EP's solves may be, as a share of the error that the estimates have anyway.
+INLINE double solve_error(const EpJob &job) {
+    return job.tuning.solve_error / pow(larger(job.problem.alphabet.bits, 2), 2);
+}
+
 // The least noise that EP on spread symbols assumes, as a share of the channel's power. With less,
 // each step is zero forcing, which leaves the errors that the channel nearly erases where they are.
 INLINE double least_noise(const EpJob &job) {
-    return job.safeguards & NOISE_FLOOR && is_iterated(job) ? 4e-6 : 0;
+    return job.safeguards & NOISE_FLOOR && is_iterated(job) ? job.tuning.least_noise : 0;
 }
 
 // On OFDM a dense constellation's few faded cells go on improving while the rest stand still.
 INLINE double tolerance_of(const EpJob &job) {
     const bool has_stragglers = job.per_cell && job.problem.alphabet.bits > 4;
-    return job.tolerance * (has_stragglers && job.safeguards & STRAGGLERS ? 0.03 : 1);
+    return job.tolerance *
+           (has_stragglers && job.safeguards & STRAGGLERS ? job.tuning.stragglers : 1);
 }
 
 // The iteration whose estimates had the least squared error.
@@ -27,7 +36,7 @@ struct BestIterate {
 
     // Whether to set these estimates aside as the best yet, or at the end to take those back.
     bool swaps_with(const EpJob &job, double latest, bool goes_on) {
-        const bool swaps = goes_on ? latest < error : latest > 1.05 * error;
+        const bool swaps = goes_on ? latest<error : latest>(1 + job.tuning.drift) * error;
         error = smaller(error, latest);
         return swaps && job.safeguards & BEST_ITERATE;
     }
@@ -41,16 +50,16 @@ struct BestIterate {
 template <class T> class Residuals {
     using V = Vec<T>;
     static constexpr int W = LANES<T>;
-    static constexpr Index REACH_CELLS = 24;  // a row is judged with about these on each side
-    // In standard deviations: what a healthy frame hardly ever shows, and what counts from then on.
-    static constexpr double FIRST_SIGN = 4.5, LATER_SIGN = 2;
+    // A row is judged with about `reach_cells` on each side. In standard deviations, `first_sign`
+    // is what a healthy frame hardly ever shows, and `later_sign` what counts from then on.
+    const Tuning *tuning;
     bool lie_in_lanes;  // the frame's rows are the plane's columns
     bool measures, is_suspect;
     Index strips, count, length;
     V *sums, *trusts;
 
     bool find_weak_rows() {
-        const Index reach = REACH_CELLS / length + 1, span = 2 * reach + 1;
+        const Index reach = Index(tuning->reach_cells) / length + 1, span = 2 * reach + 1;
         if (count < 2 * span) return false;
         const T *residuals = (const T *)(lie_in_lanes ? by_column : sums);
         for (Index row = 0; !lie_in_lanes && row < count; row++)
@@ -65,13 +74,14 @@ template <class T> class Residuals {
             window += double(residuals[next < count ? next : next - count]) -
                       residuals[last < 0 ? last + count : last];
         }
-        is_suspect |= peak * scale > 1 + FIRST_SIGN * deviation;
+        is_suspect |= peak * scale > 1 + tuning->first_sign * deviation;
         bool is_found = false;
         for (Index row = 0; is_suspect && row < round_up(count, W); row++) {
             // An error past a decision boundary is measured from the wrong point, and looks less.
             const double ratio = row < count ? ratios[row] : 0;
-            const bool is_weak = ratio > 1 + LATER_SIGN * deviation;
-            ratios[row] = is_weak ? T(1 / (ratio * smaller(ratio * sqrt(ratio), 3.0))) : 1;
+            const bool is_weak = ratio > 1 + tuning->later_sign * deviation;
+            ratios[row] =
+                is_weak ? T(1 / (ratio * smaller(ratio * sqrt(ratio), tuning->most_distrust))) : 1;
             is_found |= is_weak;
         }
         return is_found;
@@ -84,7 +94,8 @@ template <class T> class Residuals {
     bool has_weak_rows;
 
     Residuals(Worker &worker, const EpJob &job, const CellLayout &layout, bool judges_rows)
-        : lie_in_lanes(layout.row_step == 1 && layout.rows > 1),
+        : tuning(&job.tuning),
+          lie_in_lanes(layout.row_step == 1 && layout.rows > 1),
           measures(job.safeguards & MEASURED_VARIANCE),
           strips(ceil_div(layout.columns, W)),
           count((judges_rows && job.safeguards & WEAK_ROWS) *
@@ -110,7 +121,8 @@ template <class T> class Residuals {
     bool contradict(double cells, double freedom) {
         double ratio = 0;
         for (Index s = 0; s < strips; s++) ratio += sum_lanes(by_column[s]) / cells;
-        excess = measures && ratio > 1.05 + 4 * sqrt(2 / (freedom * cells)) ? ratio : 1;
+        const double chance = 4 * sqrt(2 / (freedom * cells));  // a chi-square's four deviations
+        excess = measures && ratio > 1 + tuning->least_excess + chance ? ratio : 1;
         has_weak_rows = find_weak_rows();
         return excess > 1 || has_weak_rows;
     }

@@ -64,7 +64,7 @@ template <class T> class Seam {
         : worker(worker), system(system), M(model.M), N(model.N) {}
 
     // For a new channel. The directions in question spread over a few times its delay spread.
-    void select(bool is_needed) {
+    void select(bool is_needed, const Tuning &tuning) {
         const SlotPaths<T> &paths = system.channel.paths;
         double power = 1e-300, mean = 0, square = 0;
         for (Index d = 0, p = 0; d < paths.delay_count; d++)
@@ -72,7 +72,9 @@ template <class T> class Seam {
                 power += paths.powers[p], mean += paths.powers[p] * delay,
                     square += paths.powers[p] * delay * delay;
         const double spread = sqrt(larger(square / power - pow(mean / power, 2), 0.0));
-        reach = is_needed ? Index(clamp(4.5 + 3 * spread, 6.0, MAX_SIZE / 2.0 - MARGIN)) : 0;
+        reach = is_needed ? Index(clamp(tuning.seam_rows + tuning.seam_spreads * spread, 6.0,
+                                        MAX_SIZE / 2.0 - MARGIN))
+                          : 0;
         if (!reach) return;
         if (!blocks) {
             blocks = allocate<SmallMatrix<T>>(worker, ceil_div(N, W));

@@ -16,8 +16,8 @@ template <class T> struct SlotStep {
     const SlotModel &model;
     const Index M, N, n_tx;
     const bool is_precise;  // LMMSE is a baseline, and so is solved to the end
-    // How wrong a solve may be, as a share of the error that the estimates have anyway. Dense
-    // constellations amplify that from one iteration to the next.
+    // How wrong a solve may be, as a share of the error that the estimates have anyway. LMMSE's
+    // 1e-4 adds 0.0004 dB to that.
     const double tolerance;
     SlotSystem<T> system;
     Gradients<T> gradients;
@@ -34,7 +34,7 @@ template <class T> struct SlotStep {
           is_precise(job.is_exact || !is_iterated(job)),
           tolerance(job.is_exact ? by_precision<T>(1e-8, 1e-24)
                     : is_precise ? by_precision<T>(1e-4, 1e-12)
-                                 : 0.08 / pow(larger(job.problem.alphabet.bits, 2), 2)),
+                                 : solve_error(job)),
           system(worker, job),
           gradients(worker, system.size),
           received(new_planes<T>(worker, model.n_rx, model.rows, N)),

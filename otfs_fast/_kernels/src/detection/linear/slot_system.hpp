@@ -267,6 +267,18 @@ template <class T> class SlotSystem {
         n_tx == 1 ? average_one(*shares) : average_several(shares, is_exact);
     }
 
+    // For one transmit antenna: each cell's unexplained share, and as the imaginary part the rest.
+    void share_cells(Index s, C *out) const {
+        memset(out, 0, M * sizeof(C));
+        const V ridge = ridges[0];
+        for (int q = 0; q < channel.nodes.count; q++) {
+            const V *powers = node_powers + (s * channel.nodes.count + q) * M;
+            const T weight = channel.nodes.weight(q);
+            for (Index m = 0, size = M; m < size; m++)
+                out[m] += C{ridge, powers[m]} * (weight / (powers[m] + ridge));
+        }
+    }
+
     void forward(const C *in) const {
         point(from, n_tx, in);
         channel.forward(from, rx_signal);

@@ -24,6 +24,8 @@ def cut(
     frequencies: NDArray[Any],
     out: NDArray[Any],
     *,
+    clocks: NDArray[Any] | None,
+    sincs: NDArray[Any],
     figures: NDArray[Any] | None,
     dc: NDArray[Any] | None,
     factor: int,

@@ -1,6 +1,7 @@
 """A radio's front end: the search for preambles, timing, cutting, frequency and resampling."""
 
 from libc.stdint cimport int64_t
+from libc.string cimport memset
 
 from .runner cimport Kernel, address, run, variant
 
@@ -40,6 +41,12 @@ cdef extern from "radio/radio.h":
         int64_t *count
         Sighting *sightings
 
+    ctypedef struct Postamble:
+        int64_t distance
+        double usual_error
+        Table ratio, ramps
+        Steps lags
+
     ctypedef struct TimingJob:
         Recording recording
         int64_t factor, chirp, size, alias_count, mode_count
@@ -51,17 +58,20 @@ cdef extern from "radio/radio.h":
         Table still, moving, turning, paths, ranges
         Steps lags, range_starts
         double first_path_share
+        Postamble postamble
         Timing *timing
         double *dc
-        double *fitted
 
     ctypedef struct CutJob:
         Recording recording
         int64_t factor, length, margin, tails, M, N, prefix, tap_count, stride, out_length
+        int64_t sinc_count, sinc_length
         const int64_t *starts
         const double *frequencies
         const double *delays
+        const double *clocks
         const float *taps
+        const float *sincs
         const Timing *timing
         double *dc
         float *out
@@ -111,6 +121,15 @@ cdef Steps as_steps(steps) except *:
     return Steps(first, step, count)
 
 
+cdef Postamble as_postamble(fit) except *:
+    cdef Postamble out
+    memset(&out, 0, sizeof(out))
+    if fit is not None:
+        out.distance, out.usual_error, out.lags = fit.distance, fit.usual_error, as_steps(fit.lags)
+        out.ratio, out.ramps = as_table(fit.ratio), as_table(fit.ramps)
+    return out
+
+
 cdef Timing *as_timing(figures, int64_t frames) except? NULL:
     return <Timing *>address(figures, frames * sizeof(Timing) // 8, 8)
 
@@ -146,14 +165,14 @@ def timing(recording, fit, starts, frequencies, out, *, double first_path_share,
         lags=as_steps(fit.lags), range_starts=as_steps(fit.range_starts),
         first_path_share=first_path_share, timing=as_timing(out.figures, frames),
         dc=<double *>address(out.dc, frames * samples.antennas, 16),
-        fitted=<double *>address(out.fitted, frames * samples.antennas * still.columns, 16),
+        postamble=as_postamble(fit.clock),
     )
     run(timing_kernel(variant()), &job, frames, threads)
 
 
 def cut(
-    recording, match, starts, frequencies, out, *, figures, dc, int64_t factor, int64_t length,
-    int64_t margin, int64_t tails, int threads,
+    recording, match, starts, frequencies, out, *, clocks, sincs, figures, dc, int64_t factor,
+    int64_t length, int64_t margin, int64_t tails, int threads,
 ):
     cdef int64_t frames = len(starts), out_length = out.shape[2]
     cdef int64_t tap_count = 0 if match.taps is None else match.taps.shape[1]
@@ -164,6 +183,8 @@ def cut(
         out_length=out_length, starts=<int64_t *>address(starts, frames, 8),
         frequencies=<double *>address(frequencies, frames, 8),
         delays=<double *>address(match.delays, frames, 8),
+        clocks=<double *>address(clocks, frames, 8), sincs=<float *>address(sincs, sincs.size, 4),
+        sinc_count=sincs.shape[0], sinc_length=sincs.shape[1],
         taps=<float *>address(match.taps, frames * tap_count, 4), timing=as_timing(figures, frames),
         dc=<double *>address(dc, frames * samples.antennas, 16),
         out=<float *>address(out, frames * samples.antennas * out_length, 8),

@@ -1,9 +1,11 @@
 """Follows a recording as it arrives, and cuts out each frame soon after its end."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
-from .._checks import Array
-from .pulses import MARGIN
+from .._checks import INT64, Array
+from .pulses import MARGIN, padded
 from .search import LONG_AGO, Sighting
 from .synchronizer import Frames, Synchronizer
 
@@ -12,6 +14,12 @@ LATEST = 2
 # In bursts: how long a whole frame waits for the next one, since two together cost far less than
 # two apart, and the most that it may then be late if the next piece is as long as the last.
 PATIENCE, MOST_LATE = 1.125, 1.7
+
+
+def _window(stream: Array, start: int, length: int) -> Array:
+    """With zeros beyond the ends."""
+    part, before = stream[:, max(start, 0) : start + length], max(-start, 0)
+    return padded(part, before, length - before - part.shape[1])
 
 
 class FrameFinder:
@@ -47,16 +55,34 @@ class FrameFinder:
             return None
         stream = self._joined(piece)
         searched = self._count - self._synchronizer.search.ahead
-        frames = self._frames(stream, searched, self._count - self._wait)
+        frames = self._frames(stream, self._sightings(stream, searched, self._count - self._wait))
         used = max(self._earliest() - self._behind - self._origin, 0)
         self._held, self._origin = [stream[:, used:].copy()], self._origin + used
         return frames
 
     def finish(self, piece: Array) -> Frames | None:
         """As `push`, for the recording's last piece."""
-        self._count += piece.shape[1]
-        last = self._count - self._least
-        return self._frames(self._joined(piece), last + self._rivals, last)
+        stream = self._joined(piece)
+        return self._frames(stream, self._last_sightings(stream))
+
+    def nearest_in_each(
+        self, recordings: Iterable[Array], place: float
+    ) -> tuple[list[int], Frames]:
+        """Which of these whole recordings hold a frame, and the one nearest `place` in each.
+
+        The frames are those that `finish` gives, but they are cut out together.
+        """
+        length, indices, nearest, windows = self._behind + self._wait, [], [], []
+        for index, recording in enumerate(recordings):
+            if seen := FrameFinder(self._synchronizer, 1)._last_sightings(recording):
+                indices.append(index)
+                nearest.append(min(seen, key=lambda one: abs(one.place - self._behind - place)))
+                windows.append(_window(recording, nearest[-1].place - self._behind, length))
+        if not indices:
+            return indices, self._synchronizer.nothing(1)
+        starts = np.array([one.place - self._behind for one in nearest], INT64)
+        origins, stream = starts - length * np.arange(len(starts)), np.hstack(windows)
+        return indices, self._synchronizer.frames(stream, origins, nearest, self._threads)
 
     def _joined(self, piece: Array) -> Array:
         whole = np.concatenate([*self._held, piece], axis=1) if self._held else piece
@@ -68,8 +94,12 @@ class FrameFinder:
         unseen = self._blocks * search.block - search.slack
         return min(self._seen[0].place, unseen) if self._seen else unseen
 
-    def _frames(self, stream: Array, last_block: int, last_place: int) -> Frames | None:
-        """Search the blocks that begin by one sample, and cut the frames that begin by another."""
+    def _last_sightings(self, stream: Array) -> list[Sighting]:
+        last = self._origin + stream.shape[1] - self._least
+        return self._sightings(stream, last + self._rivals, last)
+
+    def _sightings(self, stream: Array, last_block: int, last_place: int) -> list[Sighting]:
+        """Search the blocks that begin by one sample, and take the preambles up to another."""
         search = self._synchronizer.search
         if blocks := range(self._blocks, last_block // search.block + 1):
             self._last_clear = search.extend(
@@ -78,6 +108,9 @@ class FrameFinder:
             self._blocks = blocks.stop
         ready = [seen for seen in self._seen if seen.place <= last_place]
         del self._seen[: len(ready)]
+        return ready
+
+    def _frames(self, stream: Array, ready: list[Sighting]) -> Frames | None:
         if not ready:
             return None
         return self._synchronizer.frames(stream, self._origin, ready, self._threads)

@@ -6,7 +6,7 @@ bending those at the edge. Frequencies are in cycles per link sample here.
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -91,6 +91,14 @@ def matched_taps(delays: Array, oversampling: int, reach: int) -> Array:
     return np.ascontiguousarray(pulses[:, np.arange(-reach, reach + 1)], np.float32)
 
 
+@cache
+def sincs() -> Array:
+    """An interpolator for each of `FRACTIONS`: a sinc in Hann's window."""
+    times = np.arange(-FILTER_REACH, FILTER_REACH + 1) - FRACTIONS[:, None]
+    window = np.cos(np.pi / 2 * times / (FILTER_REACH + 1)) ** 2
+    return (np.sinc(times) * window).astype(np.float32)
+
+
 def _nearest(table: Array, fractions: Array) -> Array:
     """The rows for these fractions of a radio's sample, from a table for `FRACTIONS`."""
     return table[np.rint((fractions + 0.5) * (FRACTIONS.size - 1)).astype(np.intp)]
@@ -131,24 +139,25 @@ class SlotPulse:
     framing: Framing
     oversampling: int
 
-    def _bins(self) -> Array:
-        return np.rint(scipy.fft.fftfreq(self.framing.M) * self.framing.M).astype(np.intp)
-
-    def _with_prefixes(self, slots: Array, length: int) -> Array:
-        extended = slots.take(np.arange(-length, slots.shape[-1]), axis=-1, mode="wrap")
-        return extended.reshape(*slots.shape[:-2], extended.shape[-2] * extended.shape[-1])
-
     def shape(self, samples: Array) -> Array:
-        framing, factor = self.framing, self.oversampling
-        slots = samples.reshape(*samples.shape[:-1], framing.N, framing.period)
-        wide = np.zeros((*slots.shape[:-1], factor * framing.M), samples.dtype)
-        wide[..., self._bins()] = scipy.fft.fft(slots[..., framing.length :], norm="ortho")
-        stream = self._with_prefixes(scipy.fft.ifft(wide, norm="ortho"), factor * framing.length)
-        stream = padded(stream, factor * MARGIN, factor * MARGIN)
-        gains = _slot_filter(scipy.fft.next_fast_len(stream.shape[-1]), factor, samples.real.dtype)
-        spectrum = scipy.fft.fft(stream, gains.size)
+        framing, factor, batch = self.framing, self.oversampling, samples.shape[:-1]
+        M, negative, prefix = framing.M, framing.M // 2, factor * framing.length
+        slots = samples.reshape(*batch, framing.N, framing.period)
+        cells = scipy.fft.fft(slots[..., framing.length :], norm="ortho")
+        wide = np.zeros((*batch, framing.N, factor * M), samples.dtype)
+        wide[..., : M - negative] = cells[..., : M - negative]
+        wide[..., factor * M - negative :] = cells[..., M - negative :]
+        wide = scipy.fft.ifft(wide, norm="ortho", overwrite_x=True)
+        length = factor * (framing.n_samples + 2 * MARGIN)
+        gains = _slot_filter(scipy.fft.next_fast_len(length), factor, samples.dtype)
+        stream = np.zeros((*batch, gains.size), samples.dtype)
+        own = stream[..., factor * MARGIN : length - factor * MARGIN]
+        own = own.reshape(*batch, framing.N, factor * framing.period)
+        own[..., prefix:] = wide
+        own[..., :prefix] = wide.take(np.arange(-prefix, 0), axis=-1, mode="wrap")
+        spectrum = scipy.fft.fft(stream, overwrite_x=True)
         spectrum *= gains
-        return scipy.fft.ifft(spectrum, overwrite_x=True)[..., : stream.shape[-1]]
+        return scipy.fft.ifft(spectrum, overwrite_x=True)[..., :length]
 
     def match(self, fractions: Array) -> Match:
         framing = self.framing
@@ -186,12 +195,5 @@ class OwnPulse:
     def shape(self, samples: Array) -> Array:
         return padded(samples, self.oversampling * MARGIN, self.oversampling * MARGIN)
 
-    @cached_property
-    def _taps(self) -> Array:
-        """A sinc in Hann's window."""
-        times = np.arange(-FILTER_REACH, FILTER_REACH + 1) - FRACTIONS[:, None]
-        window = np.cos(np.pi / 2 * times / (FILTER_REACH + 1)) ** 2
-        return (np.sinc(times) * window).astype(np.float32)
-
     def match(self, fractions: Array) -> Match:
-        return Match(taps=_nearest(self._taps, fractions))
+        return Match(taps=_nearest(sincs(), fractions))

@@ -4,7 +4,6 @@ Pieces are `(antennas, n)`. What comes out does not depend on where the recordin
 """
 
 import math
-from collections import deque
 from collections.abc import Iterable, Iterator
 from fractions import Fraction
 from itertools import chain
@@ -84,7 +83,7 @@ class Tuner:
     def __init__(self, cycles: float, block: int, antennas: int) -> None:
         self._turns = np.exp(-2j * np.pi * cycles * np.arange(block)).astype(np.complex64)
         self._step, self._phase = cycles * block % 1, 0.0
-        self._sums: deque[Array] = deque(maxlen=-(-DC_SPAN // block))
+        self._sums, self._blocks = np.zeros((antennas, -(-DC_SPAN // block)), np.complex64), 0
         self._held = np.zeros((antennas, 0), np.complex64)
 
     def push(self, piece: Array) -> Array:
@@ -105,11 +104,12 @@ class Tuner:
     def _tune(self, part: Array) -> None:
         """In place."""
         own = np.ascontiguousarray(part)
-        self._sums.append(own.sum(axis=1, keepdims=True))
-        count = (len(self._sums) - 1) * self._turns.size + part.shape[1]
+        span = self._sums.shape[1]
+        self._sums[:, self._blocks % span] = own.sum(axis=1)
+        count = min(self._blocks, span - 1) * self._turns.size + part.shape[1]
         turns = self._turns[: part.shape[1]] * complex(np.exp(-2j * np.pi * self._phase))
-        part[...] = (own - np.sum(self._sums, axis=0) / count) * turns
-        self._phase = (self._phase + self._step) % 1
+        part[...] = (own - self._sums.sum(axis=1, keepdims=True) / count) * turns
+        self._phase, self._blocks = (self._phase + self._step) % 1, self._blocks + 1
 
 
 def through(converter: Resampler | Tuner, pieces: Iterable[Array]) -> Iterator[Array]:

@@ -21,9 +21,8 @@ import numpy as np
 from .._checks import INT64, Array
 from .._kernels import radio as kernels
 from .burst import MAX_CARRIER_OFFSET, TAILS, Burst
-from .clock import ClockFit, retimed
 from .frequency import PilotFit
-from .pulses import MARGIN, ROLLOFF, BurstPulse, interpolated, padded, turned
+from .pulses import MARGIN, ROLLOFF, BurstPulse, interpolated, padded, sincs, turned
 from .search import PreambleSearch, Sighting
 from .timing import PreambleFit, Timing
 
@@ -128,10 +127,6 @@ class Synchronizer:
         return PreambleFit(self.burst, self.within.delay, 2 * self.within.doppler + error)
 
     @cached_property
-    def _clock_fit(self) -> ClockFit:
-        return ClockFit(self.burst, self._preamble_fit.bins)
-
-    @cached_property
     def _pilot_fit(self) -> PilotFit:
         within, density = self.within, self.density
         error = SEARCH_ERROR / self.burst.preamble.size
@@ -163,18 +158,22 @@ class Synchronizer:
         """No frames, in the shapes that they would have. It works out the tables on its way."""
         return self.frames(np.zeros((antennas, 0), np.complex64), 0, [], 1)
 
-    def frames(self, stream: Array, origin: int, seen: list[Sighting], threads: int) -> Frames:
-        """Those of these preambles, in samples `(antennas, n)` of a recording from `origin` on."""
+    def frames(
+        self, stream: Array, origin: int | Array, seen: list[Sighting], threads: int
+    ) -> Frames:
+        """Those of these preambles, in samples `(antennas, n)` that hold a part of the recording.
+
+        `origin` is the place in the recording of their first; or that for each preamble.
+        """
         burst, factor = self.burst, self.burst.oversampling
         starts = np.array([one.place - factor * burst.guard for one in seen], INT64)
         frequencies = np.array([one.frequency for one in seen])
         own = (starts - origin).astype(INT64)
         timing = self._preamble_fit(stream, own, frequencies, threads)
-        delays, clocks = timing.delays, np.zeros(len(seen))
+        delays, clocks = timing.delays, timing.clocks
         if self.within.is_on_grid:
             delays = timing.grid_phases + np.rint(delays - timing.grid_phases)
         if burst.has_postamble:
-            clocks = self._clock_fit(stream, own + factor * burst.postamble_start, timing)
             delays = delays + clocks * (burst.frame_start - MARGIN - burst.guard - burst.chirp)
         cuts = np.empty((len(Cut._fields), len(seen)))
         cut = Cut(*cuts)
@@ -195,16 +194,11 @@ class Synchronizer:
         )
 
     def _matched(
-        self, stream: Array, origin: int, cut: Cut, timing: Timing | None, threads: int
+        self, stream: Array, origin: int | Array, cut: Cut, timing: Timing | None, threads: int
     ) -> Array:
         """The frames at the link's rate. With a `timing`, its DC is refined and taken out."""
         factor, whole = self.burst.oversampling, np.rint(cut.places)
         starts, length = (whole - origin).astype(INT64), factor * (self.burst.frame + 2 * MARGIN)
-        if self.burst.has_postamble and starts.size:
-            pairs = zip(starts, cut.clocks, strict=True)
-            parts = [retimed(stream, start, length, error) for start, error in pairs]
-            stream = np.ascontiguousarray(np.concatenate(parts, axis=1))
-            starts = np.arange(0, stream.shape[1], length, dtype=INT64)
         out = np.empty((len(starts), len(stream), self.pilot.shape[1]), np.complex64)
         kernels.cut(
             stream,
@@ -212,6 +206,8 @@ class Synchronizer:
             starts,
             np.ascontiguousarray(cut.coarse),
             out,
+            clocks=np.ascontiguousarray(cut.clocks) if self.burst.has_postamble else None,
+            sincs=sincs(),
             figures=None if timing is None else timing.figures,
             dc=None if timing is None else timing.dc,
             factor=factor,

@@ -9,6 +9,7 @@ import scipy.fft
 from .._checks import INT64, Array
 from .._kernels import radio as kernels
 from .burst import Burst
+from .clock import ClockFit
 from .placement import LEAST_SHARE, STEPS, modes_of, points_within
 from .pulses import ROLLOFF, frequencies_of, interpolated, padded
 from .tables import Steps, Table
@@ -30,8 +31,8 @@ class Timing(NamedTuple):
         gains: The channel's power.
         noise_var: Of a sample, within the band.
         dc_var: The variance of the error of `dc`.
+        clocks: The share by which the receiver's clock is fast; 0 without a postamble.
         dc: Of each antenna, `(frames, antennas)`.
-        fitted: The preamble's spectrum without noise, in `PreambleFit.bins`.
         figures: The fields before `dc` side by side, as the kernels take them.
     """
 
@@ -43,8 +44,8 @@ class Timing(NamedTuple):
     gains: Array
     noise_var: Array
     dc_var: Array
+    clocks: Array
     dc: Array
-    fitted: Array
     figures: Array
 
 
@@ -63,6 +64,7 @@ class PreambleFit:
         shaped, self.size = interpolated(chips, factor), factor * chips.size
         frequencies = frequencies_of(self.size, factor)
         self.bins = np.flatnonzero(abs(frequencies) < (1 + ROLLOFF) / 2).astype(INT64)
+        self.clock = ClockFit(burst, self.bins) if burst.has_postamble else None
         # Bins that fall on each other at the link's rate.
         upper = np.flatnonzero(frequencies[self.bins] > (1 - ROLLOFF) / 2 + 1e-9)
         lower = np.searchsorted(self.bins, self.bins[upper] - chips.size + self.size)
@@ -104,10 +106,9 @@ class PreambleFit:
         What no moving channel explains is the noise and the DC. A still channel's taps then refine
         the frequency by one Gauss-Newton step, and place the range.
         """
-        shape = len(starts), len(stream)
         figures = np.empty((len(starts), Timing._fields.index("dc")))
-        dc, fitted = np.empty(shape, complex), np.empty((*shape, self.bins.size), complex)
-        out = Timing._make([*figures.T, dc, fitted, figures])
+        dc = np.empty((len(starts), len(stream)), complex)
+        out = Timing._make([*figures.T, dc, figures])
         kernels.timing(
             stream,
             self,

@@ -45,7 +45,8 @@ def recordings_of(link: Link, frames: Array, paths: Paths) -> Iterator[Array]:
     times = wait + np.arange(sent.shape[-1])
     carrier = phasors(offsets.carrier / rate * times, sent.dtype)
     for arrived in propagate(sent, late, rate, threads=1):
-        recording = padded(arrived.sum(axis=1) * carrier, int(wait), HALF_TAPS + drift)
+        total = arrived[:, 0] if link.tx_antennas == 1 else arrived.sum(axis=1)
+        recording = padded(total * carrier, int(wait), HALF_TAPS + drift)
         yield on_clock(recording, offsets.clock_ppm) if offsets.clock_ppm else recording
 
 
@@ -71,14 +72,17 @@ def synchronized(
     synchronizer, count = synchronizer_of(link), len(sent)
     expected = link.sync.timing * synchronizer.burst.oversampling * link.grid.sample_rate
     out = np.zeros((count, link.rx_antennas, sent.shape[-1]), sent.dtype)
-    used = np.full((count, len(Cut._fields)), np.nan) if cuts is None else cuts
-    for index, clean in enumerate(recordings_of(link, sent, paths)):
-        recording = np.ascontiguousarray(front_end(index, clean), np.complex64)
-        if cuts is not None:
+    recordings = (
+        np.ascontiguousarray(front_end(index, clean), np.complex64)
+        for index, clean in enumerate(recordings_of(link, sent, paths))
+    )
+    if cuts is not None:
+        for index, recording in enumerate(recordings):
             if not np.isnan(cuts[index, 0]):
                 out[index] = synchronizer.cut_like(recording, cuts[index, None])[0]
-        elif found := FrameFinder(synchronizer, 1).finish(recording):
-            # A false alarm beside it would only be one more frame that fails its CRC.
-            nearest = abs(found.starts - expected).argmin()
-            out[index], used[index] = found.samples[nearest], found.cuts[nearest]
-    return out, used
+        return out, cuts
+    # A false alarm beside the nearest would only be one more frame that fails its CRC.
+    indices, found = FrameFinder(synchronizer, 1).nearest_in_each(recordings, expected)
+    cuts = np.full((count, len(Cut._fields)), np.nan)
+    out[indices], cuts[indices] = found.samples, found.cuts
+    return out, cuts

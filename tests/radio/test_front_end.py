@@ -88,6 +88,29 @@ def test_the_range_of_delays_goes_to_its_posterior_mean(simd):
     assert out.delays[0] == pytest.approx(expected, abs=0.05)
 
 
+@pytest.mark.parametrize("clock", [6e-5, -2e-5])
+def test_a_postamble_tells_the_clock_and_the_frame_is_retimed(simd, rng, clock):
+    burst = BURST._replace(frame=6000, has_postamble=True)
+    chips = 1j ** rng.integers(4, size=burst.frame)
+    parts = {
+        burst.guard: burst.preamble,
+        burst.frame_start: chips,
+        burst.postamble_start + burst.guard: burst.postamble,
+    }
+    sent = np.zeros(burst.length + 40, complex)
+    for first, part in parts.items():
+        sent[first : first + part.size] = part
+    times = np.arange(2 * burst.length) / 2 / (1 + clock)
+    near = times.astype(int)[:, None] + np.arange(-12, 14)
+    recording = np.sum(pulse(times[:, None] - near) * sent[near], axis=1) / np.sqrt(2)
+    recording = single(of.awgn(recording, 1e-5, rng=1))
+    out = PreambleFit(burst, 4, 1e-4)(recording, np.zeros(1, INT64), np.zeros(1), 1)
+    assert out.clocks[0] == pytest.approx(clock, abs=1e-6)
+    synchronizer = Synchronizer(burst, NyquistPulse(2), Range(4, 0, 0, False), chips[None], 1, 1)
+    cuts = np.array([[2 * (burst.frame_start - MARGIN) * (1 + clock), 0, 0, clock]])
+    assert abs(synchronizer.cut_like(recording, cuts)[0, 0] - chips).max() < 0.03
+
+
 def cut_out(burst_pulse, count, frame, recording, fraction, frequency):
     burst = BURST._replace(frame=frame)
     synchronizer = Synchronizer(
@@ -134,7 +157,7 @@ def test_the_doppler_range_is_put_around_its_paths_and_not_on_the_strongest(simd
     clean = sum(h * np.roll(pilot[-1], lag) * np.exp(2j * np.pi * f * times) for h, lag, f in paths)
     frames = single(of.awgn(np.outer([1, -1j], clean), 0.01, rng=1))[None]
     figures = np.zeros((1, Timing._fields.index("dc")))
-    timing = Timing(*figures.T, None, None, figures)
+    timing = Timing(*figures.T, None, figures)
     timing.noise_var[:], timing.frequency_errors[:] = 0.01, 1e-4
     turned = frames.copy()
     out = PilotFit(pilot, period, 1, 3, doppler, shift, 1e-4).tune(turned, timing, 1)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import otfs_fast as of
+from otfs_fast.radio.finder import FrameFinder
 from otfs_fast.simulation.bursts import on_clock
 
 SMALL = {"M": 64, "N": 16, "subcarrier_spacing": 30e3, "estimator": "data-aided"}
@@ -65,3 +66,19 @@ def test_the_offsets_are_swept_stored_and_rebuilt(tmp_path):
 def test_bad_offsets_are_refused(settings, message):
     with pytest.raises(ValueError, match=message):
         of.preset("eva-coded", **{**SMALL, **settings})
+
+
+@pytest.mark.parametrize("changes", [{}, {"speed_kmh": 0, "rx_antennas": 2}], ids=str)
+def test_frames_that_are_cut_together_are_those_of_their_own_recordings(changes):
+    modem = of.Modem(link_with(**changes))
+    bits = np.random.default_rng(1).integers(2, size=(3, modem.link.bits_per_frame))
+    bursts, rows = modem.transmit(bits).reshape(3, -1), np.ones((modem.link.rx_antennas, 1), "F")
+    sent = [bursts[0, 5:], 0 * bursts[0], np.pad(bursts[1:].ravel(), (77, 0))]
+    recordings = [of.awgn(rows * one, 0.1, rng=1) for one in sent]
+    finder = FrameFinder(modem.synchronizer, 1)
+    indices, together = finder.nearest_in_each(recordings, modem.burst_length)
+    assert indices == [0, 2]
+    for row, index in enumerate(indices):
+        alone = FrameFinder(modem.synchronizer, 1).finish(recordings[index])
+        for ours, theirs in zip(together, alone, strict=True):
+            np.testing.assert_array_equal(ours[row], theirs[-1])

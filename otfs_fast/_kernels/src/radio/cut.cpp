@@ -74,14 +74,33 @@ class FilterMatch {
     }
 };
 
+// Samples that are retimed by one delay. At 20 ppm, that is right to 0.003 samples.
+constexpr Index BLOCK = 256;
+
+// The samples at the times `start + n (1 + clock)`.
+void read_retimed(const CutJob &job, Index antenna, Index start, double clock, Row work, Row out) {
+    for (Index first = 0; first < job.length; first += BLOCK) {
+        const double drift = clock * (first + (BLOCK - 1) / 2.0), whole = rint(drift);
+        const Index sinc = Index(rint((drift - whole + 0.5) * (job.sinc_count - 1)));
+        const Index from = start + first + Index(whole) - job.sinc_length / 2;
+        Window(job.recording, from, BLOCK + job.sinc_length).read(antenna, 1, work);
+        filter(work, job.sincs + sinc * job.sinc_length, job.sinc_length, BLOCK, out.from(first));
+    }
+    out.from(job.length).clear(BLOCK);
+}
+
 template <class Match> void cut_with(const CutJob &job, Worker &worker) {
     const Match match(job, worker);
     const Index antennas = job.recording.antennas, silence = job.tap_count + FILTER_STEP;
-    const Row received = new_row(worker, job.length + 2 * silence).from(silence);
+    const Row received = new_row(worker, job.length + BLOCK + 2 * silence).from(silence);
+    const Row work = new_row(worker, BLOCK + job.sinc_length);
     FOR_EACH_TASK(frame, worker) {
         const Window window(job.recording, job.starts[frame], job.length);
         for (Index row = frame * antennas; row < (frame + 1) * antennas; row++) {
-            window.read(row % antennas, 1, received);
+            if (job.clocks)
+                read_retimed(job, row % antennas, window.start, job.clocks[frame], work, received);
+            else
+                window.read(row % antennas, 1, received);
             Cx<double> dc = {};
             if (job.timing) {
                 Cx<double> &fitted = ((Cx<double> *)job.dc)[row];

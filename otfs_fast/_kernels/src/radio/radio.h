@@ -44,8 +44,17 @@ typedef struct {
 OTFS_DECLARE(search)
 
 typedef struct {
-    double delay, first_path, grid_phase, frequency, frequency_error, gain, noise_var, dc_var;
+    double delay, first_path, grid_phase, frequency, frequency_error, gain, noise_var, dc_var,
+        clock;
 } Timing;
+
+/* The tables of `ClockFit`. Without a postamble, `distance` is 0. */
+typedef struct {
+    int64_t distance;
+    double usual_error;
+    Table ratio, ramps;
+    Steps lags;
+} Postamble;
 
 /* A task is a preamble with its guards: `size` samples from one of `starts`. The tables are those
    of `PreambleFit`, and `aliases` are pairs of indices into `bins`. */
@@ -57,21 +66,25 @@ typedef struct {
     Table still, moving, turning, paths, ranges;
     Steps lags, range_starts;
     double first_path_share;
+    Postamble postamble;
     Timing *timing;
-    double *dc, *fitted;
+    double *dc;
 } TimingJob;
 OTFS_DECLARE(timing)
 
 /* A task is a frame: `length` samples from one of `starts`, with `margin` of them on each side.
+   With `clocks`, it is first retimed, by the rows of `sincs`: interpolators for even steps from
+   half a sample early to half a sample late.
    With `timing`, the DC is refined in place, without the last `tails` samples, and taken out.
    With `M`, the frame is `N` slots of subcarriers, each after `prefix` link samples, and late by
    one of `delays`. Otherwise each has its own `taps`, and every `stride`th sample is kept. */
 typedef struct {
     Recording recording;
     int64_t factor, length, margin, tails, M, N, prefix, tap_count, stride, out_length;
+    int64_t sinc_count, sinc_length;
     const int64_t *starts;
-    const double *frequencies, *delays;
-    const float *taps;
+    const double *frequencies, *delays, *clocks;
+    const float *taps, *sincs;
     const Timing *timing;
     double *dc;
     float *out;

@@ -20,29 +20,32 @@ class PreambleFit {
     const Fft<float> fft;
     C *x;
     // After the antennas' spectra comes that of the DC, which the turn has made a tone.
-    Row *turned, *spectra, *rests, *taps, *along, work, matches;
+    Row *turned, *spectra, *rests, *fitted, *taps, *along, work, matches;
     double *totals;
 
-    void transform(const Window &window, float gain, double frequency) const {
-        for (Index a = 0; a < antennas; a++) window.read(a, gain, turned[a]);
+    void transform(const Window &window, double gain, const Cx<double> *dc,
+                   double frequency) const {
+        for (Index a = 0; a < antennas; a++) {
+            window.read(a, gain, turned[a]);
+            turn(turned[a], job.size, dc[a] * gain, -frequency / job.factor);
+        }
         turned[antennas].clear(job.size);
-        for (Index a = 0; a <= antennas; a++)
-            turn(turned[a], job.size, {a == antennas ? -1.0 : 0.0, 0}, -frequency / job.factor);
+        turn(turned[antennas], job.size, {-1, 0}, -frequency / job.factor);
         const float scale = 1 / sqrt(job.size);
         for (Index first = 0; first <= antennas; first += W) {
             const Index lanes = smaller(W, antennas + 1 - first);
             to_lanes(turned[first], turned[1].re - turned[0].re, lanes, job.size, x);
             fft.run<FORWARD>(x);
             for (Index l = 0; l < lanes; l++)
-                for (Index i = 0; i < bins; i++) {
-                    const Cx<float> value = get_lane(x[job.bins[i]], l) * scale;
-                    spectra[first + l].set(i, value), rests[first + l].set(i, value);
-                }
+                for (Index i = 0; i < bins; i++)
+                    spectra[first + l].set(i, get_lane(x[job.bins[i]], l) * scale);
         }
     }
 
     // What no moving channel explains is noise and DC. Returns the energy without the DC.
     double fit_noise(Timing &out, Cx<double> *dc) const {
+        for (Index a = 0; a <= antennas; a++)
+            for (Index i = 0; i < bins; i += W) rests[a].put(i, spectra[a].at(i));
         for (Index m = 0; m < job.moving.rows; m++) {
             const Row mode = row_of(job.moving, m);
             for (Index a = 0; a <= antennas; a++)
@@ -113,19 +116,55 @@ class PreambleFit {
                job.lags.step * (i + vertex(totals[i - 1], totals[i], totals[i + 1]));
     }
 
-    // Writes the spectra without noise, and returns the delay at which their aliases add up.
-    double grid_phase(double scale, Cx<double> *fitted) const {
+    // Works out the spectra without noise, and returns the delay at which their aliases add up.
+    double grid_phase() const {
         Cx<double> sum = {};
         for (Index a = 0; a < antennas; a++) {
-            work.clear(bins);
-            expand(job.still, taps[a], 1, work);
-            for (Index i = 0; i < bins; i++)
-                fitted[a * bins + i] = cast<double>(work.get(i)) * scale;
+            const Row own = fitted[a];
+            own.clear(bins);
+            expand(job.still, taps[a], 1, own);
             for (Index i = 0; i < job.alias_count; i++)
-                sum += cast<double>(work.get(job.aliases[2 * i + 1]) *
-                                    conj(work.get(job.aliases[2 * i])));
+                sum += cast<double>(own.get(job.aliases[2 * i + 1]) *
+                                    conj(own.get(job.aliases[2 * i])));
         }
         return atan2(sum.im, sum.re) / (2 * PI);
+    }
+
+    // How much later the postamble comes than `fitted` says, shrunk by its Cramer-Rao bound.
+    double clock_error(Index start, double fitted_gain, const Timing &timing,
+                       const Cx<double> *dc) const {
+        const Postamble &postamble = job.postamble;
+        const Window window(job.recording, start + job.factor * postamble.distance, job.size);
+        const double gain = smaller<double>(window.gain(), fitted_gain);
+        transform(window, gain, dc, timing.frequency);
+        double energy = 0, moments[3] = {1e-200, 0, 0};
+        work.clear(bins);
+        for (Index a = 0; a < antennas; a++) {
+            energy += energy_of(spectra[a], bins);
+            for (Index i = 0; i < bins; i++) {
+                const Cx<float> expected = fitted[a].get(i) * row_of(postamble.ratio, 0).get(i);
+                work.set(i, work.get(i) + spectra[a].get(i) * conj(expected));
+                const Index bin = job.bins[i] - (2 * job.bins[i] < job.size ? 0 : job.size);
+                const double power = norm(expected),
+                             frequency = double(bin) * job.factor / job.size;
+                moments[0] += power, moments[1] += power * frequency;
+                moments[2] += power * frequency * frequency;
+            }
+        }
+        project(postamble.ramps, work, matches);
+        for (Index i = 0; i < postamble.lags.count; i++) totals[i] = sqrt(norm(matches.get(i)));
+        const Index best = 1 + index_of_largest(totals + 1, postamble.lags.count - 2);
+        const double between = vertex(totals[best - 1], totals[best], totals[best + 1]);
+        const double peak = totals[best] + between * (totals[best + 1] - totals[best - 1]) / 4;
+        const double residual =
+            (energy - peak * peak / moments[0]) / (antennas * bins * gain * gain);
+        const double spread = larger(moments[2] - moments[1] * moments[1] / moments[0], 0.0);
+        // The preamble has as much noise as the postamble.
+        const double noise = larger(residual, timing.noise_var) * fitted_gain * fitted_gain;
+        const double usual = 2 * PI * postamble.usual_error * postamble.distance;
+        const double trust = spread / (spread + noise / (usual * usual));
+        return trust * (postamble.lags.first + postamble.lags.step * (best + between)) /
+               postamble.distance;
     }
 
   public:
@@ -139,11 +178,12 @@ class PreambleFit {
           turned(new_rows(worker, antennas + 1, job.size)),
           spectra(new_rows(worker, antennas + 1, bins)),
           rests(new_rows(worker, antennas + 1, bins)),
+          fitted(new_rows(worker, antennas, bins)),
           taps(new_rows(worker, antennas, modes)),
           along(new_rows(worker, antennas, modes)),
           work(new_row(worker, bins)),
-          matches(new_row(worker, larger(job.ranges.rows, job.paths.rows))),
-          totals(allocate<double>(worker, job.lags.count)) {}
+          matches(new_row(worker, job.ranges.rows + job.paths.rows + job.postamble.lags.count)),
+          totals(allocate<double>(worker, job.lags.count + job.postamble.lags.count)) {}
 
     void run(Index frame) const {
         const Window window(job.recording, job.starts[frame], job.size);
@@ -151,14 +191,16 @@ class PreambleFit {
         Timing &out = job.timing[frame];
         Cx<double> *dc = (Cx<double> *)job.dc + frame * antennas;
         out.frequency = job.frequencies[frame];
-        transform(window, gain, out.frequency);
+        memset(dc, 0, antennas * sizeof *dc);
+        transform(window, gain, dc, out.frequency);
         const double energy = fit_noise(out, dc), level = fit_taps(out, energy);
         const double signal = larger(energy - bins * out.noise_var, out.noise_var);
         out.delay = range_start(signal, level), out.first_path = first_path();
-        out.grid_phase = grid_phase(scale, (Cx<double> *)job.fitted + frame * antennas * bins);
+        out.grid_phase = grid_phase();
         out.gain = signal / (2 * job.chirp) * scale * scale;
         out.noise_var *= scale * scale, out.dc_var *= scale * scale;
         for (Index a = 0; a < antennas; a++) dc[a] = dc[a] * scale;
+        out.clock = job.postamble.distance ? clock_error(window.start, gain, out, dc) : 0;
     }
 };
 

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.fft
 
 from .._checks import Array
+from ..adapters.antennas import paths_of
 from ..channel.paths import Paths, unchecked_paths
 from ..channel.propagation import HALF_TAPS, propagate
 from ..link.link import Link, stages_of, synchronizer_of
@@ -66,21 +67,23 @@ def synchronized(
         sent: The frames' samples.
         paths: Their channels.
         front_end: Adds the noise and the receiver's impairments to a frame's recording.
-        cuts: Earlier ones, to use instead of a search.
+        cuts: Earlier ones, to use instead of a search. A frame whose cut is NaN stays silent.
     """
     assert link.sync is not None
     synchronizer, count = synchronizer_of(link), len(sent)
     expected = link.sync.timing * synchronizer.burst.oversampling * link.grid.sample_rate
     out = np.zeros((count, link.rx_antennas, sent.shape[-1]), sent.dtype)
-    recordings = (
-        np.ascontiguousarray(front_end(index, clean), np.complex64)
-        for index, clean in enumerate(recordings_of(link, sent, paths))
-    )
+
+    def recorded(index: int, clean: Array) -> Array:
+        return np.ascontiguousarray(front_end(index, clean), np.complex64)
+
     if cuts is not None:
-        for index, recording in enumerate(recordings):
-            if not np.isnan(cuts[index, 0]):
-                out[index] = synchronizer.cut_like(recording, cuts[index, None])[0]
+        if (wanted := np.flatnonzero(~np.isnan(cuts[:, 0]))).size:
+            own = recordings_of(link, sent[wanted], paths_of(paths, wanted))
+            for index, clean in zip(wanted.tolist(), own, strict=True):
+                out[index] = synchronizer.cut_like(recorded(index, clean), cuts[index, None])[0]
         return out, cuts
+    recordings = map(recorded, range(count), recordings_of(link, sent, paths))
     # A false alarm beside the nearest would only be one more frame that fails its CRC.
     indices, found = FrameFinder(synchronizer, 1).nearest_in_each(recordings, expected)
     cuts = np.full((count, len(Cut._fields)), np.nan)

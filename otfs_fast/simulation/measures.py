@@ -39,6 +39,8 @@ def nmse(trial: Trial, first: int, batch: Batch) -> RatioTerms:
         # An estimate that follows an oscillator, or a synchronizer's choice, is right, not wrong.
         if trial.link.impairments or trial.link.sync is not None:
             quiet, cuts = trial._replace(snr_db=MAX_SNR_DB), frames.capture.cuts
+            if cuts is not None:  # which spares the other frames their recordings
+                cuts = np.where(np.isin(np.arange(count), chosen)[:, None], cuts, np.nan)
             true = delivered(quiet, first, frames.x - alone, frames.paths, cuts).y[chosen]
         else:
             true = blocks.medium.channel(paths_of(frames.capture.paths, chosen)).apply(

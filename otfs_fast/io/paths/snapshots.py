@@ -103,9 +103,9 @@ def _fitted(
         terms, width = math.ceil(np.pi * cycles) + 4, cycles / (length * stride)
         if width * stride > 0.5 or not rows.size:
             break
-        if centre is not means and width < half:  # the terms would change too slowly
-            continue
         shifts = width * np.cos(np.pi * (np.arange(terms) + 0.5) / terms)
+        if centre is not means and shifts[0] < half + abs(centre - middle):  # short of the band
+            continue
         waves = np.exp(2j * np.pi * shifts[:, None] * steps)
         gram = waves @ waves.conj().T + RIDGE * length * np.eye(terms)
         fit, slack = np.linalg.solve(gram, waves).conj().T, max(half - width, 0)

@@ -142,7 +142,7 @@ def errors():
 
 
 def limits():
-    """The widest tolerance of a fit's steps that adds a negligible error, on average."""
+    """The error that each tolerance of a fit's steps adds, on each uncoded link."""
     usual, frames = convergence.USUAL, max(int(32 * SCALE), 1)
     links = [(aided(**settings), snr_db) for settings, snr_db in UNCODED.values()]
 
@@ -153,11 +153,8 @@ def limits():
 
     least = error_over_noise(convergence.TIGHT)
     for tolerance in (64.0, 16.0, 4.0, 1.0, 0.25):
-        added = error_over_noise(limit := usual._replace(tolerance=tolerance)) - least
+        added = error_over_noise(usual._replace(tolerance=tolerance)) - least
         print(f"tolerance {tolerance:<5} adds {np.round(added, 3)} of the noise", flush=True)
-        if added.mean() < convergence.NEGLIGIBLE:
-            print(f"USUAL = IterationLimit{tuple(limit)}")
-            return
 
 
 def times():

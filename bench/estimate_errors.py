@@ -14,7 +14,7 @@ import scipy.optimize
 
 import otfs_fast as of
 from otfs_fast.estimation.embedded import estimator as embedded
-from otfs_fast.estimation.embedded.errors import Calibration, response_error
+from otfs_fast.estimation.embedded.errors import CALIBRATION, Calibration, response_error
 from otfs_fast.simulation.chain import run_batch
 from otfs_fast.simulation.trial import checked_trial
 
@@ -45,9 +45,9 @@ def errors(link, snr_db, frames):
     """The mean true and reported errors: the first is |(H - H_estimated) x|^2 / |x|^2 on data."""
     batch = run_batch(checked_trial(link, snr_db, 1, False), 0, frames)
     estimate = batch.output.estimate
-    x = batch.frames.x if link.layout is None else batch.frames.x * link.layout.is_data
+    x = batch.frames.x[:, 0] * (True if link.layout is None else link.layout.is_data)
     true, found = (
-        link.channel(p).apply(x, threads=1) for p in (batch.frames.paths, estimate.paths)
+        link.channel(p[:, 0, 0]).apply(x, threads=1) for p in (batch.frames.paths, estimate.paths)
     )
     return np.sum(abs(true - found) ** 2) / np.sum(abs(x) ** 2), np.mean(estimate.error_var)
 
@@ -67,10 +67,13 @@ def calibrate(frames):
         return 10 * np.log10([response_error(*given, found).mean() / true for true, given in cases])
 
     # The limits are on a ratio of at least 1, and a delay is not surer than its bound.
-    start, bounds = np.log([8, 2, 0.5, 2, 0.01]), ([0, 0, -5, 0, -9], 5)
-    best = scipy.optimize.least_squares(gaps_db, start, bounds=bounds, diff_step=0.02)
+    start = np.log([8, 4, 0.5, 2, 0.01])
+    bounds = np.log([[1, 1, 0.01, 1, 1e-3], [100, 100, 1, 10, 0.25]])
+    best = scipy.optimize.least_squares(gaps_db, start, bounds=bounds, diff_step=0.02, max_nfev=20)
+    print(f"at present {np.sqrt(np.mean(gaps_db(np.log(CALIBRATION)) ** 2)):.2f} dB rms")
     print(f"CALIBRATION = Calibration({', '.join(f'{one:.2g}' for one in np.exp(best.x))})")
-    print(f"off by {best.fun.min():+.1f} to {best.fun.max():+.1f} dB, {best.fun.std():.2f} dB rms")
+    rms = np.sqrt(np.mean(best.fun**2))
+    print(f"off by {best.fun.min():+.1f} to {best.fun.max():+.1f} dB, {rms:.2f} dB rms")
 
 
 def chosen(table):

@@ -213,7 +213,7 @@ def received(
     elif blocks.pilot.outside.size:
         preamble = _given_pilot(blocks, pilot, batch) if preamble is None else preamble
         seen = seen._replace(pilot=_scaled(preamble, gains))
-    if noise_var is not None and math.prod(batch):
+    if noise_var is not None and 0 not in batch:
         variances = check.variance_per_frame(noise_var, batch)
         _check_noise(variances, power, frames[0].size)
         seen = seen._replace(noise_var=variances * gains**2)

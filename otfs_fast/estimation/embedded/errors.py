@@ -27,8 +27,8 @@ class Calibration(NamedTuple):
     least_deviation: float
 
 
-# Written by `python bench/estimate_errors.py calibrate`.
-CALIBRATION = Calibration(10, 4, 0.7, 3, 0.024)
+# Written by `python bench/estimate_errors.py calibrate 12`.
+CALIBRATION = Calibration(21, 6.5, 0.72, 4.7, 0.001)
 
 
 def response_error(

@@ -129,3 +129,12 @@ def test_exports_keep_numbers_exact_and_labels_text(tmp_path):
     assert stored["label"].tolist() == labels
     assert (stored["ber"] == result.ber).all()
     assert json.loads(stored["scenarios"]) == result.scenarios
+
+
+def test_a_radars_result_without_its_bound_still_prints(tmp_path):
+    of.save_result(of.sense(M=16, N=8, snr_db=0, frames=3, threads=1), path := tmp_path / "r.json")
+    document = json.loads(path.read_text())
+    del document["points"][0]["measures"]["range_crb"]
+    path.write_text(json.dumps(document))
+    table = str(of.load_result(path))
+    assert ("range RMSE" in table, "range bound" in table) == (True, False)

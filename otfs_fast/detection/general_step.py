@@ -23,6 +23,8 @@ from .survey import PER_CELL, Probing, probing_for, runs_of_cells
 
 # EP's products may be wrong by this share of the noise, which costs 0.004 dB.
 MODEL_ERROR = 1e-3
+# The most that the kernels let the signal be above white noise, in single precision.
+WIDEST_RANGE = 1e5
 # A gain for each cell takes 17 solves an iteration, of some tens of products each. Up to this many
 # cells, building the matrix takes fewer.
 FEW_CELLS = 1024
@@ -36,9 +38,16 @@ def _covariance_error(problem: Problem) -> float:
     return MODEL_ERROR * (least / most) ** 2
 
 
-def _has_deep_nulls(problem: Problem) -> bool:
-    """Whether the noise's least gain is lost in single precision, as with a wide Gaussian pulse."""
-    return _covariance_error(problem) < EXACT[8]
+def _has_deep_nulls(problem: Problem) -> Array:
+    """For each frame, whether the noise's least gain is lost in single precision.
+
+    It may be lost in the covariance's own products, or beside the signal's greatest gain.
+    """
+    if problem.noise is None or not has_compiled_precoder(problem.noise):
+        return np.zeros(1, bool)
+    least, most = problem.noise.extreme_gains()
+    is_faint = problem.power * most**2 > WIDEST_RANGE * problem.noise_var * least
+    return is_faint | (_covariance_error(problem) < EXACT[8])
 
 
 def _allowed_errors(problem: Problem, schedule: Schedule) -> tuple[Array, Array]:
@@ -102,7 +111,7 @@ def _whitened(problem: Problem, schedule: Schedule) -> Solution:
     wide = {name: cast(getattr(problem, name), float) for name in names}
     wide["y"] = whitener.forward(wide["y"], problem.threads)
     white = replace(problem, operator=Product(whitener, problem.operator), noise=None, **wide)
-    found = general_step(white, schedule._replace(tuning=schedule.tuning._replace(most_error=0)))
+    found = _with_its_noise(white, schedule._replace(tuning=schedule.tuning._replace(most_error=0)))
     return Solution._make(cast(values, problem.y.real.dtype) for values in found)
 
 
@@ -125,9 +134,7 @@ def has_spread_symbols(problem: Problem) -> bool:
     return is_spread and has_compiled_precoder(problem.operator)
 
 
-def general_step(problem: Problem, schedule: Schedule) -> Solution:
-    if _has_deep_nulls(problem):
-        return _whitened(problem, schedule)
+def _with_its_noise(problem: Problem, schedule: Schedule) -> Solution:
     operator, noise = problem.operator, problem.noise
     is_square = operator.received_shape[1] == operator.sent_shape[1]
     has_noise_gains = noise is None or (has_compiled_precoder(noise) and is_square)
@@ -136,3 +143,10 @@ def general_step(problem: Problem, schedule: Schedule) -> Solution:
     return in_groups(
         problem, runs_of_cells(problem), lambda part, runs: _by_probes(part, schedule, runs)
     )
+
+
+def general_step(problem: Problem, schedule: Schedule) -> Solution:
+    def solve(part: Problem, whitens: bool) -> Solution:
+        return (_whitened if whitens else _with_its_noise)(part, schedule)
+
+    return in_groups(problem, _has_deep_nulls(problem), solve)

@@ -44,3 +44,9 @@ def test_with_more_senders_it_still_has_the_exact_solution():
         for link in [of.preset("eva-realistic", M=24, N=8, detector="lmmse", solver=name, **pulse)]
     )
     assert usual == pytest.approx(exact, rel=0.1)
+
+
+def test_coloured_noise_far_below_the_signal_leaves_no_floor():
+    arrays = {"tx_antennas": 3, "rx_antennas": 2, "correlation": "high", "subcarrier_spacing": 30e3}
+    link = of.preset("eva-realistic", M=48, N=16, waveform="zak", pulse="gaussian-sinc", **arrays)
+    assert of.simulate(link, 47, frames=3, seed=1, threads=1).ber[0] == 0

@@ -7,10 +7,18 @@
 
 namespace {
 
+// Where two streams' cells meet, the channel nearly erases some of their sums, and a strong stream
+// takes many steps to resolve those. So its ridge is at least this share of its gain, which leaves
+// its symbols 12 dB more than their size needs. As they become known, the bound ceases to hold it.
+INLINE double ridge_floor(const EpJob &job) {
+    const bool is_on = job.are_streams_apart && job.safeguards & NOISE_FLOOR && is_iterated(job);
+    return is_on && !job.is_exact ? 1.0 / (16 * (1 << job.problem.alphabet.bits)) : 0;
+}
+
 template <class T> class DataCells {
     using C = CVec<T>;
     // A ridge this many times a stream's gain; and a probe's squared error, for each of its cells.
-    static constexpr double NEARLY_KNOWN = 4, PROBE_ERROR = 0.03;
+    static constexpr double NEARLY_KNOWN = 4, PROBE_ERROR = 0.2;
     SlotStep<T> &step;
     SlotSystem<T> &system;
     SymbolMap<T> &map;
@@ -194,6 +202,8 @@ template <class T> class DataCells {
             if (known[t].data_count && !overlaps) probe_alone(t, shares[t]);
             information += shares[t].unexplained * shares[t].explained * known[t].data_count;
         }
+        // Three times the usual error left the BER as it was, and LMMSE keeps its own.
+        if (overlaps && !step.is_precise) tolerance *= 3;
         memcpy(gradients.residual, right_side, bytes);
         return gradients.solve(*this, tolerance * information, 0, step.worker);
     }

@@ -23,12 +23,12 @@ template <class T> class PooledStep {
     const ChirpRows<T> chirp_rows;
     Shares cell_means;  // of the first antenna
     Ends apart = {};
-    double noise_floor;
+    double noise_floor, stream_noises[MAX_ANTENNAS];
     const Index M, N, n_tx;
     const T unitary;
 
     // Returns the noise variance that they stand for.
-    double set_ridges(const Beliefs<T> *beliefs) const {
+    double set_ridges(const Beliefs<T> *beliefs) {
         T variances[MAX_ANTENNAS], largest = 0;
         for (Index t = 0; t < n_tx; t++) {
             variances[t] = ((const T *)beliefs[t].variance)[apart ? M / 2 : 0];
@@ -36,7 +36,9 @@ template <class T> class PooledStep {
         }
         const double noise = step.workable(larger(step.noise_var, noise_floor), largest);
         for (Index t = 0; t < n_tx; t++) {
-            const V ridge = step.ridge_for(noise, splat<V>(variances[t]));
+            const double least = ridge_floor(step.job) * system.stream_gains[t];
+            stream_noises[t] = larger(noise, least * variances[t]);
+            const V ridge = step.ridge_for(stream_noises[t], splat<V>(variances[t]));
             const V scale = T(1) / square_root(ridge);
             for (Index i = t * system.plane; i < (t + 1) * system.plane; i++)
                 system.ridges[i] = ridge;
@@ -91,7 +93,8 @@ template <class T> class PooledStep {
         for (Index t = 0; t < n_tx; t++) {
             const double ridge = system.ridges[t * system.plane][0];
             out[t].gain = shares[t].explained;
-            out[t].precision = shares[t].explained * ridge / (noise * shares[t].unexplained);
+            out[t].precision =
+                shares[t].explained * ridge / (stream_noises[t] * shares[t].unexplained);
             explained_power += out[t].precision * noise;
         }
         if (!split_row.is_apart) return;

@@ -120,7 +120,7 @@ template <class T> class SlotSystem {
     const Plane<T> *rx_signal, *rx_residual;  // the last product, and what is left of the frame
     V *ridges, *scales;  // for each unknown: noise over variance, and its root^-1
     bool with_edges = true;
-    double stream_gains[MAX_ANTENNAS];  // from `weigh_pairs`
+    double stream_gains[MAX_ANTENNAS] = {};  // from `weigh_pairs`
 
     SlotSystem(Worker &worker, const EpJob &job)
         : worker(worker),

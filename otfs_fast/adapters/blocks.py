@@ -68,6 +68,12 @@ class Blocks:
             return layout
         return FrameLayout(layout.is_data[None], layout.known[None])
 
+    @cached_property
+    def is_data(self) -> Array:
+        """`(streams, M, N)`."""
+        layout, shape = self.layout, self.frame_shape
+        return np.ones(shape, bool) if layout is None else layout.is_data.reshape(shape)
+
     @property
     def data_cells(self) -> int:
         return math.prod(self.frame_shape) if self.layout is None else self.layout.data_cells.size

@@ -50,9 +50,7 @@ def joint_link(link: Link, routes: Sequence[Route], **changes: Any) -> JointLink
 
 def free_cells(link: Link) -> Array:
     """Those that its pilot leaves to every stream, `(M, N)`."""
-    layout, shape = link.layout, stages_of(link).blocks.frame_shape
-    is_data = np.ones(shape, bool) if layout is None else layout.is_data.reshape(shape)
-    return np.asarray(is_data.all(axis=0))
+    return np.asarray(stages_of(link).blocks.is_data.all(axis=0))
 
 
 def serving(uncoded: JointLink, link: Link, users: Sequence[Allocation]) -> JointLink:

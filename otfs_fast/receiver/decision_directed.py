@@ -116,8 +116,12 @@ class FittedCsi(Csi):
             solution = Solution(nothing, np.zeros((len(y), 1)))
         constellation, fit = self.blocks.constellation, self.fit
         limit = limit_for(constellation.bits_per_symbol, is_ofdm=self.fit.is_spectral)
-        given = solution, llr, constellation, fit.pilot.is_data
-        fit.update(soft_symbols(*given, by_cell=fit.is_spectral, threads=fit.threads), limit)
+        is_data = self.blocks.is_data
+        given = solution, llr, constellation, is_data
+        symbols = soft_symbols(*given, by_cell=fit.is_spectral, threads=fit.threads)
+        if not fit.is_spectral:  # a user may have only some of the cells that the pilot leaves
+            symbols.variances[..., 0] *= is_data.sum(axis=(1, 2)) / fit.pilot.is_data.sum()
+        fit.update(symbols, limit)
         self.from_pilot = None
 
     def learn(self, found: Detected, frames: Array, prior_llr: Array) -> None:

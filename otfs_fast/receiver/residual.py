@@ -78,7 +78,7 @@ def measure_noise(csi: Csi, solution: Solution) -> Measurement:
     shape, constellation = (len(model.y), *blocks.frame_shape), blocks.constellation
     layout = model.layout or FrameLayout(np.ones(shape[1:], bool), np.zeros(shape[1:]))
     is_data, by_cell = layout.is_data.reshape(shape[1:]), solution.precisions.shape[1] > shape[1]
-    apart = solution._replace(joint_llr=None), None, constellation, np.asarray(is_data.any(axis=0))
+    apart = solution._replace(joint_llr=None), None, constellation, is_data
     means, variances = soft_symbols(*apart, by_cell=by_cell, threads=threads)
     means = np.where(is_data, means, layout.known.reshape(shape[1:]).astype(means.dtype))
 

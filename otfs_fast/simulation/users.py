@@ -24,9 +24,7 @@ def users_offset_db(users: MultiUser, pilot_gain: float = 1.0) -> float:
     """`snr_db` less Eb/N0, for all users' energy and all their bits."""
     joint = receivers_of(users)[0]
     blocks = stages_of(joint).blocks
-    is_data = True if blocks.layout is None else blocks.layout.is_data.reshape(blocks.frame_shape)
-    streams = zip(np.broadcast_to(is_data, blocks.frame_shape), blocks.pilot_alone, strict=True)
-    carrier = blocks.carrier
+    carrier, streams = blocks.carrier, zip(blocks.is_data, blocks.pilot_alone, strict=True)
     energies = [carrier.data_energy(cells) + carrier.energy(pilot) for cells, pilot in streams]
     power = np.average(amplitudes_of(users) ** 2, weights=energies)
     return ebn0_offset_db(joint, pilot_gain) - 10 * math.log10(power)

@@ -29,7 +29,6 @@ class UsersBlocks(Blocks):
 
     @cached_property
     def is_data(self) -> Array:
-        """`(streams, M, N)`."""
         is_data = self._without_pilot.copy()
         for user in self.users:
             is_data[user.streams] &= user.cells

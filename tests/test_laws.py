@@ -229,6 +229,8 @@ def users_errors(settings, above_db=0, frames=4, **changes):
 def test_one_user_is_the_plain_link(seed):
     print(settings := drawn_settings(seed, ("users", "receiver"), detector="ep"))
     direction = ("uplink", "downlink")[seed // 2 % 2]
+    if "CDL" in str(settings.get("profile")):  # which has a direction with or without users
+        settings = {**settings, "direction": direction}
     found = users_errors(settings, frames=2, users=1, direction=direction)
     np.testing.assert_array_equal(found, errors(settings, frames=2))
 

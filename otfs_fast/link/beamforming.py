@@ -42,6 +42,7 @@ class Sounder:
         medium: Between the arrays themselves.
         spread: The fading's, if it has one.
         is_estimated: Whether the receiver estimates the beamformed channel.
+        amplitudes: Of each receiver's streams, where a downlink serves several.
     """
 
     block: Beamformer
@@ -49,6 +50,7 @@ class Sounder:
     spread: Any
     is_estimated: bool
     dtype: Any
+    amplitudes: tuple[float, ...] = (1.0,)
 
     def __post_init__(self) -> None:
         checked_streams(self.block.streams, *self.medium.arrays[:2])
@@ -63,7 +65,11 @@ class Sounder:
     @property
     def of_streams(self) -> Medium:
         """As the transmitter's other blocks and the receiver see it."""
-        return self.medium._replace(arrays=Arrays(self.block.streams, self.medium.arrays.receivers))
+        return self.medium._replace(arrays=Arrays(self._streams, self.medium.arrays.receivers))
+
+    @property
+    def _streams(self) -> int:
+        return self.block.streams * len(self.amplitudes)
 
     @property
     def lookback(self) -> float:
@@ -79,6 +85,14 @@ class Sounder:
 
     def given(self, paths: Multipath, noise_var: ArrayLike | None, rng: Rng) -> BeamformedPaths:
         """See `Link.beamform`."""
+        flat, batch = self.flattened(paths)
+        count = math.prod(batch)
+        variances = None if noise_var is None else check.variance_per_frame(noise_var, batch)
+        found = self.beamformed(flat, count, 0.0, variances, as_streams(rng, SOUNDING))
+        return found[np.arange(count).reshape(batch)]
+
+    def flattened(self, paths: Multipath) -> tuple[Channels, check.Shape]:
+        """A caller's channels with a row a frame, and their batch's shape."""
         arrays = self.medium.arrays
         channel = multipath("paths", paths)
         channel = channel if isinstance(paths, BeamformedPaths) else inner_paths(arrays, channel)
@@ -88,10 +102,7 @@ class Sounder:
                 f"paths must be at least one channel, with a batch shape that ends in {antennas}; "
                 f"got {channel.batch_shape}"
             )
-        count, flat = math.prod(batch), Channels([channel[None][rows_of(batch, batch)]])
-        variances = None if noise_var is None else check.variance_per_frame(noise_var, batch)
-        found = self.beamformed(flat, count, 0.0, variances, as_streams(rng, SOUNDING))
-        return found[np.arange(count).reshape(batch)]
+        return Channels([channel[None][rows_of(batch, batch)]]), batch
 
     def checked(self, paths: Multipath) -> BeamformedPaths:
         """Paths without weights get those of `Link.beamform` at its defaults."""
@@ -99,7 +110,7 @@ class Sounder:
             return self.given(paths, None, 0)
         (senders, receivers, _), grid = self.medium.arrays, self.medium.carrier.grid
         found = paths.batch_shape[-2], *paths.weights.shape[-4:]
-        if found != (wanted := (receivers, senders, self.block.streams, *grid.shape)):
+        if found != (wanted := (receivers, senders, self._streams, *grid.shape)):
             raise ValueError(
                 f"paths must be beamformed for this link's (n_rx, n_tx, streams, M, N) = {wanted}, "
                 f"got {found}"
@@ -144,6 +155,9 @@ class Sounder:
         weights = self.block.weights(response, noise_var, is_centred=is_centred, **receivers)
         if self.is_estimated:
             weights *= self._phases_for_estimator(weights).astype(weights.dtype)
+        if set(self.amplitudes) != {1.0}:
+            each = np.repeat(self.amplitudes, self.block.streams).astype(weights.real.dtype)
+            weights *= each[:, None, None]
         return weights
 
     def _phases_for_estimator(self, weights: Array) -> Array:

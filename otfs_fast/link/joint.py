@@ -11,7 +11,7 @@ from ..adapters.blocks import Blocks
 from ..adapters.users.allocation import Allocation
 from ..adapters.users.alone import EachAlone
 from ..adapters.users.blocks import UsersBlocks
-from ..adapters.users.fading import Route, UsersSource
+from ..adapters.users.fading import UsersSource
 from ..constellation import StreamConstellations
 from ..detection.one_tap import OneTap
 from .link import Link, stages_of
@@ -19,10 +19,14 @@ from .link import Link, stages_of
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class JointLink(Link):
-    """Without `users` it is a plain link."""
+    """Without `users` it is a plain link. `amplitudes` are those that a beamformer gives them."""
 
     users: tuple[Allocation, ...] = ()
     joint_detection: bool = True
+    amplitudes: tuple[float, ...] = (1.0,)
+
+    def _served(self) -> tuple[float, ...]:
+        return self.amplitudes
 
     def _with_users(self, blocks: Blocks) -> Blocks:
         users = self.users
@@ -42,10 +46,10 @@ def bare(link: Link, **changes: Any) -> Link:
     return replace(link, code=None, turbo_passes=1, harq_transmissions=1, **changes)
 
 
-def joint_link(link: Link, routes: Sequence[Route], **changes: Any) -> JointLink:
-    """The routes' sources have already applied the link's correlation."""
+def joint_link(link: Link, source: UsersSource, **changes: Any) -> JointLink:
+    """The users' sources have already applied the link's correlation."""
     given = {field.name: getattr(link, field.name) for field in fields(Link) if field.init}
-    return JointLink(**{**given, "fading": UsersSource(routes), "correlation": "low", **changes})
+    return JointLink(**{**given, "fading": source, "correlation": "low", **changes})
 
 
 def free_cells(link: Link) -> Array:

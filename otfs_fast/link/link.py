@@ -310,7 +310,7 @@ class Link:
         impairments, sounder = wrapped_impairments(self.impairments, medium.arrays), None
         if (beamformer := self.beamformer) is not None:
             is_estimated, dtype = self.estimator is not None, PRECISIONS[self.precision]
-            sounder = Sounder(beamformer, medium, spread, is_estimated, dtype)
+            sounder = Sounder(beamformer, medium, spread, is_estimated, dtype, self._served())
             medium, spread = (
                 sounder.of_streams,
                 beamformed_spread(beamformer, medium.carrier, spread),
@@ -332,6 +332,10 @@ class Link:
             _fractional_model=None if medium.carrier.is_ideal or is_integer else medium.delay_model,
             _stages=Stages(blocks, transmitter, source, impairments, Receiver(blocks), sounder),
         )
+
+    def _served(self) -> tuple[float, ...]:
+        """The amplitude for each receiver of the beamformer."""
+        return (1.0,)
 
     def _with_users(self, blocks: Blocks) -> Blocks:
         """See `JointLink`."""

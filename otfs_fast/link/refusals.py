@@ -35,6 +35,7 @@ class Parts(NamedTuple):
     is_synchronized: bool = False
     has_users: bool = False
     impairs_sum: bool = False
+    users_beamform: bool = False
     beamformer: Beamformer | None = None
 
     @property
@@ -238,6 +239,12 @@ REFUSALS = (
         "its users' signals are summed only after the channel",
         "leave out those of the transmitter",
         lambda p: p.impairs_sum and "one at the transmitter",
+    ),
+    Refusal(
+        "an uplink has no beamformer",
+        "that is the base's, which sends nothing there",
+        "leave it out",
+        lambda p: p.users_beamform and "one",
     ),
     Refusal(
         "users with different constellations need `EP`, `LMMSE` or `OneTap`",

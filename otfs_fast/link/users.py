@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,12 +15,14 @@ from .. import _checks as check
 from .._blocks import stored
 from .._checks import Array
 from .._method import check_link
-from .._random import Rng
+from .._random import SOUNDING, USER, Rng, Streams, as_streams
 from ..adapters.antennas import inner_paths, public_paths
-from ..adapters.fading import is_model
+from ..adapters.fading import Channels, is_model
 from ..adapters.users.allocation import ACCESS, Allocation, cells_of
 from ..adapters.users.blocks import UsersBlocks
-from ..adapters.users.fading import Route, repeated, side_by_side, with_columns
+from ..adapters.users.fading import Route, UsersSource, repeated, side_by_side, with_columns
+from ..channel.beamformer import BeamformedPaths, with_weights
+from ..channel.cdl import CDL
 from ..channel.correlation import MAX_STREAMS
 from ..channel.impulse_response import Multipath, multipath
 from ..channel.paths import Paths
@@ -43,13 +46,16 @@ class MultiUser(ABC):
     access: str = "shared"
     _: KW_ONLY
     joint_detection: bool = True
+    _singles: tuple[Link, ...] = field(init=False, repr=False, compare=False)
     _allocations: tuple[Allocation, ...] = field(init=False, repr=False, compare=False)
     _receivers: tuple[JointLink, ...] = field(init=False, repr=False, compare=False)
+    # The direction's name, and the link's names for the antennas at each end.
+    _DIRECTION: ClassVar[str]
+    _BASE: ClassVar[str]
+    _TERMINAL: ClassVar[str]
 
     def __post_init__(self) -> None:
         link = check.instance("link", self.link, Link)
-        if link.beamformer is not None:
-            raise ValueError("several users need a link without a beamformer, got one")
         if not isinstance(self.users, list | tuple):
             raise TypeError(f"users must be a list of User, got {check.shown(self.users)}")
         check.integer("the number of users", len(self.users), 1, MAX_STREAMS)
@@ -59,12 +65,16 @@ class MultiUser(ABC):
             access=check.choice("access", self.access, ACCESS),
             joint_detection=check.flag("joint_detection", self.joint_detection),
         )
-        streams = check.integer("all users' streams", sum(self._streams), 1, MAX_STREAMS)
         check_parts(self._parts(Parts(stages_of(link).blocks)))
-        shared = {"tx_antennas": streams, "joint_detection": self.joint_detection}
+        check.set_fields(self, _singles=tuple(map(self._single, range(len(self.users)))))
+        if len(counts := {getattr(one, self._BASE) for one in self._singles}) > 1:
+            raise ValueError(
+                f"the users' channels must agree on the base's antennas, got {sorted(counts)}"
+            )
+        check.integer("all users' streams", sum(self._streams), 1, MAX_STREAMS)
         uncoded = [
-            joint_link(bare(link), routes, rx_antennas=antennas, **shared)
-            for routes, antennas in self._routes()
+            joint_link(bare(link), source, joint_detection=self.joint_detection, **changes)
+            for source, changes in self._sources()
         ]
         free = np.all([free_cells(one) for one in uncoded], axis=0)
         check.set_fields(self, _allocations=self._allocated(free))
@@ -74,13 +84,12 @@ class MultiUser(ABC):
             check_link(own.code, receivers[0])
 
     @property
-    @abstractmethod
     def _streams(self) -> list[int]:
-        """Of each user."""
+        return [one.streams for one in self._singles]
 
     @abstractmethod
-    def _routes(self) -> list[tuple[list[Route], int]]:
-        """For each receiver, the channels that reach it and its antennas."""
+    def _sources(self) -> list[tuple[UsersSource, dict[str, Any]]]:
+        """For each receiver, all that reaches it, and how else its link differs."""
 
     def _parts(self, parts: Parts) -> Parts:
         link, is_divided = self.link, len(self.users) > 1 or self.users[0].cells is not None
@@ -90,15 +99,22 @@ class MultiUser(ABC):
             is_synchronized=link.sync is not None,
         )
 
-    def _route(self, index: int, amplitudes: Sequence[float], **antennas: int) -> Route:
-        """A link of the user's own checks its channel."""
+    def _route(self, index: int, amplitudes: Sequence[float]) -> Route:
+        return Route(index, stages_of(self._singles[index]).source, amplitudes)
+
+    def _single(self, index: int) -> Link:
+        """A link of the user's own, which checks its channel."""
         link, fading = self.link, self.users[index].fading
         if fading is None and not is_noise_alone(link.fading, link.arrays):
             fading = link.fading
             if not is_model(fading) and len(fading.batch_shape) % 2:  # type: ignore[union-attr]
                 rows = np.arange(fading.batch_shape[0])  # type: ignore[union-attr]
                 fading = fading[np.roll(rows, -(index * len(rows) // len(self.users)))]  # type: ignore[index]
-        return Route(index, stages_of(bare(link, fading=fading, **antennas)).source, amplitudes)
+        if isinstance(fading, CDL) and fading.direction != self._DIRECTION:
+            raise ValueError(
+                f"a CDL's direction must be {self._DIRECTION!r} here, got {fading.direction!r}"
+            )
+        return bare(link, fading=fading, **{self._TERMINAL: self.users[index].antennas})
 
     def _allocated(self, free: Array) -> tuple[Allocation, ...]:
         link, first, each = self.link, 0, []
@@ -157,6 +173,14 @@ class MultiUser(ABC):
         return Transmission(coded_bits_of(joint, sent.coded_bits), scaled(sent.x, 2), samples)
 
 
+def _one_each(paths: Any, users: int) -> Sequence[Multipath]:
+    if not isinstance(paths, list | tuple) or len(paths) != users:
+        raise ValueError(
+            f"paths must be a list of {users} users' channels, got {check.shown(paths)}"
+        )
+    return paths
+
+
 def _rays(name: str, joint: Link, given: Any, antennas: tuple[int, int]) -> Paths:
     """With axes for the antennas, which single ones may lack."""
     paths: Any = multipath(name, given)
@@ -201,16 +225,15 @@ class Uplink(MultiUser):
         [4096, 8192]
     """
 
-    @property
-    def _streams(self) -> list[int]:
-        return [user.antennas for user in self.users]
+    _DIRECTION, _BASE, _TERMINAL = "uplink", "rx_antennas", "tx_antennas"
 
-    def _routes(self) -> list[tuple[list[Route], int]]:
-        routes = [
-            self._route(index, [user.amplitude], tx_antennas=user.antennas)
-            for index, user in enumerate(self.users)
-        ]
-        return [(routes, self.link.rx_antennas)]
+    def _parts(self, parts: Parts) -> Parts:
+        return super()._parts(parts)._replace(users_beamform=self.link.beamformer is not None)
+
+    def _sources(self) -> list[tuple[UsersSource, dict[str, Any]]]:
+        routes = [self._route(index, [user.amplitude]) for index, user in enumerate(self.users)]
+        ends = {"tx_antennas": sum(self._streams), "rx_antennas": self._singles[0].rx_antennas}
+        return [(UsersSource(routes), ends)]
 
     def transmit(self, bits: ArrayLike, *, threads: int | None = None) -> Transmission:
         """As `Link.transmit`, with an axis for the users' antennas in turn, each at its power."""
@@ -233,8 +256,7 @@ class Uplink(MultiUser):
         """
         joint, amplitudes, rays = self._receivers[0], amplitudes_of(self), None
         if isinstance(paths, list | tuple):
-            check.integer("the number of channels in paths", len(paths), *[len(self.users)] * 2)
-            each = zip(paths, self._streams, strict=True)
+            each = zip(_one_each(paths, len(self.users)), self._streams, strict=True)
             parts = [_rays("each of paths", joint, one, (joint.rx_antennas, n)) for one, n in each]
             rays = side_by_side(parts, -2)
         elif paths is not None:
@@ -251,7 +273,8 @@ class Downlink(MultiUser):
 
     Args:
         link: Gives the waveform, the users' receiver, the base's `tx_antennas`, and what users
-            leave open. Each user gets a stream from each of those antennas.
+            leave open. Each user gets a stream from each of those antennas, or the `streams` of
+            the link's `beamformer`, which then works across the users.
         users: A list of `User`. Their channels are drawn independently.
         access: As for `Uplink`; `"shared"` is superposition.
         joint_detection: If false, a user takes the others' signals for white noise. Otherwise it
@@ -264,23 +287,75 @@ class Downlink(MultiUser):
         [0, 0]
     """
 
-    @property
-    def _streams(self) -> list[int]:
-        return [self.link.tx_antennas] * len(self.users)
+    _DIRECTION, _BASE, _TERMINAL = "downlink", "tx_antennas", "rx_antennas"
 
     def _parts(self, parts: Parts) -> Parts:
         is_impaired = any(not one.at_receiver for one in stages_of(self.link).impairments)
         return super()._parts(parts)._replace(impairs_sum=is_impaired and len(self.users) > 1)
 
-    def _routes(self) -> list[tuple[list[Route], int]]:
-        amplitudes = [user.amplitude for user in self.users]
-        return [
-            ([self._route(index, amplitudes, rx_antennas=user.antennas)], user.antennas)
-            for index, user in enumerate(self.users)
-        ]
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        beamformer, most = self.link.beamformer, self._singles[0].tx_antennas
+        if beamformer is not None and beamformer.method == "zf" and self._overlap:
+            check.integer(
+                "the streams of all users, with zero forcing,", sum(self._streams), 1, most
+            )
 
-    def transmit(self, bits: ArrayLike, *, threads: int | None = None) -> Transmission:
-        """As `Link.transmit`, with an axis for the base's antennas: all users' signals, summed."""
+    @property
+    def _overlap(self) -> bool:
+        return bool(np.sum(self.cells, axis=0).max() > 1)
+
+    def _sources(self) -> list[tuple[UsersSource, dict[str, Any]]]:
+        amplitudes, each = tuple(user.amplitude for user in self.users), []
+        # Beams are turned to suit one spread, which the receivers' estimators must all assume.
+        everyone = [self._route(index, [1.0]) for index in range(len(self.users))]
+        for index, single in enumerate(self._singles):
+            ends: dict[str, Any] = {"rx_antennas": single.rx_antennas}
+            if self.link.beamformer is None:
+                source = UsersSource([self._route(index, amplitudes)])
+                ends["tx_antennas"] = sum(self._streams)
+            else:
+                source = UsersSource([everyone[index]], everyone)
+                ends |= {"tx_antennas": single.tx_antennas, "amplitudes": amplitudes}
+            each.append((source, ends))
+        return each
+
+    def beamform(
+        self, paths: Sequence[Multipath], noise_var: ArrayLike | None = None, *, rng: Rng = 0
+    ) -> list[Paths]:
+        """As `Link.beamform`, for a list of each user's channel. All get the same `weights`.
+
+        Those hold every user's streams at its power. `transmit` takes the list, and `receive` one.
+        """
+        if self.link.beamformer is None:
+            raise ValueError("beamform needs a link with a beamformer, got none")
+        sounders = _sounders(self)
+        each = zip(sounders, _one_each(paths, len(sounders)), strict=True)
+        channels, batches = zip(*(one.flattened(own) for one, own in each), strict=True)
+        if len(set(batches)) > 1:
+            raise ValueError(f"the users' paths must have one batch shape, got {batches}")
+        count = math.prod(batch := batches[0])
+        variances = None if noise_var is None else check.variance_per_frame(noise_var, batch)
+        weights = beams_of(self, channels, count, variances, as_streams(rng, SOUNDING))
+        rays = (one.rays(own, count, 0.0) for one, own in zip(sounders, channels, strict=True))
+        return [with_weights(one, weights)[np.arange(count).reshape(batch)] for one in rays]
+
+    def transmit(
+        self,
+        bits: ArrayLike,
+        *,
+        paths: Sequence[Multipath] | None = None,
+        threads: int | None = None,
+    ) -> Transmission:
+        """As `Link.transmit`, with an axis for the base's antennas: all users' signals, summed.
+
+        A beamformer needs `paths`, a list of each user's. Then `x` holds the users' streams.
+        """
+        if self.link.beamformer is not None or paths is not None:
+            given = _one_each(paths, len(self.users))
+            aimed = given[0] if isinstance(given[0], BeamformedPaths) else self.beamform(given)[0]
+            sent = self._receivers[0].transmit(bits, paths=aimed, threads=threads)
+            return replace(sent, coded_bits=coded_bits_of(self._receivers[0], sent.coded_bits))
         sent, users = self._transmitted(bits, threads), len(self.users)
         samples = None if sent.samples is None else sum(np.split(sent.samples, users, -2))
         return replace(sent, x=sum(np.split(sent.x, users, -3)), samples=samples)  # type: ignore[arg-type]
@@ -298,9 +373,14 @@ class Downlink(MultiUser):
     ) -> Reception:
         """As `Link.receive`, for one user's bits, from signals with an axis for its antennas."""
         index = check.integer("user", user, 0, len(self.users) - 1)
-        joint, rays = self._receivers[index], None
-        if paths is not None:
-            rays = _rays("paths", joint, paths, (joint.rx_antennas, self.link.tx_antennas))
+        joint = self._receivers[index]
+        rays: Paths | None = None
+        if paths is not None and self.link.beamformer is not None:
+            if not isinstance(paths, BeamformedPaths):
+                raise ValueError("paths must be one of those that beamform returns, got plain ones")
+            rays = paths
+        elif paths is not None:
+            rays = _rays("paths", joint, paths, (joint.rx_antennas, self._streams[0]))
             rays = repeated(rays, [one.amplitude for one in self.users])
         out = _received(joint, samples, y, rays, noise_var=noise_var, rng=rng, threads=threads)
         blocks = stages_of(joint).blocks
@@ -313,6 +393,30 @@ class Downlink(MultiUser):
             llr=None if out.llr is None else out.llr[..., places],
             is_valid=None if out.is_valid is None else out.is_valid[..., index],
         )
+
+
+def _sounders(down: Downlink) -> list[Any]:
+    return [stages_of(one).sounder for one in down._receivers]
+
+
+def beams_of(
+    down: Downlink, channels: Sequence[Channels], count: int, noise_var: Any, streams: Streams
+) -> Array:
+    """The weights of all users' streams. Users that share no cell need not avoid each other."""
+    sounders, seen = _sounders(down), []
+    for index, (sounder, own) in enumerate(zip(sounders, channels, strict=True)):
+        seen.append(
+            sounder.seen(own, count, 0.0, streams.branch(USER + index) if index else streams)
+        )
+    if down._overlap:
+        antennas = [one.shape[1] for one in seen]
+        return sounders[0].weights(np.concatenate(seen, axis=1), noise_var, antennas=antennas)
+    each = zip(sounders, down.users, seen, strict=True)
+    alone = [
+        replace(one, amplitudes=(user.amplitude,)).weights(own, noise_var)
+        for one, user, own in each
+    ]
+    return np.concatenate(alone, axis=2)
 
 
 def receivers_of(users: MultiUser) -> tuple[JointLink, ...]:

@@ -15,6 +15,7 @@ from .._kernels import signals
 from ..adapters.antennas import paths_of
 from ..adapters.blocks import Blocks
 from ..adapters.fading import Channels
+from ..channel.beamformer import with_weights
 from ..channel.paths import Paths
 from ..constellation import labels_to_bits
 from ..estimation.pilot import Pilot
@@ -122,6 +123,8 @@ def met(trial: Trial, first: int, count: int, drawn: Channels, later: float = 0.
     """The rays of frames that are sent this much later, with any beamformer's weights."""
     if (sounder := stages_of(trial.link).sounder) is None:
         return drawn.rays(airtime_of(trial.link), later)
+    if trial.beams is not None:
+        return with_weights(sounder.rays(drawn, count, later), trial.beams)
     streams = trial.streams(purposes.SOUNDING, first)
     return sounder.beamformed(drawn, count, later, trial.noise_var, streams)
 

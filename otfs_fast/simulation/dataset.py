@@ -57,30 +57,36 @@ def arrays_of(trial: Trial, frames: Passage) -> dict[str, Array]:
     return {key: values for key, values in arrays.items() if values is not None}
 
 
+def _with_antennas(joint: Link, arrays: dict[str, Array], longest: int) -> dict[str, Array]:
+    """What one receiver hears, and its channel with `longest` paths."""
+    heard = {key: arrays[key] for key in arrays.keys() - {"bits", "noise_var", "weights"}}
+    for key, values in heard.items():
+        if joint.arrays.are_single and not (key in PATH_KEYS and "weights" in arrays):
+            values = values[:, None, None] if key in PAIR_KEYS else values[:, None]
+        more = longest - values.shape[-1] if key in PATH_KEYS else 0
+        heard[key] = np.pad(values, [(0, 0)] * 3 + [(0, more)]) if more else values
+    return heard
+
+
 def users_arrays(users: MultiUser, receivers: Sequence[dict[str, Array]]) -> dict[str, Array]:
     """From `arrays_of` each receiver: with axes for all antennas, and the users' powers in `x`."""
-    amplitudes, each = amplitudes_of(users), []
-    senders = users.link.tx_antennas if isinstance(users, Downlink) else len(amplitudes)
     longest = max(one["gains"].shape[-1] for one in receivers)
-    for joint, given in zip(receivers_of(users), receivers, strict=True):
-        arrays = {key: given[key] for key in given.keys() - {"bits", "noise_var"}}
-        for key, values in arrays.items():
-            if joint.arrays.are_single:
-                values = values[:, None, None] if key in PAIR_KEYS else values[:, None]
-            if key in PATH_KEYS:
-                values = np.pad(values, [(0, 0)] * 3 + [(0, longest - values.shape[-1])])
-            if key in PAIR_KEYS:  # a downlink's channel is there once for each user
-                values = values[:, :, :senders]
-            if key in ("gains", "response"):
-                values = (values.swapaxes(2, -1) / amplitudes[:senders]).swapaxes(2, -1)
-            arrays[key] = values.astype(given[key].dtype, copy=False)
-        each.append(arrays)
-    x = each[0]["x"] * amplitudes[:, None, None].astype(each[0]["x"].real.dtype)
-    own = {"x": x.reshape(len(x), -1, senders, *x.shape[2:]).sum(axis=1)}
-    heard = {
-        key: np.concatenate([one[key] for one in each], axis=1) for key in each[0].keys() - own
-    }
-    return receivers[0] | heard | own
+    each = [
+        _with_antennas(*two, longest) for two in zip(receivers_of(users), receivers, strict=True)
+    ]
+    x, *_ = [one.pop("x") for one in each]
+    arrays = receivers[0] | {key: np.concatenate([one[key] for one in each], 1) for key in each[0]}
+    if "weights" in arrays:  # which have the powers
+        return arrays | {"x": x}
+    amplitudes = amplitudes_of(users)
+    # A downlink's channel is there once for each user.
+    senders = len(amplitudes) // (len(users.users) if isinstance(users, Downlink) else 1)
+    for key in PAIR_KEYS:
+        values = arrays[key] = arrays[key][:, :, :senders].copy()
+        if key in ("gains", "response"):
+            values /= amplitudes[:senders].reshape(-1, *[1] * (values.ndim - 3))
+    x = x * amplitudes[:, None, None].astype(x.real.dtype)
+    return arrays | {"x": x.reshape(len(x), -1, senders, *x.shape[2:]).sum(axis=1)}
 
 
 def joined(parts: Iterable[dict[str, Array]], count: int) -> dict[str, Array]:
@@ -120,7 +126,7 @@ class Dataset:
 
     Args:
         link: What sends the frames. Several users' antennas are side by side on the antennas'
-            axes, their `bits` come in turn, and `x` has their powers.
+            axes, their `bits` come in turn, and `x` has their powers, or else any `weights` do.
         snr_db: Es/N0 per data symbol, or `(low, high)` to draw it uniformly for each frame.
         frames: Its length.
         seed: As for `simulate`.
@@ -202,7 +208,8 @@ class Dataset:
             trial = trial._replace(snr_db=low + (high - low) * streams.uniform(count, 1)[:, 0])
         if not isinstance(self.link, MultiUser):
             return arrays_of(trial, send(trial, first, count))
-        each = [arrays_of(one, send(one, first, count)) for one in trials_of(self.link, trial)]
+        trials = trials_of(self.link, trial, first, count)
+        each = [arrays_of(one, send(one, first, count)) for one in trials]
         return users_arrays(self.link, each)
 
 

@@ -69,15 +69,15 @@ def replay(
         True
     """
     trial = checked_trial(link, snr_db, seed, importance)
-    own = slice(None)
+    frame, own = check.integer("frame", frame, 0, MAX_FRAMES), slice(None)
     if isinstance(link, MultiUser):
         index = check.integer("user", user or 0, 0, len(link.users) - 1)
-        trial = trials_of(link, trial)[index if isinstance(link, Downlink) else 0]
+        trial = trials_of(link, trial, frame, 1)[index if isinstance(link, Downlink) else 0]
         own = own if user is None and isinstance(link, Uplink) else messages_of(link)[index]
     elif user is not None:
         raise ValueError("user is for an Uplink or a Downlink, got a Link")
     arrays = trial.link.arrays
-    frames, output, *_ = run_batch(trial, check.integer("frame", frame, 0, MAX_FRAMES), 1)
+    frames, output, *_ = run_batch(trial, frame, 1)
     estimate, sent, decided = output.estimate, frames.payload.bits[0, own], output.bits[0, own]
 
     def only(paths: Paths) -> Paths:

@@ -6,10 +6,10 @@ import numpy as np
 
 from .. import _checks as check
 from .._checks import Array
-from .._random import FADING, RETRANSMISSION, SYMBOLS, USER, Streams, derive_key
+from .._random import FADING, RETRANSMISSION, SOUNDING, SYMBOLS, USER, Streams, derive_key
 from ..engine.experiment import MAX_SEED
-from ..link.link import MAX_SNR_DB, Link
-from ..link.users import MultiUser, receivers_of
+from ..link.link import MAX_SNR_DB, Link, stages_of
+from ..link.users import Downlink, MultiUser, beams_of, receivers_of
 from .importance.mixture import check_link
 
 
@@ -17,7 +17,8 @@ class Trial(NamedTuple):
     """With a frame's index, all that decides that frame. A data set has an SNR for each frame.
 
     With an `order`, what the chain calls an index is a place in that order; see `Streams`.
-    The receivers of a downlink meet the same symbols, but each has noise of its own.
+    The receivers of a downlink meet the same symbols, but each has noise of its own. `beams` are
+    the weights that serve them all in one batch.
     """
 
     link: Link
@@ -27,6 +28,7 @@ class Trial(NamedTuple):
     retransmission: int = 0
     order: Array | None = None
     receiver: int = 0
+    beams: Array | None = None
 
     @property
     def noise_var(self) -> Any:
@@ -49,7 +51,12 @@ class Trial(NamedTuple):
         return streams.branch(RETRANSMISSION + self.retransmission)
 
 
-def trials_of(users: MultiUser, trial: Trial) -> list[Trial]:
+def trials_of(users: MultiUser, trial: Trial, first: int, count: int) -> list[Trial]:
+    """Of each receiver, for this batch."""
+    if isinstance(users, Downlink) and users.link.beamformer is not None and len(users.users) > 1:
+        fading, sounding = (trial.streams(purpose, first) for purpose in (FADING, SOUNDING))
+        drawn = [stages_of(one).source.draw(count, fading) for one in receivers_of(users)]
+        trial = trial._replace(beams=beams_of(users, drawn, count, trial.noise_var, sounding))
     return [trial._replace(link=one, receiver=i) for i, one in enumerate(receivers_of(users))]
 
 

@@ -43,7 +43,10 @@ class UsersExperiment(NamedTuple):
 
     @property
     def _each(self) -> list[LinkExperiment]:
-        return [LinkExperiment(one, self.measures) for one in trials_of(self.users, self.trial)]
+        return [
+            LinkExperiment(self.trial._replace(link=one), self.measures)
+            for one in receivers_of(self.users)
+        ]
 
     @property
     def snr_db(self) -> float:
@@ -67,11 +70,11 @@ class UsersExperiment(NamedTuple):
 
     @property
     def cells(self) -> int:
-        return self.users.grid.size * self.trial.link.tx_antennas
+        return self.users.grid.size * self.trial.link.streams
 
     @property
     def frame_bytes(self) -> int:
-        return max(one.frame_bytes for one in self._each)
+        return sum(one.frame_bytes for one in self._each)
 
     @property
     def takes_batches(self) -> bool:
@@ -80,7 +83,7 @@ class UsersExperiment(NamedTuple):
     def run(self, first: int, count: int) -> Outcome:
         lap = max(stages_of(one).source.lap for one in receivers_of(self.users))
         order = shuffled(lap, self.trial.seed) if lap > 1 else None
-        trials = trials_of(self.users, self.trial._replace(order=order))
+        trials = trials_of(self.users, self.trial._replace(order=order), first, count)
         errors, estimates, terms = [], [], dict[str, RatioTerms]()
         for trial in trials:
             batch = run_batch(trial, first, count)

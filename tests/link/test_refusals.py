@@ -54,6 +54,7 @@ EXAMPLES = [
     {"users": TWO, "code": CODE, "harq_transmissions": 2},
     {"users": TWO, "waveform": OTFS, "estimator": of.DataAided(), "sync": SYNC},
     {"users": TWO, "waveform": OTFS, "impairments": [of.Amplifier(3.0)]},
+    {"users": TWO, "direction": of.Uplink, "tx_antennas": 2, "beamformer": "mrt"},
     {"users": TWO, "detector": "gibbs"},
     {"waveform": ZAK, "estimator": of.EmbeddedPilot()},
     {"waveform": ZAK, "estimator": of.PNPilot(31)},
@@ -77,9 +78,9 @@ EXAMPLES = [
 
 @pytest.mark.parametrize(("refusal", "options"), list(zip(REFUSALS, EXAMPLES, strict=True)))
 def test_each_row_refuses_a_link(refusal, options):
-    def build(users=None, **given):
+    def build(users=None, direction=of.Downlink, **given):
         link = of.Link(**{"grid": GRID, "fading": FADING, **given})
-        return of.Downlink(link, users) if users else link
+        return direction(link, users) if users else link
 
     with pytest.raises(ValueError, match=re.escape(refusal.rule.replace("`", "") + ", got ")):
         build(**options)

@@ -40,12 +40,14 @@ def assert_near(point, expected):
     "settings",
     [
         {},
+        {"profile": "CDL-C", "delay_spread": 1e-7, "tx_antennas": 2, "rx_antennas": 2},
         {"waveform": "ofdm", "tx_antennas": 2, "rx_antennas": 2},
         {"estimator": "data-aided", "turbo_passes": 2, "harq_transmissions": 2},
     ],
 )
 def test_one_user_has_the_counts_of_the_plain_link(direction, settings):
-    link = small(**settings)
+    is_cdl = "profile" in settings
+    link = small(**settings, **({"direction": direction.__name__.lower()} if is_cdl else {}))
     plain, found = (
         point_of(one, -2, 6)
         for one in (link, direction(link, [of.User(antennas=link.tx_antennas)]))
@@ -237,6 +239,57 @@ def test_transmit_and_receive_agree_with_the_data_set(direction):
     np.testing.assert_array_equal(np.hstack(found), data["bits"])
 
 
+@pytest.mark.parametrize("joint_detection", [True, False])
+@pytest.mark.parametrize(("access", "diversity"), [("shared", 2), ("doppler", 4)])
+def test_zero_forcing_across_users_matches_its_closed_form(access, diversity, joint_detection):
+    """Each other user that shares its cells costs a user one of the base's four antennas."""
+    grid, flat = of.Grid(4, 3), of.Fading([0], [0], 0.0)
+    link = of.Link(grid, flat, waveform=of.OFDM(grid, 0), tx_antennas=4, beamformer="zf")
+    users = [of.User(power_db=db) for db in (0, -3, 2)]
+    point = point_of(of.Downlink(link, users, access, joint_detection=joint_detection), -1, 1500)
+    for user, own in zip(users, point.users, strict=True):
+        expected = of.matched_filter_bound(
+            user.power_db - 1, flat, link.constellation, rx_antennas=diversity
+        )
+        assert abs(own.ber - expected) < own.ber_high - own.ber_low  # four standard errors
+
+
+@pytest.mark.parametrize("estimator", ["none", "data-aided"])
+def test_a_beamformed_downlink_transmits_and_receives(estimator):
+    link = small(tx_antennas=8, beamformer="zf", speed_kmh=30, estimator=estimator)
+    down = of.Downlink(link, [of.User(power_db=3), of.User(constellation="16qam", antennas=2)])
+    data = of.Dataset(down, 25, 2)[:]
+    paths, runs = of.Paths(data["gains"], data["delays"], data["dopplers"]), (np.s_[:1], np.s_[1:])
+    aimed = down.beamform([paths[:, run] for run in runs])
+    np.testing.assert_allclose(aimed[1].weights, data["weights"], atol=1e-3)
+    sent = down.transmit(data["bits"], paths=aimed)
+    power = np.mean(np.sum(abs(sent.samples) ** 2, axis=1))
+    assert estimator != "none" or power == pytest.approx(1 + 10**0.3, rel=0.15)
+    for user, (run, bits) in enumerate(zip(runs, down.split(data["bits"]), strict=True)):
+        given = {"paths": aimed[user]} if estimator == "none" else {}
+        out = down.receive(data["samples"][:, run], user=user, noise_var=10**-2.5, **given)
+        np.testing.assert_array_equal(out.bits, bits)
+
+
+@pytest.mark.parametrize("access", ["shared", "delay"])
+@pytest.mark.parametrize("waveform", ["otfs", "ofdm"])
+def test_channels_and_noise_are_estimated_from_all_users(access, waveform):
+    link = small(
+        M=64,
+        N=16,
+        waveform=waveform,
+        detector="ep",
+        rx_antennas=2,
+        estimator="data-aided",
+        estimate_noise=True,
+    )
+    users = [of.User(), of.User(constellation="16qam", power_db=6)]
+    pilot_alone = replace(link, estimator=replace(link.estimator, refits=0))
+    first, fitted = (point_of(of.Uplink(one, users, access), 14, 2) for one in (pilot_alone, link))
+    assert fitted.nmse < 0.8 * first.nmse
+    assert max(user.ber for user in fitted.users) < 5e-3
+
+
 def test_a_mask_replaces_the_access():
     cells = np.arange(256).reshape(32, 8) % 3 == 0
     up = of.Uplink(of.Link(GRID), [of.User(cells=cells), of.User(cells=~cells)])
@@ -256,6 +309,11 @@ def test_a_mask_replaces_the_access():
         (lambda: of.Uplink(small(), [of.User(cells=np.zeros((32, 8)))]), "a data cell"),
         (lambda: of.User(cells=[[2, 0]]), "a mask"),
         (lambda: small(users=2, estimator="embedded"), "each sender needs a pilot"),
+        (
+            lambda: small(users=3, direction="downlink", tx_antennas=2, beamformer="zf"),
+            "zero forcing",
+        ),
+        (lambda: of.Uplink(small(profile="CDL-A", delay_spread=1e-7), [of.User()]), "direction"),
         (lambda: small(access="delay"), "access has no effect"),
         (lambda: of.simulate(small(users=2), 5, importance=True), "importance is for a Link"),
     ],

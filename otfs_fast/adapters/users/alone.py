@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._checks import Array
 from ..._random import USER, Streams
+from ...channel.beamformer import BeamformedPaths, with_weights
 from ...channel.correlation import Arrays
 from ...constellation import MAX_LLR, Constellation
 from ...detection.base import Detector
@@ -15,7 +16,7 @@ from ...detection.solution import Solution
 from ...grid import FrameLayout
 from ...operators.paths import energies
 from ...operators.probing import probes
-from ..antennas import inner_paths, public
+from ..antennas import public
 from ..detector import Detected, DetectorAdapter
 from ..medium import ChannelAdapter, Medium
 from .allocation import Allocation
@@ -45,9 +46,14 @@ class EachAlone(DetectorAdapter):
         return None
 
     def _channel_of(self, user: Allocation, channel: ChannelAdapter) -> ChannelAdapter:
-        paths = inner_paths(channel.arrays, channel.block.paths)
-        own = with_columns(paths, user.streams)  # type: ignore[arg-type]
-        arrays = Arrays(own.batch_shape[-1], own.batch_shape[-2], "low")
+        paths: Any = channel.block.paths
+        if isinstance(paths, BeamformedPaths):
+            own: Any = with_weights(
+                paths, np.ascontiguousarray(paths.weights[..., user.streams, :, :])
+            )
+        else:
+            own = with_columns(paths, user.streams)
+        arrays = Arrays(user.streams.stop - user.streams.start, channel.arrays.receivers)
         span = getattr(channel.block, "doppler_span", None)
         return self.medium._replace(arrays=arrays, doppler_span=span).channel(own)
 

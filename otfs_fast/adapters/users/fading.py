@@ -77,10 +77,10 @@ class UsersChannels(Channels):
 
 
 class UsersSource(ChannelSource):
-    """All that reaches one receiver. The users' powers are in its gains."""
+    """All that reaches one receiver. Its spread covers those of `others` too."""
 
-    def __init__(self, routes: Sequence[Route]) -> None:
-        self.routes = routes
+    def __init__(self, routes: Sequence[Route], others: Sequence[Route] = ()) -> None:
+        self.routes, self.others = routes, others
         self.takes_batches = all(route.source.takes_batches for route in routes)
         self.lap = max(route.source.lap for route in routes)
 
@@ -92,8 +92,8 @@ class UsersSource(ChannelSource):
         return UsersChannels.of(drawn, self.routes) if len(drawn) == len(self.routes) else None
 
     def spread(self, sample_rate: float) -> Any:
-        """One that covers every user's."""
-        first, *_ = spreads = [route.source.spread(sample_rate) for route in self.routes]
+        spreads = [route.source.spread(sample_rate) for route in (*self.routes, *self.others)]
+        first = spreads[0]
         if not all(isinstance(one, Spread) for one in spreads):
             return first if all(one == first for one in spreads) else None
         lows, highs = zip(*(one.doppler_ends for one in spreads), strict=True)

@@ -118,11 +118,8 @@ def _missing(variables: list[Variable], named: list[Named], roles: set[str]) -> 
                 "lengths with gains of 0"
             )
     titles = sorted({variable.title for variable in variables})
-    hint = (
-        "; copy them out of any table or object first"
-        if None in (v.shape for v in variables)
-        else ""
-    )
+    has_objects = any(variable.shape is None for variable in variables)
+    hint = "; copy them out of any table or object first" if has_objects else ""
     return ValueError(
         "expected arrays named gains (complex), delays (in seconds, or like delays_ns) and "
         f"dopplers (in hertz); got {check.shown(titles)}{hint}"

@@ -99,7 +99,7 @@ def _fitted(
     is_apart = abs(means - middle) > half + 1 / (length * stride)
     # Each width is tried about 0, about the band's middle, and about each row's own mean.
     widths = np.geomspace(0.001, MAX_TERMS / np.pi - 2, 90)
-    for cycles, centre in product(widths, (np.clip(0, *band), middle, means)):
+    for cycles, centre in product(widths, (np.array(0).clip(*band), np.array(middle), means)):
         terms, width = math.ceil(np.pi * cycles) + 4, cycles / (length * stride)
         if width * stride > 0.5 or not rows.size:
             break

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -31,7 +31,9 @@ SETTINGS = {
         float, "of the channel that it sees, in seconds", unit="s", tried=(2e-4,), neutral=0.0
     ),
     "csi_error_db": Setting(float, "the power of the noise on that", unit="dB", tried=(-20.0,)),
-    "subband": Setting(int, "subcarriers that share their weights; 1 by default", tried=(4, 99)),
+    "subband": Setting(
+        int, "subcarriers that share weights, from 1 (the default) to M", tried=(4, 99)
+    ),
     "predict": Setting(bool, "extrapolate that channel from earlier ones"),
     "csi_history": Setting(int, "the slots that a prediction learns from", tried=(16,)),
 }
@@ -237,7 +239,7 @@ def _of_subbands(response: Array, rising: Array, width: int, count: int) -> Arra
 class BeamformedPaths(Paths):
     """The paths between two arrays, with the `weights` that a beamformer chose for them.
 
-    `Link.beamform` makes them. Indexing picks frames of both.
+    `Link.beamform` makes them. Indexing picks frames of both, or antennas of the paths alone.
 
     Attributes:
         weights: `(..., n_tx, streams, M, N)`, with subcarriers as in `channel_response`.
@@ -245,10 +247,13 @@ class BeamformedPaths(Paths):
 
     weights: Array
 
-    def __getitem__(self, index: Any) -> BeamformedPaths:
-        if len((paths := super().__getitem__(index)).batch_shape) < 2:
-            raise IndexError("only the frames of beamformed paths can be indexed")
-        return with_weights(paths, self.weights[index])
+    def __getitem__(self, index: Any) -> Paths:
+        parts = [
+            one for one in (index if isinstance(index, tuple) else (index,)) if one is not None
+        ]
+        picks_antennas = len(parts) > self.weights.ndim - 4 or any(one is ... for one in parts)
+        paths = super().__getitem__(index)
+        return paths if picks_antennas else with_weights(paths, self.weights[index])
 
 
 def with_weights(paths: Paths, weights: Array) -> BeamformedPaths:
@@ -266,7 +271,7 @@ def for_frames(paths: BeamformedPaths, batch: Shape) -> BeamformedPaths:
     own = paths.batch_shape[:-2]
     if check.common_shape(paths=own, frames=batch) != batch or not math.prod(own):
         raise ValueError(f"paths must be one channel or one a frame, {batch}; got {own}")
-    return paths[None][rows_of(own, batch)]
+    return cast(BeamformedPaths, paths[None][rows_of(own, batch)])
 
 
 def rows_of(own: Shape, batch: Shape) -> tuple[Array, ...]:

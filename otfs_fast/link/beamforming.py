@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -89,7 +89,7 @@ class Sounder:
         count = math.prod(batch)
         variances = None if noise_var is None else check.variance_per_frame(noise_var, batch)
         found = self.beamformed(flat, count, 0.0, variances, as_streams(rng, SOUNDING))
-        return found[np.arange(count).reshape(batch)]
+        return cast(BeamformedPaths, found[np.arange(count).reshape(batch)])
 
     def flattened(self, paths: Multipath) -> tuple[Channels, check.Shape]:
         """A caller's channels with a row a frame, and their batch's shape."""
@@ -107,6 +107,11 @@ class Sounder:
     def checked(self, paths: Multipath) -> BeamformedPaths:
         """Paths without weights get those of `Link.beamform` at its defaults."""
         if not isinstance(paths, BeamformedPaths):
+            if self.block.method == "mmse":
+                raise ValueError(
+                    "with the method 'mmse', paths must come from link.beamform(paths, noise_var); "
+                    "got some without weights"
+                )
             return self.given(paths, None, 0)
         (senders, receivers, _), grid = self.medium.arrays, self.medium.carrier.grid
         found = paths.batch_shape[-2], *paths.weights.shape[-4:]

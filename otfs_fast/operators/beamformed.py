@@ -1,6 +1,6 @@
 """A channel behind a beamformer: its product with a matrix for each time-frequency cell."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,13 +9,15 @@ import numpy as np
 from .. import _checks as check
 from .._checks import Array, Shape
 from ..channel.beamformer import BeamformedPaths
-from ..channel.continuous import SlotModel
+from ..channel.continuous import SlotModel, slot_model
 from .cells import CellWeights
 from .composed import Product
 from .mimo import MimoChannel
 from .operator import Node, Operator
 from .paths import energies
 from .slots import gains_on_slots, node_on_slots
+
+FEW_SLOTS = 8
 
 
 class Beamformed(Product):
@@ -37,18 +39,21 @@ class Beamformed(Product):
         return Beamformed(self.first.within(error), self.second.weights)
 
     def cell_gains(self) -> Array:
-        return self._gains
-
-    @cached_property
-    def _gains(self) -> Array:
         if self.slots is None:
             return super().cell_gains()
         return gains_on_slots(self.slots, self.second.weights.dtype)
 
     def powers(self) -> Array:
-        """With the array's gain, unless single precision cannot hold the gains."""
+        """With the array's gain in the first slots, unless single precision cannot hold it."""
         plain = super().powers()
-        found = energies(self._gains, self.frames) / self.cells
+        if (slots := self.slots) is None:
+            gains = super().cell_gains()
+        else:
+            weights = np.ascontiguousarray(self.second.weights[..., :FEW_SLOTS])
+            first = slot_model(replace(slots.framing, N=weights.shape[-1]), slots.paths)
+            first = first._replace(is_frozen=slots.is_frozen, weights=weights)
+            gains = gains_on_slots(first, weights.dtype)
+        found = energies(gains, self.frames) / gains[0, 0].size
         return np.where((plain > 1e-20) & (plain < 1e20), found, plain)
 
     def compiled(self, errors: Array, dtype: Any) -> Node | None:

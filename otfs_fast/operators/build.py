@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .. import _checks as check
 from .._checks import Array
 from ..channel.paths import PathArrays
 from ..modulation.carrier import Carrier
@@ -15,6 +16,8 @@ from .slots import SlotOperator
 
 
 def _window(values: Array, antennas: int) -> Operator:
+    size = antennas * antennas * values.size
+    check.integer("a window's cells times its antennas squared", size, 1, check.MAX_CELLS)
     return CellWeights(ZAK, np.eye(antennas)[None, :, :, None, None] * values)
 
 

@@ -103,9 +103,15 @@ def with_shared_shifts(pairs: PathArrays, antennas: Shape) -> PathArrays:
     return PathArrays(gains.reshape(len(gains), *antennas, flat[0].shape[1]), *flat)
 
 
-def paths_between(paths: Paths, grid: Grid, batch: Shape) -> PathArrays:
-    """Paths `(..., n_rx, n_tx, P)`, flattened and in samples."""
-    antennas = paths.batch_shape[-2:]
+def paths_between(paths: Paths, grid: Grid, batch: Shape, has_antennas: bool = True) -> PathArrays:
+    """Paths `(..., n_rx, n_tx, P)`, or those of single antennas, flattened and in samples."""
+    if not has_antennas:
+        return in_samples(paths, grid.sample_rate, batch).between_single_antennas()
+    antennas, shifts = paths.batch_shape[-2:], (paths.delays, paths.dopplers)
+    are_several = math.prod(antennas) > 1 and paths.gains.size
+    if are_several and all((one == one[..., :1, :1, :]).all() for one in shifts):
+        first = in_samples(paths[..., 0, 0], grid.sample_rate, batch)
+        return first._replace(gains=check.flatten(paths.gains, batch, 3))
     return with_shared_shifts(in_samples(paths, grid.sample_rate, batch + antennas), antennas)
 
 

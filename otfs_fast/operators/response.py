@@ -13,7 +13,6 @@ from ..channel.impulse_response import Multipath, multipath
 from ..channel.paths import Paths
 from ..channel.propagation import (
     DELAY_MODELS,
-    in_samples,
     rays_on,
     slot_framing,
 )
@@ -25,7 +24,7 @@ from ..modulation.shaped import Shaped
 from ..modulation.waveforms import Waveform
 from .effective_taps import shaped_operator
 from .ideal import ideal_operator
-from .paths import with_shared_shifts
+from .paths import paths_between
 from .slots import gains_on_slots
 from .transfer import Transfer
 
@@ -66,8 +65,7 @@ def cell_response(
     if carrier.is_ideal:  # whose slots count subcarriers from -(M // 2)
         slots = ideal_operator(grid, rays, transfer.doppler_span, batch, antennas).slots
         return np.roll(gains_on_slots(slots, dtype), grid.M // 2, axis=3)
-    pairs = in_samples(rays, grid.sample_rate, batch + antennas)
-    flat = with_shared_shifts(pairs, antennas or (1, 1))
+    flat = paths_between(rays, grid, batch, bool(antennas))
     if shaped := shaped_operator(carrier, rays, flat):
         return shaped.cell_gains().astype(dtype, copy=False)
     return transfer.cell_gains(flat, dtype)

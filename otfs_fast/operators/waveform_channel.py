@@ -16,7 +16,6 @@ from ..channel.impulse_response import Multipath, check_span, multipath
 from ..channel.paths import Paths, in_bins
 from ..channel.propagation import (
     DELAY_MODELS,
-    in_samples,
     rays_on,
     slot_framing,
 )
@@ -29,7 +28,7 @@ from .base import Channel
 from .build import operator_of
 from .effective_taps import effective_taps, shaped_operator
 from .operator import Operator
-from .paths import with_shared_shifts
+from .paths import paths_between
 
 
 @dataclass(frozen=True)
@@ -106,8 +105,7 @@ def waveform_operator(
     carrier: Carrier, paths: Paths, delay_model: str | None, batch: Shape, antennas: Shape
 ) -> Operator:
     """`antennas` are the paths' last batch axes, if they have such."""
-    pairs = in_samples(paths, carrier.grid.sample_rate, batch + antennas)
-    flat = with_shared_shifts(pairs, antennas or (1, 1))
+    flat = paths_between(paths, carrier.grid, batch, bool(antennas))
     return shaped_operator(carrier, paths, flat) or operator_of(carrier, flat, delay_model)
 
 

@@ -10,6 +10,8 @@ template <class T> static void run_slot_apply(const SlotJob &job, Worker &worker
                    *rx_signal = new_planes<T>(worker, model.n_rx, model.rows, model.N);
     const Index inputs = job.adjoint ? model.n_rx : model.n_tx,
                 outputs = job.adjoint ? model.n_tx : model.n_rx;
+    channel.nodes.are_kept = job.adjoint;
+    auto fetch = [&](Index s, Index receiver) { channel.nodes.fetch(channel.paths, s, receiver); };
     auto scale = [&](const Plane<T> &plane) {
         const T unitary = T(1 / sqrt(double(M)));
         for (Index i = 0; i < plane.strips * plane.height; i++)
@@ -32,7 +34,7 @@ template <class T> static void run_slot_apply(const SlotJob &job, Worker &worker
         }
         for (Index t = 0; t < inputs; t++)
             spectra[t].template transform_strips<FORWARD>(channel.fft), scale(spectra[t]);
-        channel.forward(spectra, rx_signal), channel.edges.add_forward(spectra, rx_signal);
+        channel.forward(spectra, rx_signal, fetch), channel.edges.add_forward(spectra, rx_signal);
         for (Index r = 0; r < outputs; r++, out += length) {
             write_columns(rx_signal[r], out + first, period);
             // A frame's one prefix is kept in rows past the slots, if it is wanted.

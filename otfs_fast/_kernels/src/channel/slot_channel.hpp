@@ -19,6 +19,10 @@ template <class T> class SlotChannel {
     Cx<T> *rotation;     // of each row, by the nodes' common shift
     Buffer<C> by_delay;  // gains by strip, delay, antenna pair and row
 
+    struct AreKept {
+        void operator()(Index, Index) const {}
+    };
+
     void build_delay_gains() {
         const Index size = paths.delay_count * paths.pairs * cyclic;
         memset(by_delay.reserve(worker, strips * size), 0, strips * size * sizeof(C));
@@ -175,13 +179,14 @@ template <class T> class SlotChannel {
         if (nodes.shift != 0) fill_rotation(nodes.shift);
     }
 
-    // Both leave the edges to the caller.
-    void forward(const Plane<T> *spectra, const Plane<T> *rx_signal) const {
+    // Both leave the edges to the caller. Nodes that are not kept come from `fetch(s, receiver)`.
+    template <class Fetch = AreKept>
+    void forward(const Plane<T> *spectra, const Plane<T> *rx_signal, Fetch fetch = {}) const {
         for (Index s = 0; s < strips; s++) {
             if (!uses_nodes) forward_by_delays(spectra, s, rx_signal);
             for (Index r = 0; r < model.n_rx; r++) {
                 C *out = rx_signal[r].strip(s);
-                if (uses_nodes) forward_by_nodes(spectra, s, r, out);
+                if (uses_nodes) fetch(s, r), forward_by_nodes(spectra, s, r, out);
                 memset(out + cyclic, 0, (model.rows - cyclic) * sizeof(C));
             }
         }

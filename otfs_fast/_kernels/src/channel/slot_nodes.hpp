@@ -68,6 +68,7 @@ template <class T> class SlotNodes {
     }
 
   public:
+    bool are_kept = true;  // which a channel that is applied only once has no use for
     int count = 1;
     double shift = 0;  // a Doppler shift that is taken out of every path
 
@@ -99,14 +100,22 @@ template <class T> class SlotNodes {
                 store_complex(weights + p * count + q,
                               wide_phasor<T>(load<Wide<T>>(times + q) * (paths.doppler(p) - shift)),
                               LANES<T>);
-        const Index pairs = model.n_rx * model.n_tx;
-        values.reserve(worker, ceil_div(model.N, LANES<T>) * pairs * count * model.M);
-        paths.respond(weights, count, values.data);
+        const Index held = are_kept ? ceil_div(model.N, LANES<T>) * model.n_rx : 1;
+        values.reserve(worker, held * count * model.n_tx * model.M);
+        if (are_kept) paths.respond(weights, count, values.data);
+    }
+
+    // Comes before a receiver's responses are read, for each receiver of a strip in turn.
+    void fetch(SlotPaths<T> &paths, Index s, Index receiver) {
+        if (are_kept) return;
+        if (!receiver) paths.turn_to(s, phases.data, count);
+        paths.respond_to(s, receiver, count, values.data);
     }
 
     // By transmit antenna, then subcarrier.
     const C *response(Index s, Index receiver, int q) const {
-        return values.data + ((s * model.n_rx + receiver) * count + q) * model.n_tx * model.M;
+        const Index place = are_kept ? s * model.n_rx + receiver : 0;
+        return values.data + (place * count + q) * model.n_tx * model.M;
     }
     // The node's share in each row, with the FFT's factor 1 / sqrt(M).
     const T *basis(int q) const { return rules[count]->basis + q * rows; }

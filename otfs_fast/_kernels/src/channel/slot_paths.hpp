@@ -73,6 +73,7 @@ template <class T> class SlotPaths {
     Buffer<C> phases;
     C *sums;
     const Cx<T> **summed_ramps;
+    Index responses = 0;
 
     static int compare(const void *first, const void *second) {
         const Key &a = *(const Key *)first, &b = *(const Key *)second;
@@ -198,22 +199,30 @@ template <class T> class SlotPaths {
         return differs;
     }
 
-    // Responses in which path p counts with `shares[p * terms + q]`. `out` is indexed by strip,
-    // receive antenna, term q, stream and subcarrier.
-    void respond(const Cx<T> *shares, Index terms, C *out) {
+    // Turns to a strip of slots, for responses in which path p counts with `shares[p * terms + q]`.
+    void turn_to(Index s, const Cx<T> *shares, Index terms) {
         C *turned = phases.reserve(worker, terms * count);
-        for (Index s = 0, done = 0; s * W < model.N; s++) {
-            for (Index p = 0; p < count; p++) {
-                const C phase = slot_phases(p, s);
-                for (Index q = 0; q < terms; q++)
-                    turned[q * count + p] = phase * shares[p * terms + q];
-            }
-            for (Index r = 0; r < model.n_rx; r++)
-                for (Index q = 0; q < terms; q++, out += model.n_tx * model.M)
-                    weights.combine(out, s, [&](Index antenna, C *response) {
-                        checkpoint_every(8, done++, worker);
-                        respond_at(r * model.antennas + antenna, turned + q * count, response);
-                    });
+        for (Index p = 0; p < count; p++) {
+            const C phase = slot_phases(p, s);
+            for (Index q = 0; q < terms; q++) turned[q * count + p] = phase * shares[p * terms + q];
+        }
+    }
+
+    // A receive antenna's responses in that strip, by term q, stream and subcarrier.
+    void respond_to(Index s, Index receiver, Index terms, C *out) {
+        for (Index q = 0; q < terms; q++, out += model.n_tx * model.M)
+            weights.combine(out, s, [&](Index antenna, C *response) {
+                checkpoint_every(8, responses++, worker);
+                respond_at(receiver * model.antennas + antenna, phases.data + q * count, response);
+            });
+    }
+
+    // All of those, by strip and receive antenna.
+    void respond(const Cx<T> *shares, Index terms, C *out) {
+        for (Index s = 0; s * W < model.N; s++) {
+            turn_to(s, shares, terms);
+            for (Index r = 0; r < model.n_rx; r++, out += terms * model.n_tx * model.M)
+                respond_to(s, r, terms, out);
         }
     }
 };

@@ -81,6 +81,11 @@ def _by_cell_gains(problem: Problem, schedule: Schedule) -> Solution:
     operator, noise, dtype = problem.operator, problem.noise, problem.y.dtype
     assert operator.precoder is not None
     (n_tx, M, _), (n_rx, rows, _) = operator.sent_shape, operator.received_shape
+    if n_tx > n_rx:
+        # The denoiser tells such streams apart by their weakest gains, where the preconditioner
+        # understates a solve's error most. So it is solved to the end, as LMMSE's is on slots.
+        to_the_end = 1e-4 * max(problem.constellation.bits_per_symbol, 2) ** 2
+        schedule = schedule._replace(tuning=schedule.tuning._replace(solve_error=to_the_end))
     is_tall = n_rx > n_tx or rows > M
     if is_tall and noise is not None:
         inverse = noise.inverse()

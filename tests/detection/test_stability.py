@@ -46,7 +46,8 @@ def test_with_more_senders_it_still_has_the_exact_solution():
     assert usual == pytest.approx(exact, rel=0.1)
 
 
-def test_coloured_noise_far_below_the_signal_leaves_no_floor():
+@pytest.mark.parametrize("pulse", [{"pulse": "gaussian-sinc"}, {"pulse": "rrc", "rolloff": 0.1}])
+def test_more_senders_that_are_correlated_leave_no_floor(pulse):
     arrays = {"tx_antennas": 3, "rx_antennas": 2, "correlation": "high", "subcarrier_spacing": 30e3}
-    link = of.preset("eva-realistic", M=48, N=16, waveform="zak", pulse="gaussian-sinc", **arrays)
-    assert of.simulate(link, 47, frames=3, seed=1, threads=1).ber[0] == 0
+    link = of.preset("eva-realistic", M=48, N=16, waveform="zak", **pulse, **arrays)
+    assert of.simulate(link, 47, frames=5, seed=1, threads=1).ber[0] == 0

@@ -24,6 +24,8 @@ PAGES.remove(ROOT / "docs" / "recipes.md")  # test_recipes.py runs it, with fewe
 def test_docstrings():
     attempted = 0
     for module in pkgutil.walk_packages(of.__path__, "otfs_fast."):
+        if module.name.startswith("otfs_fast.torch"):  # an extra; test_torch.py runs its examples
+            continue
         linecache.clearcache()  # doctest looks at every file in it, for each docstring
         outcome = doctest.testmod(
             importlib.import_module(module.name), extraglobs={"of": of, "np": np}

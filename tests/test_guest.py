@@ -156,7 +156,7 @@ def test_importing_and_computing_leave_the_process_alone():
         of.EP().detect(y, H, 1, c, threads=5), of.simulate(link, 5, frames=9, seed=None, threads=1)
         tiny = np.float32(1e-40) * np.ones(9, np.float32)
         print(state() == before, resolve_threads(None) == default, tiny.view(np.int32).all())
-        print({"matplotlib", "dask", "distributed"} & set(sys.modules))
+        print({"matplotlib", "dask", "distributed", "torch"} & set(sys.modules))
     """,
     ).split() == ["True", "True", "True", "set()"]
 
@@ -296,6 +296,7 @@ LAYERS = [
     "study",
     "plot",
     "cli",
+    "torch",
 ]
 
 

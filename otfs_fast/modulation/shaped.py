@@ -100,14 +100,8 @@ class Shaped:
 
     def demodulate(self, samples: ArrayLike, *, threads: int | None = None) -> Array:
         """Samples `(..., n_samples)` to frames `(..., M, N)`: the matched filter."""
-        signal, workers = (
-            check.signal("samples", samples, (self.n_samples,)),
-            resolve_threads(threads),
-        )
-        flat = signal.reshape(-1, self.n_samples)
-        streams = self.shaping.receive(flat, self.oversampling, workers)
-        frames = from_stream(_bare(self.grid), ZAK, streams, workers, sending=False)
-        return frames.reshape(*signal.shape[:-1], *self.grid.shape)
+        signal = check.signal("samples", samples, (self.n_samples,))
+        return match(self, signal, resolve_threads(threads))
 
     def _set_oversampling(self, pulse: Pulse, bins: float) -> None:
         least = max(math.ceil(pulse.band(SHARE_IN_BAND) / (2 * INTERPOLATED_BAND)), 2)
@@ -127,6 +121,14 @@ def send(wave: Shaped, frames: Array, factor: int, threads: int, *, sending: boo
     streams = to_stream(_bare(wave.grid), ZAK, grids, threads, sending=True)
     samples = wave.shaping.send(streams, factor, threads, sending=sending)
     return samples.reshape(*frames.shape[:-2], samples.shape[1])
+
+
+def match(wave: Shaped, samples: Array, threads: int, *, sending: bool = False) -> Array:
+    """The adjoint of `send`: demodulation, if not `sending`."""
+    flat = samples.reshape(-1, wave.n_samples)
+    streams = wave.shaping.receive(flat, wave.oversampling, threads, sending=sending)
+    frames = from_stream(_bare(wave.grid), ZAK, streams, threads, sending=False)
+    return frames.reshape(*samples.shape[:-1], *wave.grid.shape)
 
 
 def shaping_of(wave: object) -> Shaping | None:

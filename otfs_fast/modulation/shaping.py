@@ -86,15 +86,16 @@ class Shaping:
         samples = scipy.fft.ifft(spectra, overwrite_x=True, workers=threads)
         return np.ascontiguousarray(samples[:, : self.bins * factor])
 
-    def receive(self, samples: Array, factor: int, threads: int) -> Array:
-        """The matched filter, the receiver's window, and the sum over the periods."""
+    def receive(self, samples: Array, factor: int, threads: int, *, sending: bool = False) -> Array:
+        """The matched filter, a window, and the sum over the periods: the adjoint of `send`."""
         response, period = _filter(self, factor, samples.dtype), self.M * self.N
         spectra = scipy.fft.fft(samples, response.size, workers=threads)
         spectra = spectra.reshape(len(samples), *response.shape)
         spectra *= response.conj() / factor
         filtered = scipy.fft.ifft(spectra.sum(axis=1), overwrite_x=True, workers=threads)
-        weights = _extension(self, False, samples.real.dtype)[1]
-        start, stop = self.received.start, self.received.stop
+        weights = _extension(self, sending, samples.real.dtype)[1]
+        window = self.sent if sending else self.received
+        start, stop = window.start, window.stop
         windowed = filtered[:, start - self.sent.start : stop - self.sent.start] * weights
         streams = np.zeros((len(samples), period), samples.dtype)
         for first in range(start // period * period, stop, period):

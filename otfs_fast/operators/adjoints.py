@@ -1,4 +1,7 @@
-"""The adjoints of a waveform that offers only `modulate` and `demodulate`."""
+"""The adjoints of `modulate` and `demodulate`, even of a waveform that offers only those two.
+
+Neither map is the other's adjoint: one sends a cyclic prefix, and the other drops it.
+"""
 
 from collections import deque
 from collections.abc import Callable
@@ -8,6 +11,10 @@ import numpy as np
 import scipy.sparse
 
 from .._checks import Array, Shape
+from ..modulation.batched import Batched
+from ..modulation.carrier import Carrier
+from ..modulation.precoded import analyze, has_slots, synthesize
+from ..modulation.shaped import Shaped, match, send
 from ..modulation.waveforms import Waveform
 from .probing import sparse_by_probing
 
@@ -75,13 +82,38 @@ def _by_probing(modulate: Map, demodulate: Map, shape: Shape) -> Adjoints:
 
 
 def adjoints_of(wave: Waveform) -> Adjoints:
+    own = wave._wave if isinstance(wave, Batched) else wave  # each call may wrap it anew
     for known, adjoints in tuple(_known):
-        if known is wave:
+        if known is own:
             return adjoints
     maps = (
         lambda x: np.asarray(wave.modulate(x.copy(), threads=1)),
         lambda samples: np.asarray(wave.demodulate(samples.copy(), threads=1)),
     )
     adjoints = _if_matched(*maps, wave.grid.shape) or _by_probing(*maps, wave.grid.shape)
-    _known.append((wave, adjoints))
+    _known.append((own, adjoints))
     return adjoints
+
+
+def modulate_adjoint(carrier: Carrier, samples: Array, threads: int) -> Array:
+    """Samples `(..., n_samples)` to frames `(..., M, N)`."""
+    wave, flat = carrier.wave, samples.reshape(-1, samples.shape[-1])
+    if has_slots(wave):
+        frames = analyze(wave, flat, threads, sending=True)
+    elif isinstance(wave, Shaped) and carrier.shaping:
+        frames = match(wave, flat, threads, sending=True)
+    else:
+        frames = adjoints_of(carrier.batched).of_modulate(flat)
+    return np.asarray(frames, samples.dtype).reshape(samples.shape[:-1] + carrier.grid.shape)
+
+
+def demodulate_adjoint(carrier: Carrier, y: Array, threads: int) -> Array:
+    """Received frames `(..., rows, N)` to samples `(..., n_samples)`."""
+    wave, frames = carrier.wave, y.reshape(-1, *y.shape[-2:])
+    if has_slots(wave):
+        samples = synthesize(wave, frames, threads, sending=False)
+    elif isinstance(wave, Shaped) and carrier.shaping:
+        samples = send(wave, frames, wave.oversampling, threads, sending=False)
+    else:
+        samples = adjoints_of(carrier.batched).of_demodulate(frames)
+    return np.asarray(samples, y.dtype).reshape(*y.shape[:-2], -1)

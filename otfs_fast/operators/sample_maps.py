@@ -11,9 +11,9 @@ from .._checks import Array
 from ..channel.paths import PathArrays
 from ..channel.propagation import propagate_streams
 from ..modulation.carrier import Carrier
-from ..modulation.precoded import Precoded, has_slots, synthesize
-from ..modulation.shaped import Shaped, send
-from .adjoints import adjoints_of
+from ..modulation.precoded import Precoded
+from ..modulation.shaped import Shaped
+from .adjoints import demodulate_adjoint
 from .whitening import whitened
 
 
@@ -66,12 +66,4 @@ class SampleMaps:
         return self.whitened(y, threads)
 
     def demodulate_adjoint(self, y: Array, threads: int) -> Array:
-        wave, frames = self.carrier.wave, y.reshape(-1, *y.shape[2:])
-        frames = self.whitened(frames, threads, adjoint=True)
-        if has_slots(wave):
-            samples = synthesize(wave, frames, threads, sending=False)
-        elif isinstance(wave, Shaped) and self.carrier.shaping:
-            samples = send(wave, frames, wave.oversampling, threads, sending=False)
-        else:
-            samples = adjoints_of(self.carrier.batched).of_demodulate(frames)
-        return np.asarray(samples, y.dtype).reshape(*y.shape[:2], -1)
+        return demodulate_adjoint(self.carrier, self.whitened(y, threads, adjoint=True), threads)

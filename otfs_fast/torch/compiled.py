@@ -13,11 +13,13 @@ from torch import Tensor
 
 from .. import _checks as check
 from .._checks import Array, Shape
+from .._kernels import signals
 from ..grid import Grid
 from ..modulation.carrier import Carrier, carrier_of
 from ..modulation.waveforms import Waveform
 from ..operators import base
 from ..operators.adjoints import demodulate_adjoint, modulate_adjoint
+from ..operators.operator import Operator
 from ..runtime import resolve_threads
 from .tensors import signal
 
@@ -39,11 +41,11 @@ class _Pair:
 
     def apply(self, frames: Array) -> Array:
         """Any values pass. A frame that is not finite comes out as NaN, and harms no other."""
-        frames = np.ascontiguousarray(frames)
+        frames = check.contiguous(frames, frames.dtype)
         batch, parts = frames.shape[: -len(self.before)], frames.view(frames.real.dtype)
         if not frames.size:
             return np.zeros(batch + self.after, frames.dtype)
-        if parts.min() >= -LARGEST_UNSCALED and parts.max() <= LARGEST_UNSCALED:
+        if signals.peak(frames, parts.itemsize) <= LARGEST_UNSCALED:
             return self.forward(frames)
         peaks = abs(parts).reshape(*batch, -1).max(axis=-1)
         # Powers of two change no digit.
@@ -142,25 +144,38 @@ class Channel(torch.nn.Module):
                 "channel must be an IdealChannel, a WaveformChannel or a MimoChannel, got "
                 f"{check.shown(channel)}"
             )
-        self.channel, self.threads = channel, threads
+        self._channel, self.threads = channel, threads
+        self._operators: dict[tuple[Shape, Any], Operator | None] = {}
 
     def forward(self, x: Tensor) -> Tensor:
         """`H x` for sent frames, without noise. Batch axes broadcast with the paths'."""
-        return self._through("x", x, self._pair())
+        return self._through("x", x, adjoint=False)
 
     def adjoint(self, y: Tensor) -> Tensor:
         """`H^H y` for received frames."""
-        return self._through("y", y, self._pair().swapped())
+        return self._through("y", y, adjoint=True)
 
-    def _pair(self) -> _Pair:
-        H, workers = self.channel, _threads(self.threads)
-        maps = partial(H.apply, threads=workers), partial(H.adjoint, threads=workers)
-        return _Pair(*maps, H.sent_shape, H.received_shape)
-
-    def _through(self, name: str, value: Tensor, pair: _Pair) -> Tensor:
+    def _through(self, name: str, value: Tensor, *, adjoint: bool) -> Tensor:
+        H, workers = self._channel, _threads(self.threads)
+        maps = partial(self._product, False, workers), partial(self._product, True, workers)
+        pair = _Pair(*maps, H.sent_shape, H.received_shape)
+        pair = pair.swapped() if adjoint else pair
         frames = signal(name, value, pair.before)
         own = tuple(frames.shape[: -len(pair.before)])
-        batch = check.common_shape(
-            **{f"{name}'s batch": own, "the paths' batch": self.channel.batch_shape}
-        )
-        return _Linear.apply(frames.expand(batch + pair.before), pair)
+        batch = check.common_shape(**{f"{name}'s batch": own, "the paths' batch": H.batch_shape})
+        return _Linear.apply(frames if batch == own else frames.expand(batch + pair.before), pair)
+
+    def _product(self, adjoint: bool, threads: int, frames: Array) -> Array:
+        """A network applies one channel many times, so its operator is kept."""
+        H = self._channel
+        batch = frames.shape[: -len(H.received_shape if adjoint else H.sent_shape)]
+        key = batch if H.batch_shape else (), frames.dtype
+        if key not in self._operators:
+            self._operators[key] = base.own_operator(H, *key)
+        if (operator := self._operators[key]) is None:
+            return _on_copy(H.adjoint if adjoint else H.apply, threads)(frames)
+        if adjoint:
+            out = operator.adjoint(frames.reshape(-1, *operator.received_shape), threads)
+        else:
+            out = operator.forward(frames.reshape(-1, *operator.sent_shape), threads)
+        return out.reshape(batch + (H.sent_shape if adjoint else H.received_shape))

@@ -24,7 +24,7 @@ PAGES.remove(ROOT / "docs" / "recipes.md")  # test_recipes.py runs it, with fewe
 def test_docstrings():
     attempted = 0
     for module in pkgutil.walk_packages(of.__path__, "otfs_fast."):
-        if module.name.startswith("otfs_fast.torch"):  # an extra; test_torch.py runs its examples
+        if module.name.startswith("otfs_fast.torch"):  # it needs an extra
             continue
         linecache.clearcache()  # doctest looks at every file in it, for each docstring
         outcome = doctest.testmod(
@@ -68,7 +68,7 @@ def test_pages(page, tmp_path):
 
 def test_the_reference_lists_every_export():
     listed = re.findall(r"::: otfs_fast\.(\w+)", (ROOT / "docs" / "reference.md").read_text())
-    assert sorted([*listed, "__version__"]) == sorted(of.__all__)
+    assert sorted([*listed, "__version__"]) == sorted([*of.__all__, "torch"])
 
 
 def test_help_shows_types_by_their_short_names():

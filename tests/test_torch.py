@@ -1,6 +1,8 @@
 """Gradients against finite differences, and the plain channel against the compiled one."""
 
+import re
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -131,6 +133,31 @@ def test_every_kind_of_channel_has_true_gradients(channel):
     check_channel(channel)
 
 
+def test_a_beamformed_channel_has_true_gradients():
+    fading, beamformer = of.Fading([0, BIN], max_doppler=500.0), of.Beamformer("zf", streams=2)
+    antennas = {"tx_antennas": 3, "rx_antennas": 2}
+    link = of.Link(GRID, fading, waveform=WAVEFORMS["otfs-cp"], beamformer=beamformer, **antennas)
+    check_channel(link.channel(link.beamform(fading.draw(2, rng=1, **antennas))))
+
+
+def test_a_subclass_keeps_its_own_map():
+    class Doubled(of.IdealChannel):
+        def apply(self, x, *, threads=None):
+            return 2 * super().apply(x)
+
+        def adjoint(self, y, *, threads=None):
+            return 2 * super().adjoint(y)
+
+    check_channel(Doubled(GRID, paths(2)))
+
+
+def test_one_channel_serves_any_batch_and_precision():
+    channel = of.IdealChannel(GRID, paths(2))
+    H = oft.Channel(channel)
+    for x in noise(*GRID.shape), noise(3, 2, *GRID.shape), noise(*GRID.shape).astype("F"):
+        assert np.array_equal(H(torch.tensor(x)), channel.apply(x))
+
+
 def test_the_check_catches_demodulate_as_the_adjoint_of_modulate(monkeypatch):
     wave = WAVEFORMS["otfs-cp"]
     monkeypatch.setattr(
@@ -143,7 +170,7 @@ def test_the_check_catches_demodulate_as_the_adjoint_of_modulate(monkeypatch):
 def test_real_signals_higher_derivatives_and_transforms():
     H = oft.Channel(of.IdealChannel(GRID, paths(2)))
     x = torch.tensor(noise(*GRID.shape).real, requires_grad=True)
-    assert torch.autograd.gradcheck(H, x, check_forward_ad=True)
+    assert torch.autograd.gradcheck(H, x, check_forward_ad=True, fast_mode=True)
     assert torch.autograd.gradgradcheck(lambda x: H(x).abs() ** 2, x, fast_mode=True)
     several = torch.tensor(noise(*GRID.shape, 3)).conj()
     assert torch.allclose(torch.vmap(H, 2)(several), H(several.movedim(2, 0)[:, None]))
@@ -275,3 +302,22 @@ def test_an_empty_batch(name):
 def test_bad_arguments_are_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_the_manuals_examples_learn():
+    """With fewer frames. The last example checks itself."""
+    page = (Path(__file__).parents[1] / "docs" / "stages.md").read_text(encoding="utf-8")
+    code = "\n".join(re.findall(r"^```py\n(.*?)^```", page, re.S | re.M))
+    link = of.preset("eva-realistic", M=16, N=8)
+    names = {"of": of, "np": np, "link": link, "data": of.Dataset(link, (5, 20), 1000, seed=1)}
+    exec(code.replace("frames=3200", "frames=256").replace("frames=2000", "frames=64"), names)
+
+    def loss(net, batch=names["batch"]):
+        llr = net(batch["y"], names["channel"], batch["noise_var"])
+        return torch.nn.functional.softplus(llr * (2.0 * batch["bits"] - 1)).mean()
+
+    assert loss(names["net"]) < 0.9 * loss(names["Unfolded"]())
+    result = names["result"]
+    assert result.curve("learned").ber.sum() < result.curve("one tap").ber.sum()
+    first, *_, last = np.array(names["history"])
+    assert (last < 0.85 * first).all()

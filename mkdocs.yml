@@ -26,7 +26,7 @@ nav:
       - your-channel.md
       - your-simulator.md
       - stages.md
-      - matlab.md
+      - other-simulators.md
   - Reference:
       - methods.md
       - performance.md

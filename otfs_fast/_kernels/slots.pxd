@@ -12,6 +12,7 @@ cdef extern from "channel/slots.h":
         const int32_t *sources
         const int32_t *sinks
         const double *prefix_weights
+        const double *tracks
         const void *weights
         PathSet paths
 
@@ -29,6 +30,7 @@ cdef inline SlotModel as_slots(model, int64_t frames, int size) except *:
         sinks=<int32_t *>address(wiring.sinks, length, 4),
         prefix_weights=<double *>address(wiring.prefix_weights, framing.start, 16),
         weights=address(model.weights, frames * antennas * n_tx * cells, size),
+        tracks=<double *>address(model.tracks, frames * count, 24),
         paths=PathSet(
             gains=<double *>address(paths.gains, frames * n_rx * antennas * count, 16),
             delays=<double *>address(paths.delays, frames * count, 8),

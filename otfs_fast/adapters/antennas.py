@@ -12,7 +12,7 @@ from .._checks import Array, Shape
 from ..channel.beamformer import BeamformedPaths
 from ..channel.correlation import Arrays
 from ..channel.impulse_response import ImpulseResponse, Multipath
-from ..channel.paths import Paths
+from ..channel.paths import Paths, arrays_of
 
 T = TypeVar("T", bound=Multipath)
 
@@ -39,7 +39,7 @@ def _indexed(paths: Any, index: tuple[Any, ...]) -> Any:
     if isinstance(paths, ImpulseResponse):
         return paths[index]
     twin = copy.copy(paths)
-    arrays = {name: getattr(paths, name)[*index, :] for name in ("gains", "delays", "dopplers")}
+    arrays = {name: array[*index, :] for name, array in arrays_of(paths).items()}
     check.set_fields(twin, **arrays)
     return twin
 

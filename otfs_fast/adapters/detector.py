@@ -12,7 +12,7 @@ from .._checks import Array
 from .._method import Method, checked_block, takes_batches
 from .._random import Streams
 from ..channel.beamformer import BeamformedPaths
-from ..channel.paths import Paths
+from ..channel.paths import mapped
 from ..constellation import MAX_LLR, Constellation
 from ..detection.base import Detector
 from ..detection.ep import EP
@@ -97,7 +97,7 @@ def _channel_of(H: Any, frame: int) -> Any:
     if isinstance(paths := H.paths[frame], BeamformedPaths):
         return replace(H, paths=paths)
     kept = ..., slice(np.nonzero(paths.gains)[-1].max(initial=0) + 1)
-    return replace(H, paths=Paths(paths.gains[kept], paths.delays[kept], paths.dopplers[kept]))
+    return replace(H, paths=mapped(paths, lambda array: array[kept]))
 
 
 class DetectorAdapter:

@@ -10,12 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _checks as check
+from .._checks import Array
 from .._method import Method, checked_block, takes_batches
 from .._random import FADING, Streams, as_streams
 from ..channel.correlation import Arrays
 from ..channel.fading import Fading, FadingModel
 from ..channel.impulse_response import ImpulseResponse, Multipath, multipath
-from ..channel.paths import Paths, Spread, unchecked_paths
+from ..channel.motion import is_drifting
+from ..channel.paths import Paths, Spread, arrays_of, changed
 from ..operators.effective_taps import like
 from .airtime import Airtime
 from .antennas import ANTENNA_KEYWORDS, antenna_keywords, has_frames, inner_paths
@@ -32,11 +34,17 @@ def stacked_paths(name: str, singles: Sequence[Any]) -> Paths:
     """Frames with fewer paths than others are filled up with paths of no gain."""
     each = [checked_paths(name, check.instance(name, one, Paths), 1) for one in singles]
     shape = len(each), *each[0].batch_shape[1:], max(one.gains.shape[-1] for one in each)
-    gains, delays, dopplers = np.zeros(shape, complex), np.zeros(shape), np.zeros(shape)
+    carriers = {(one.carrier_frequency, is_drifting(one)) for one in each}
+    if len(carriers) > 1:
+        raise ValueError(f"{name} must have one carrier_frequency for all frames, or none for any")
+    whole = dict[str, Array]()
     for i, one in enumerate(each):
         where = slice(i, i + 1), ..., slice(one.gains.shape[-1])
-        gains[where], delays[where], dopplers[where] = one.gains, one.delays, one.dopplers
-    return like(singles[0], unchecked_paths(gains, delays, dopplers))
+        for key, array in arrays_of(one).items():
+            if key not in whole:
+                whole[key] = np.zeros(shape, array.dtype)
+            whole[key][where] = array
+    return like(singles[0], changed(each[0], **whole))
 
 
 def with_antenna_axes(name: str, paths: Multipath, arrays: Arrays) -> Multipath:

@@ -9,6 +9,7 @@ from .. import _checks as check
 from .._checks import Array
 from ..channel.beamformer import BeamformedPaths
 from ..channel.correlation import Arrays
+from ..channel.motion import tracks_in_samples
 from ..channel.paths import Paths
 from ..channel.propagation import DELAY_MODELS, HALF_TAPS, propagate_streams
 from ..modulation.carrier import Carrier
@@ -108,7 +109,9 @@ class Medium(NamedTuple):
         if (factor := self.carrier.oversampling) > 1:
             flat = flat._replace(delays=flat.delays * factor, dopplers=flat.dopplers / factor)
         streams = check.signal("the samples sent", sent)
-        return propagate_streams(streams, flat, slots, threads, keeps_prefixes=True)
+        batch = len(sent), *paths.batch_shape[-2:]
+        tracks = tracks_in_samples(paths, self.carrier.sample_rate, batch, flat)
+        return propagate_streams(streams, flat, slots, threads, keeps_prefixes=True, tracks=tracks)
 
 
 def medium_of(

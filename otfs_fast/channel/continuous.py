@@ -33,6 +33,7 @@ class SlotModel(NamedTuple):
     is_frozen: bool = False
     is_continuous: bool = True  # or else the paths are an interpolator's taps
     weights: Array | None = None
+    tracks: Array | None = None  # (frames, P), for rays whose paths' delays drift
 
     @property
     def streams(self) -> int:
@@ -53,8 +54,10 @@ def _wiring(framing: Framing, keeps_prefixes: bool) -> Wiring:
     return Wiring(rows, lead, sources, sinks.astype(np.int32), weights)
 
 
-def slot_model(framing: Framing, paths: PathArrays, keeps_prefixes: bool = False) -> SlotModel:
-    return SlotModel(framing, _wiring(framing, keeps_prefixes), paths)
+def slot_model(
+    framing: Framing, paths: PathArrays, keeps_prefixes: bool = False, tracks: Array | None = None
+) -> SlotModel:
+    return SlotModel(framing, _wiring(framing, keeps_prefixes), paths, tracks=tracks)
 
 
 def send_slots(streams: Array, model: SlotModel, threads: int, adjoint: bool) -> Array:

@@ -14,7 +14,8 @@ from .. import _checks as check
 from .._blocks import stored
 from .._checks import Array, Shape
 from .expansion import Tones, band_of, expand
-from .paths import MAX_GAIN, Paths, Spread, in_bins, spread_of, unchecked_paths
+from .motion import BAND, Span, as_rays
+from .paths import MAX_GAIN, Paths, Spread, in_bins, is_moving, spread_of, unchecked_paths
 
 # The relative error at the snapshots, in single and in double precision.
 SINGLE_TOLERANCE, DOUBLE_TOLERANCE = 1e-5, 1e-11
@@ -214,33 +215,45 @@ def as_paths(
     *,
     sample_rate: float | None = None,
     has_antennas: bool | None = None,
+    origin: float = 0.0,
+    band: float = BAND,
 ) -> Paths:
-    """Rays that make the same channel for a while, so that every kernel serves both kinds.
+    """Rays that make the same channel for a while, so that every kernel serves every kind.
 
     With `g_p(t) = sum_k c_pk exp(j2pi nu_pk t)`, a ray has the gain `c_pk exp(j2pi nu_pk tau_p)`.
     A path's rays are adjacent, short rows are padded, and delays may be negative.
 
     Args:
-        channel: `Paths` pass through.
+        channel: `Paths` pass through, unless they move; see motion.py.
         duration: Of the signal in seconds: its samples over their rate.
         start: When its first sample is sent. The rays' time counts from there.
         dtype: Of the signal. Single precision needs fewer rays.
         sample_rate: Of the signal. Without it, negative delays are not checked.
         has_antennas: Whether the last two batch axes are antennas, which then share each ray's
             Doppler shift. By default they are, if there are two.
+        origin: For `Paths`, the seconds from the signal's first sample to their `t = 0`.
+        band: For `Paths`, the signal's highest frequency over its sample rate.
     """
     channel = multipath("paths", channel)
-    if isinstance(channel, Paths):
+    if isinstance(channel, Paths) and not is_moving(channel):
         return channel.after(start) if start else channel
     is_single = np.dtype(dtype).char in "fF" or channel.gains.dtype == np.complex64
+    tolerance = SINGLE_TOLERANCE if is_single else DOUBLE_TOLERANCE
     has_antennas = len(channel.batch_shape) >= 2 and has_antennas is not False
+    if isinstance(channel, Paths):
+        assert sample_rate is not None
+        span, most = (
+            Span(-origin, duration, band * sample_rate),
+            MAX_WORK / (duration * sample_rate),
+        )
+        moved = channel.after(start) if start else channel
+        return as_rays(moved, span, tolerance, 2 * has_antennas, int(most))
     # A frame is propagated, and then detected.
     key = duration, start, is_single, sample_rate, has_antennas
     cached_key, rays = vars(channel).get("_last_rays", (None, None))
     if cached_key != key:
         later = channel.after(start)
         check_span(later, duration, sample_rate)
-        tolerance = SINGLE_TOLERANCE if is_single else DOUBLE_TOLERANCE
         samples = duration * (sample_rate or channel.snapshot_rate)
         rays = _rays(later, duration, samples, tolerance, has_antennas)
         check.set_fields(channel, _last_rays=(key, rays))

@@ -1,10 +1,11 @@
-"""One draw of a channel: the gain, delay and Doppler shift of each path."""
+"""One draw of a channel: the gain, delay, Doppler shift and motion of each path."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +18,8 @@ from .._kernels import signals
 MAX_GAIN = 1e12
 # In bins or samples; further out, double precision no longer holds the phase.
 MAX_BINS = 1e9
+# The delay `delay + slope t + curve t^2` of the path that a ray stands for; see motion.py.
+TRACK = np.dtype([("delay", float), ("slope", float), ("curve", float)])
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,8 @@ class Spread:
             other. It changes no estimate, but the error that a PN pilot reports.
         doppler_range: The lowest and the highest Doppler shift, if they are not `+-max_doppler`,
             as under a satellite's common shift. `DataAided` then fits only that range.
+        doppler_rates: The lowest and the highest rate of change of a shift, in hertz a second.
+        carrier_frequency: In hertz, if the paths scale time; see `Paths`.
     """
 
     max_delay: float
@@ -40,6 +45,8 @@ class Spread:
     delay_model: str = "sampled"
     shares_delays: bool = field(default=False, compare=False)
     doppler_range: tuple[float, float] | None = field(default=None, compare=False, kw_only=True)
+    doppler_rates: tuple[float, float] = field(default=(0.0, 0.0), repr=False, kw_only=True)
+    carrier_frequency: float | None = field(default=None, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         check.set_fields(
@@ -49,20 +56,78 @@ class Spread:
             whole_delays=check.flag("whole_delays", self.whole_delays),
             shares_delays=check.flag("shares_delays", self.shares_delays),
             delay_model=check.choice("delay_model", self.delay_model, ("sampled", "continuous")),
+            doppler_rates=_ends("doppler_rates", self.doppler_rates, "rate"),
+            carrier_frequency=checked_carrier(self.carrier_frequency),
         )
         if self.doppler_range is not None:
-            ends = check.reals("doppler_range", self.doppler_range)
-            if ends.shape != (2,) or ends[0] > ends[1]:
-                raise ValueError(
-                    "doppler_range must be the lowest and the highest shift, "
-                    f"got {check.shown(self.doppler_range)}"
-                )
-            check.set_fields(self, doppler_range=tuple(ends.tolist()))
+            check.set_fields(
+                self, doppler_range=_ends("doppler_range", self.doppler_range, "shift")
+            )
 
     @property
     def doppler_ends(self) -> tuple[float, float]:
         """The lowest and the highest Doppler shift."""
         return self.doppler_range or (-self.max_doppler, self.max_doppler)
+
+    def over(self, duration: float, band: float, start: float = 0.0) -> "Spread":
+        """The range of constant paths that holds these moving ones, as a link's estimator gets it.
+
+        Args:
+            duration: Of the signal, in seconds.
+            band: Its highest frequency from the carrier, in hertz.
+            start: The time of its first sample, in seconds.
+        """
+        if not is_moving(self):
+            return self
+        times = np.array([start, start + check.number("duration", duration, 0)])
+        shifts = np.array(self.doppler_ends)[:, None] + np.outer(self.doppler_rates, times)
+        period = 1 / (self.carrier_frequency or math.inf)
+        low, high = float(shifts.min()), float(shifts.max())
+        drift = -period * float(np.outer([low, high], times).min(initial=0))
+        low, high = low - abs(low) * band * period, high + abs(high) * band * period
+        return replace(
+            self,
+            max_delay=self.max_delay + drift,
+            max_doppler=max(high, -low),
+            whole_delays=self.whole_delays and not period,
+            doppler_range=None if low == -high else (low, high),
+            doppler_rates=(0.0, 0.0),
+            carrier_frequency=None,
+        )
+
+
+def _ends(name: str, given: Any, what: str) -> tuple[float, ...]:
+    ends = check.reals(name, given)
+    if ends.shape != (2,) or ends[0] > ends[1]:
+        raise ValueError(
+            f"{name} must be the lowest and the highest {what}, got {check.shown(given)}"
+        )
+    return tuple(ends.tolist())
+
+
+def checked_carrier(hertz: Any) -> float | None:
+    return None if hertz is None else check.number("carrier_frequency", hertz, 1e-9, 1e18)
+
+
+def check_speeds(name: str, shifts: ArrayLike, carrier: float | None) -> None:
+    """A shift of the whole carrier is a motion at the speed of the waves."""
+    if carrier is not None and not (fastest := np.max(np.abs(shifts), initial=0)) < carrier / 2:
+        raise ValueError(
+            f"{name} must be within half the carrier_frequency of {carrier:g} Hz, got {fastest:g}"
+        )
+
+
+def scale_of(doppler: float, carrier: float | None) -> float:
+    """The factor by which a path with this shift compresses time."""
+    check_speeds("doppler", check.number("doppler", doppler), carrier)
+    return 1 + doppler / (carrier or math.inf)
+
+
+class _NoRates:
+    """Reads as zeros, so that paths which do not accelerate hold and store nothing for it."""
+
+    def __get__(self, paths: "Paths | None", owner: type) -> Any:
+        return 0 if paths is None else np.broadcast_to(0.0, paths.gains.shape)
 
 
 @stored
@@ -70,13 +135,18 @@ class Spread:
 class Paths:
     """A channel `y(t) = sum_i h_i x(t - tau_i) exp(j2pi nu_i (t - tau_i))`, or one per frame.
 
-    The three arrays broadcast to `(..., P)`. Indexing picks frames. A path with no gain is
+    Paths may also accelerate, and scale time. With `u = t - tau` and `c(u) = nu u + rate u^2 / 2`,
+    each gives `h exp(j2pi c(u)) x(u + c(u) / carrier_frequency)`.
+
+    The arrays broadcast to `(..., P)`. Indexing picks frames. A path with no gain is
     padding: its delay and Doppler may be anything, and become 0.
 
     Args:
         gains: Complex `h_i`.
         delays: `tau_i` in seconds, not negative.
         dopplers: `nu_i` in hertz, signed.
+        doppler_rates: In hertz a second.
+        carrier_frequency: In hertz. Without it, time is not scaled.
 
     Examples:
         >>> paths = of.Paths([[1, 0.5j], [1j, 0.5]], delays=[0, 2e-6], dopplers=[0, -300])
@@ -87,22 +157,35 @@ class Paths:
     gains: Array
     delays: Array
     dopplers: Array
+    doppler_rates: Array = _NoRates()  # type: ignore[assignment]
+    carrier_frequency: float | None = None
+    # Only the rays that stand for paths with a carrier have these.
+    _tracks: ClassVar[Array | None] = None
 
     if TYPE_CHECKING:  # any array-like goes in
 
-        def __init__(self, gains: ArrayLike, delays: ArrayLike, dopplers: ArrayLike) -> None: ...
+        def __init__(
+            self,
+            gains: ArrayLike,
+            delays: ArrayLike,
+            dopplers: ArrayLike,
+            doppler_rates: ArrayLike = 0,
+            carrier_frequency: float | None = None,
+        ) -> None: ...
 
     def __post_init__(self) -> None:
         gains = check.contiguous(check.numeric("gains", self.gains), np.complex128)
         check.check_finite("gains", gains, MAX_GAIN)
         arrays = {"gains": gains}
-        for name in ("delays", "dopplers"):
-            arrays[name] = check.numeric(name, getattr(self, name), "biuf")
+        for name in ("delays", "dopplers", "doppler_rates"):
+            arrays[name] = check.numeric(name, vars(self).pop(name), "biuf")
         _check_columns(arrays)
         check.common_shape(**{name: array.shape for name, array in arrays.items()})
-        for name, low in (("delays", 0), ("dopplers", None)):
+        for name, low in (("delays", 0), ("dopplers", None), ("doppler_rates", None)):
             arrays[name] = check.reals(name, _without_padding(arrays[name], gains), low)
-        check.set_fields(self, **broadcast_copies(arrays))
+        carrier = checked_carrier(vars(self).pop("carrier_frequency"))
+        check_speeds("dopplers", arrays["dopplers"], carrier)
+        _fill(self, arrays, carrier)
         if could_be_one_channel(self):
             check.warn(f"{column_readings(self)}. They are taken as the latter")
 
@@ -113,7 +196,7 @@ class Paths:
 
     def __getitem__(self, index: Any) -> Paths:
         where = (*(index if isinstance(index, tuple) else (index,)), slice(None))
-        return unchecked_paths(self.gains[where], self.delays[where], self.dopplers[where])
+        return mapped(self, lambda array: array[where])
 
     @property
     def mean_power(self) -> float:
@@ -130,13 +213,12 @@ class Paths:
         peak = abs(self.gains).max(initial=0)
         if not peak:
             raise ValueError("gains must have some power to be normalized, got none")
-        scaled = unchecked_paths(self.gains / peak, self.delays, self.dopplers)  # no underflow
-        return unchecked_paths(scaled.gains / scaled.mean_power**0.5, self.delays, self.dopplers)
+        scaled = changed(self, gains=self.gains / peak)  # no underflow
+        return changed(self, gains=scaled.gains / scaled.mean_power**0.5)
 
     def rounded(self, sample_rate: float) -> Paths:
         """The same paths with each delay moved to the nearest sample."""
-        delays = round_to_samples(self.delays, sample_rate)
-        return unchecked_paths(self.gains, delays, self.dopplers)
+        return changed(self, delays=round_to_samples(self.delays, sample_rate))
 
     @property
     def first_arrivals(self) -> Array:
@@ -149,9 +231,7 @@ class Paths:
         """The same channels with each one's first path at a delay of 0, as after timing sync."""
         first = self.first_arrivals
         first = first.reshape(first.shape + (1,) * (self.gains.ndim - first.ndim))
-        return unchecked_paths(
-            self.gains, excess_delays(self.delays, first, sample_rate), self.dopplers
-        )
+        return changed(self, delays=excess_delays(self.delays, first, sample_rate))
 
     def spread(self, sample_rate: float) -> Spread:
         """The largest delay and Doppler shift of any path, and the shifts' range if of one sign."""
@@ -159,17 +239,54 @@ class Paths:
         shifts = self.dopplers[self.gains != 0]
         has_common_shift = shifts.size and (shifts.min() > 0 or shifts.max() < 0)
         ends = (shifts.min(), shifts.max()) if has_common_shift else None
-        return replace(spread, doppler_range=ends)
+        rates = self.doppler_rates[self.gains != 0]
+        return replace(
+            spread,
+            doppler_range=ends,
+            doppler_rates=(rates.min(), rates.max()) if rates.size else (0.0, 0.0),
+            carrier_frequency=self.carrier_frequency,
+        )
 
-    def after(self, seconds: float) -> Paths:
-        """The same channel for a signal whose first sample is sent this much later."""
-        turns = self.dopplers * check.number("seconds", seconds)
-        return unchecked_paths(self.gains * np.exp(2j * np.pi * turns), self.delays, self.dopplers)
+    def after(self, seconds: float) -> "Paths":
+        """The same channel for a signal whose first sample is sent this much later.
+
+        Shifts move on at their rates. With a carrier the delays drift, and may become negative.
+        """
+        ages: Any = check.number("seconds", seconds)
+        if is_moving(self):
+            return _moved_on(self, ages)
+        gains = self.gains * np.exp(2j * np.pi * (self.dopplers * ages))
+        if self._tracks is None:
+            return changed(self, gains=gains)
+        tracks = self._tracks.copy()
+        tracks["delay"] += ages * (tracks["slope"] + ages * tracks["curve"])
+        tracks["slope"] += 2 * ages * tracks["curve"]
+        return changed(self, gains=gains, _tracks=tracks)
+
+    def resampled(self, doppler: float) -> "Paths":
+        """The channel behind a receiver that undoes a path with this shift, in hertz.
+
+        It mixes the shift out, and with a carrier samples `1 + doppler / carrier` times as often.
+
+        Examples:
+            >>> paths = of.Paths([1, 0.5], [0, 2e-3], [16, 15], carrier_frequency=12e3)
+            >>> paths.resampled(16).dopplers.round(3).tolist()
+            [0.0, -0.999]
+        """
+        scale = scale_of(doppler, self.carrier_frequency)
+        return changed(
+            self,
+            gains=self.gains * np.exp(-2j * np.pi * doppler * self.delays),
+            delays=self.delays * scale,
+            dopplers=np.where(self.gains != 0, self.dopplers - doppler, 0) / scale,
+            doppler_rates=self.doppler_rates / scale**2,
+        )
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Paths) or type(other) is not type(self):
             return False
-        return check.same_fields(with_zero_padding(self), with_zero_padding(other))
+        own, theirs = with_zero_padding(self), with_zero_padding(other)
+        return vars(own).keys() == vars(theirs).keys() and check.same_fields(own, theirs)
 
     def __hash__(self) -> int:
         return hash(self.gains.shape)
@@ -177,22 +294,67 @@ class Paths:
 
 def unchecked_paths(gains: Array, delays: Array, dopplers: Array) -> Paths:
     """For arrays that the library made, whose values are valid and whose axes are as meant."""
-    paths = object.__new__(Paths)
-    arrays = {
-        "gains": np.asarray(gains, np.complex128),
-        "delays": np.asarray(delays, np.float64),
-        "dopplers": np.asarray(dopplers, np.float64),
-    }
-    check.set_fields(paths, **broadcast_copies(arrays))
+    return _fill(object.__new__(Paths), {"gains": gains, "delays": delays, "dopplers": dopplers})
+
+
+_KINDS: dict[str, Any] = {
+    "gains": np.complex128,
+    "delays": np.float64,
+    "dopplers": np.float64,
+    "doppler_rates": np.float64,
+    "_tracks": TRACK,
+}
+
+
+def _fill(paths: Paths, arrays: dict[str, Any], carrier: float | None = None) -> Paths:
+    copies = broadcast_copies({name: np.asarray(one, _KINDS[name]) for name, one in arrays.items()})
+    if "doppler_rates" in copies and not copies["doppler_rates"].any():
+        del copies["doppler_rates"]
+    check.set_fields(paths, **copies, **({} if carrier is None else {"carrier_frequency": carrier}))
     return paths
+
+
+def arrays_of(paths: Paths) -> dict[str, Array]:
+    """All that they hold for each path, by name."""
+    return {name: array for name, array in vars(paths).items() if name in _KINDS}
+
+
+def changed(paths: Paths, **values: Any) -> Paths:
+    """An unchecked `dataclasses.replace`. Unlike new paths from three arrays, it keeps motion."""
+    carrier = values.pop("carrier_frequency", paths.carrier_frequency)
+    return _fill(object.__new__(Paths), arrays_of(paths) | values, carrier)
+
+
+def mapped(paths: Paths, change: Callable[[Array], Array]) -> Paths:
+    """With each of their arrays indexed or reshaped alike."""
+    return changed(paths, **{name: change(array) for name, array in arrays_of(paths).items()})
+
+
+def is_moving(channel: object) -> bool:
+    """Whether `Paths` or a `Spread` have a Doppler rate or a carrier."""
+    if isinstance(channel, Spread):
+        return any(channel.doppler_rates) or channel.carrier_frequency is not None
+    return isinstance(channel, Paths) and not _MOTION.isdisjoint(vars(channel))
+
+
+_MOTION = frozenset({"doppler_rates", "carrier_frequency"})
+
+
+def _moved_on(paths: Paths, seconds: float) -> Paths:
+    """The sample sent then arrives at the `u` for which `u + c(u) / carrier` is `seconds`."""
+    period = 1 / (paths.carrier_frequency or math.inf)
+    rates, scales = paths.doppler_rates, 1 + paths.dopplers * period
+    ages = 2 * seconds / (scales + np.sqrt(np.maximum(scales**2 + 2 * rates * period * seconds, 0)))
+    cycles, shifts = ages * (paths.dopplers + rates * ages / 2), paths.dopplers + rates * ages
+    check_speeds(f"after {seconds:g} s, the dopplers", shifts, paths.carrier_frequency)
+    gains, delays = paths.gains * np.exp(2j * np.pi * cycles), paths.delays - cycles * period
+    return changed(paths, gains=gains, delays=delays, dopplers=shifts)
 
 
 def with_zero_padding(paths: Paths) -> Paths:
     """Also where other frames use the same delay or Doppler, as a stored copy would have it."""
     is_path = paths.gains != 0
-    return unchecked_paths(
-        paths.gains, paths.delays * is_path, np.where(is_path, paths.dopplers, 0)
-    )
+    return mapped(paths, lambda array: np.where(is_path, array, np.zeros((), array.dtype)))
 
 
 def _check_columns(arrays: dict[str, Array]) -> None:

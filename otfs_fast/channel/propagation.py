@@ -17,10 +17,21 @@ from ..modulation.shaped import Shaped
 from ..runtime import resolve_threads
 from .continuous import send_slots, slot_model
 from .impulse_response import Multipath, as_paths, multipath
-from .paths import PathArrays, Paths, column_readings, could_be_one_channel, in_bins
+from .motion import BAND, tracks_in_samples
+from .paths import (
+    PathArrays,
+    Paths,
+    column_readings,
+    could_be_one_channel,
+    in_bins,
+    is_moving,
+    mapped,
+)
 
 HALF_TAPS = kernels.INTERPOLATOR_HALF_TAPS
 DELAY_MODELS = ("continuous", "sampled")
+# Samples that are interpolated at once, each at its own delay.
+BLOCK = 2**13
 
 
 def propagate(
@@ -34,6 +45,7 @@ def propagate(
     """Send samples through a channel, without noise. The output is as long as the input.
 
     `y(t) = sum_i h_i x(t - tau_i) exp(j2pi nu_i (t - tau_i))`, with `t = 0` at the first sample.
+    `Paths` may also accelerate and scale time.
 
     An integer delay is exact. A fractional one needs `x` between the samples:
 
@@ -88,26 +100,62 @@ def propagate(
     batch = check.common_shape(
         **{"samples' batch": streams.shape[:-1], "the paths' batch": paths.batch_shape}
     )
+    if framing is None and isinstance(paths, Paths) and is_moving(paths):
+        out = _sample_by_sample(check.flatten(streams, batch, 1), paths, batch, rate)
+        return out.reshape(given.shape if is_column else (*batch, streams.shape[-1]))
     duration = max(streams.shape[-1], 1) / rate
     rays = as_paths(paths, duration, 0.0, streams.dtype, sample_rate=rate, has_antennas=False)
     flat = check.flatten(streams, batch, 1)[:, None]
     flat_paths = in_samples(rays, rate, batch).between_single_antennas()
+    tracks = tracks_in_samples(rays, rate, batch, flat_paths)
     out = propagate_streams(
-        flat, flat_paths, framing, resolve_threads(threads), keeps_prefixes=True
+        flat, flat_paths, framing, resolve_threads(threads), keeps_prefixes=True, tracks=tracks
     )
     return out.reshape(given.shape if is_column else (*batch, flat.shape[2]))
+
+
+def _sample_by_sample(streams: Array, paths: Paths, batch: Shape, rate: float) -> Array:
+    """Moving paths in the sampled model. Unlike their rays, this suits a signal of any length."""
+    flat, length = mapped(paths, lambda array: check.flatten(array, batch, 1)), streams.shape[1]
+    check.check_finite("dopplers", flat.dopplers, 1e3 * rate)
+    check.check_finite("doppler_rates", flat.doppler_rates, 1e3 * rate**2)
+    delays, out = in_bins("delays", flat.delays, rate), np.zeros_like(streams)
+    padded, period = np.pad(streams, [(0, 0), (1, 1)]), 1 / (flat.carrier_frequency or np.inf)
+    for row, path in zip(*np.nonzero(flat.gains), strict=True):
+        for first in range(0, length, BLOCK):
+            times = np.arange(first, min(first + BLOCK, length))
+            ages = (times - delays[row, path]) / rate
+            cycles = ages * (flat.dopplers[row, path] + flat.doppler_rates[row, path] * ages / 2)
+            lags = in_bins("delays", delays[row, path] - cycles * (period * rate), 1.0)
+            taps, weights = interpolator_taps(lags)
+            read = padded[row, (times[:, None] - taps).clip(-1, length).astype(np.intp) + 1]
+            gains = flat.gains[row, path] * np.exp(2j * np.pi * cycles)
+            out[row, first : first + BLOCK] += gains * np.einsum("tk,tk->t", read, weights)
+    return out
+
+
+def band_on(carrier: Carrier) -> float:
+    """Its highest frequency over its sample rate. Ideal pulses count subcarriers from 0."""
+    return 1.0 if carrier.is_ideal else BAND
 
 
 def rays_on(
     carrier: Carrier, paths: Multipath, dtype: Any = complex, *, has_antennas: bool = False
 ) -> Paths:
     """The channel as a frame meets it. An impulse response counts time from the first sample."""
-    if isinstance(paths := multipath("paths", paths), Paths):
+    if isinstance(paths := multipath("paths", paths), Paths) and not is_moving(paths):
         return paths
-    rate = carrier.sample_rate
-    duration = carrier.n_samples / rate
-    rays = as_paths(paths, duration, 0.0, dtype, sample_rate=rate, has_antennas=has_antennas)
-    return rays.after(carrier.time_origin) if carrier.time_origin else rays
+    rate, origin = carrier.sample_rate, carrier.time_origin
+    rays = as_paths(
+        paths,
+        carrier.n_samples / rate,
+        dtype=dtype,
+        sample_rate=rate,
+        has_antennas=has_antennas,
+        origin=origin,
+        band=band_on(carrier),
+    )
+    return rays.after(origin) if origin and not isinstance(paths, Paths) else rays
 
 
 def slot_framing(name: str, waveform: object) -> Framing:
@@ -121,6 +169,7 @@ def slot_framing(name: str, waveform: object) -> Framing:
 
 def in_samples(paths: Paths, sample_rate: float, batch: Shape) -> PathArrays:
     """Flattened paths with delays in samples and Dopplers in cycles per sample."""
+    assert not is_moving(paths), "moving paths must be made rays first"
     delays = in_bins("delays", paths.delays, sample_rate)
     check.check_finite("dopplers", paths.dopplers, 1e3 * sample_rate)
     return PathArrays(paths.gains, delays, paths.dopplers / sample_rate).flattened(batch)
@@ -147,16 +196,17 @@ def propagate_streams(
     *,
     adjoint: bool = False,
     keeps_prefixes: bool = False,
+    tracks: Array | None = None,
 ) -> Array:
     """Streams `(frames, antennas, n)` through the continuous model, or with no framing the sampled.
 
     Gains are `(frames, n_rx, n_tx, P)`. Unless it `keeps_prefixes`, only the samples that the
-    demodulator keeps are sure to be right.
+    demodulator keeps are sure to be right. Only slots have edges, where rays need their `tracks`.
     """
-    is_integer = has_integer_delays(paths)
+    is_integer = has_integer_delays(paths) & (tracks is None)
     if framing is None or is_integer.all():
         return _send_between_antennas(streams, paths, threads, adjoint)
-    out = send_slots(streams, slot_model(framing, paths, keeps_prefixes), threads, adjoint)
+    out = send_slots(streams, slot_model(framing, paths, keeps_prefixes, tracks), threads, adjoint)
     # The slots stand for their prefixes too, unless these have been changed since.
     if keeps_prefixes and (stray := stray_samples(framing, streams)) is not None:
         out += _send_between_antennas(stray, paths, threads, adjoint)

@@ -51,6 +51,8 @@ class MRC(KernelDetector):
             )
         if operator.slots.weights is not None:
             raise ValueError("MRC needs a channel without a beamformer; use EP or LMMSE for it")
+        if operator.slots.tracks is not None:
+            raise ValueError("MRC needs delays that do not drift; use EP or LMMSE for this channel")
         N = operator.sent_shape[2]
         if (form := slot_form(operator, problem.y.dtype)) is None:
             raise ValueError(f"MRC needs a shorter frame, got N = {N}; use EP or LMMSE for it")

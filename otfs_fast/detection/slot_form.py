@@ -49,8 +49,13 @@ def _users_spreading(precoder: Precoder, framing: Framing, dtype: Any) -> Array:
 
 
 def slot_form(operator: Operator, dtype: Any) -> SlotForm | None:
-    """None unless each row of symbols stays on one sample, or one subcarrier, of the slots."""
-    if (slots := operator.slots) is None or slots.weights is not None or operator.precoder is None:
+    """None unless each row of symbols stays on one sample, or one subcarrier, of the slots.
+
+    The kernels find the slot that a delay reads once for a frame, so no delay may drift.
+    """
+    if (slots := operator.slots) is None or operator.precoder is None:
+        return None
+    if slots.weights is not None or slots.tracks is not None:
         return None
     framing, precoder = slots.framing, ZAK if slots.is_frozen else operator.precoder
     matrices = 1 if precoder.call is None else framing.rows

@@ -97,7 +97,7 @@ def _by_columns(probe: Probe, threshold: float, most: int) -> Entries:
 
 def _chirp_of(model: SlotOperator) -> Array | None:
     """The factors `c` if the precoder is `diag(any) IFFT diag(c)` over the whole frame."""
-    if not model.framing.prefix.wraps_frame:
+    if not model.framing.prefix.wraps_frame or model.tracks is not None:
         return None
     precoder, M, N = model.precoder, model.framing.M, model.framing.N
     if precoder.before is None or precoder.between is None or not precoder.along_samples:

@@ -257,7 +257,7 @@ def _as_paths(arrays: dict[str, Array], is_flat: bool, limit: float) -> Paths:
     elif tail == (1,) and is_flat and np.ptp(rows[1][rows[0] != 0].tolist() or [0]):
         # A column would be suspected of holding the paths of one channel.
         rows = [np.pad(array, [(0, 0), (0, 1)]) for array in rows]
-    return Paths(*rows)
+    return Paths(rows[0], rows[1], rows[2])
 
 
 def _could_be_parts(gains: Array, axes: dict[str, Axes]) -> bool:

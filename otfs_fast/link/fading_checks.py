@@ -29,7 +29,7 @@ from ..channel.paths import (
     Paths,
     column_readings,
     could_be_one_channel,
-    unchecked_paths,
+    mapped,
     with_zero_padding,
 )
 from ..grid import Grid
@@ -53,8 +53,7 @@ def one_row_a_frame(paths: Multipath, antenna_axes: int) -> Multipath:
     rows = check.integer("the number of channels in fading", math.prod(paths.batch_shape), 1)
     if isinstance(paths, ImpulseResponse):
         return paths[tuple(slice(None) if length > 1 else 0 for length in paths.batch_shape)]
-    arrays = paths.gains, paths.delays, paths.dopplers
-    paths = unchecked_paths(*(array.reshape(rows, array.shape[-1]) for array in arrays))
+    paths = mapped(paths, lambda array: array.reshape(rows, array.shape[-1]))
     if could_be_one_channel(paths):
         raise ValueError(f"fading: {column_readings(paths)}")
     return paths[0] if rows == 1 else with_zero_padding(paths)

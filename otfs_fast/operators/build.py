@@ -21,17 +21,21 @@ def _window(values: Array, antennas: int) -> Operator:
     return CellWeights(ZAK, np.eye(antennas)[None, :, :, None, None] * values)
 
 
-def operator_of(carrier: Carrier, paths: PathArrays, delay_model: str | None) -> Operator:
+def operator_of(
+    carrier: Carrier, paths: PathArrays, delay_model: str | None, tracks: Array | None = None
+) -> Operator:
     """For a waveform, and paths in samples with gains `(frames, n_rx, n_tx, P)`."""
     framing, is_continuous = carrier.framing, delay_model == "continuous"
     if carrier.shaping is not None:
         return ShapedOperator(carrier.shaping, carrier.shaping, paths)
+    tracks = tracks if is_continuous and framing else None
     at_sender, at_receiver = carrier.windows
     # A window on zero-padded slots has more subcarriers than the frame, and so no cell gains.
     is_padded = at_receiver is not None and len(at_receiver) > carrier.grid.M
     if framing is None or carrier.precoder is None or is_padded:
-        return SampleOperator(carrier, paths, is_continuous)
-    operator: Operator = SlotOperator(framing, carrier.precoder, paths, is_continuous)
+        return SampleOperator(carrier, paths, is_continuous).on_tracks(tracks)
+    operator: Operator
+    operator = SlotOperator(framing, carrier.precoder, paths, is_continuous).on_tracks(tracks)
     if at_sender is not None:
         operator = Product(operator, _window(at_sender, operator.sent_shape[0]))
     if at_receiver is not None:

@@ -130,7 +130,7 @@ class Stack(Operator):
 
 def stack(parts: list[Operator], axis: int) -> Operator:
     """Channels of one kind become one with all their paths, and so keep their fast forms."""
-    alike = [one for one in parts if isinstance(one, PathOperator)]
+    alike = [one for one in parts if isinstance(one, PathOperator) and one.tracks is None]
     kinds = {(type(one), one.kind, one.frames) for one in alike}
     if len(alike) == len(parts) and len(kinds) == 1:
         return alike[0].with_paths(stacked([one.paths for one in alike], axis))

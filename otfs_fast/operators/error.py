@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import _checks as check
 from .._checks import Array, Shape
+from ..channel.motion import is_drifting
 from ..channel.paths import PathArrays, difference
 from ..channel.propagation import as_integer_taps, in_samples, rays_on
 from ..modulation.carrier import carrier_of
@@ -57,7 +58,7 @@ def channel_error(H: Channel, estimate: Channel | None = None) -> Array:
         if not isinstance(channel, Channel):
             raise TypeError(f"{name} must be a channel, got {check.shown(channel)}")
     batch = check.common_shape(H=H.paths.batch_shape, estimate=other.paths.batch_shape)
-    energies = np.empty(batch).ravel()
+    energies, is_drifted = np.empty(batch).ravel(), is_drifting(H.paths) or is_drifting(other.paths)
     if isinstance(H, IdealChannel) and isinstance(other, IdealChannel) and H.grid == other.grid:
         models: Any = [one._operator(batch, complex).diagonal for one in (H, other)]
         step = max(1, 2**20 // H.grid.size)
@@ -73,6 +74,7 @@ def channel_error(H: Channel, estimate: Channel | None = None) -> Array:
         and H.waveform == other.waveform
         and has_slots(H.waveform)
         and precoder_of(H.waveform) is not None
+        and not is_drifted
     ):
         framing = framing_of(H.waveform)
         paths, others = (_on_pulses(channel, batch) for channel in (H, other))
@@ -86,7 +88,7 @@ def channel_error(H: Channel, estimate: Channel | None = None) -> Array:
         isinstance(H, WaveformChannel)
         and isinstance(other, WaveformChannel)
         and H.waveform == other.waveform
-        and shaping_of(H.waveform)
+        and (shaping_of(H.waveform) or is_drifted)
     ):
         energies = _by_impulses(H, estimate, batch)
     else:

@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
@@ -29,7 +29,13 @@ def energies(values: Array, count: int) -> Array:
 
 
 class PathOperator(Operator):
-    """Gains are `(frames, n_rx, n_tx, P)`, and delays and Dopplers `(frames, P)`."""
+    """Gains are `(frames, n_rx, n_tx, P)`, and delays and Dopplers `(frames, P)`.
+
+    Attributes:
+        tracks: `(frames, P)`, if the paths are rays on slots that stand for delays that drift.
+    """
+
+    tracks: Array | None = None
 
     def __init__(
         self,
@@ -52,20 +58,32 @@ class PathOperator(Operator):
     def kind(self) -> tuple[Any, ...]:
         """Equal for operators that differ only in their paths."""
 
+    def on_tracks(self, tracks: Array | None) -> Self:
+        """For an operator that has just been made."""
+        self.tracks = tracks
+        return self
+
     def take(self, frames: Any) -> "PathOperator":
-        return self if self.frames == 1 else self.with_paths(self.paths.frames(frames))
+        if self.frames == 1:
+            return self
+        tracks = None if self.tracks is None else self.tracks[frames]
+        return self.with_paths(self.paths.frames(frames)).on_tracks(tracks)
 
     def paths_for(self, frames: Array) -> PathArrays:
         """A row for each of these frames."""
         count = len(frames)
         return self.paths if self.frames == count else self.paths.frames(np.zeros(count, np.intp))
 
+    def tracks_for(self, frames: Array) -> Array | None:
+        is_shared = self.tracks is not None and self.frames != len(frames)
+        return self.tracks.repeat(len(frames), 0) if is_shared else self.tracks  # type: ignore[union-attr]
+
     def powers(self) -> Array:
         return energies(self.paths.gains, self.frames) / self.sent_shape[0]
 
     def scaled(self, factors: Array) -> "PathOperator":
         gains = self.paths.gains * np.reshape(factors, (-1, 1, 1, 1))
-        return self.with_paths(self.paths._replace(gains=gains))
+        return self.with_paths(self.paths._replace(gains=gains)).on_tracks(self.tracks)
 
     def repeats(self) -> Array:
         each = [(one[1:] == one[:-1]).all(axis=tuple(range(1, one.ndim))) for one in self.paths]

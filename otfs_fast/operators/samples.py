@@ -52,6 +52,7 @@ class SampleOperator(PathOperator):
         streams = streams.reshape(*frames.shape[:2], streams.shape[-1])
         paths = at_own_rate(self.paths_for(frames), self.carrier)
         pulses = self.carrier.framing if self.is_continuous else None
-        streams = propagate_streams(streams, paths, pulses, threads, adjoint=adjoint)
+        tracks = self.tracks_for(frames)
+        streams = propagate_streams(streams, paths, pulses, threads, adjoint=adjoint, tracks=tracks)
         out = np.array(take(streams.reshape(-1, streams.shape[2])), frames.dtype, order="C")
         return out.reshape(*streams.shape[:2], *out.shape[1:])

@@ -69,7 +69,8 @@ class SlotOperator(PathOperator):
         streams = to_stream(framing, precoder, grids, threads, sending=not adjoint)
         streams = streams.reshape(*frames.shape[:2], framing.n_samples)
         pulses = framing if self.is_continuous else None
-        streams = propagate_streams(streams, paths, pulses, threads, adjoint=adjoint)
+        tracks = self.tracks_for(frames)
+        streams = propagate_streams(streams, paths, pulses, threads, adjoint=adjoint, tracks=tracks)
         flat = streams.reshape(-1, framing.n_samples)
         grids = from_stream(framing, precoder, flat, threads, sending=adjoint)
         return grids.reshape(*streams.shape[:2], *grids.shape[1:])
@@ -83,17 +84,18 @@ class SlotOperator(PathOperator):
     @cached_property
     def slots(self) -> SlotModel:
         paths = self.paths if self.is_continuous else as_integer_taps(self.paths)
-        return slot_model(self.framing, paths)._replace(is_continuous=self.is_continuous)
+        model = slot_model(self.framing, paths, tracks=self.tracks)
+        return model._replace(is_continuous=self.is_continuous)
 
     @property
     def band(self) -> Band | None:
-        if self.paths.gains.shape[1:3] != (1, 1):
+        if self.paths.gains.shape[1:3] != (1, 1) or self.tracks is not None:
             return None
         paths = self.paths._replace(gains=self.paths.gains[:, 0, 0])
         return Band(self.framing, paths, self.is_continuous)
 
     def to_sparse(self) -> Any:
-        if not (self.precoder.is_zak or self.precoder.is_spectral):
+        if self.tracks is not None or not (self.precoder.is_zak or self.precoder.is_spectral):
             return super().to_sparse()
 
         def matrix_of(pair: PathArrays) -> Any:

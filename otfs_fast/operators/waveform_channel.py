@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from .. import _checks as check
 from .._checks import Array, Shape
 from ..channel.impulse_response import Multipath, check_span, multipath
+from ..channel.motion import is_drifting, longest_delay, tracks_in_samples
 from ..channel.paths import Paths, in_bins
 from ..channel.propagation import (
     DELAY_MODELS,
@@ -60,7 +61,7 @@ class WaveformChannel(Channel):
         model = checked_delay_model(self.waveform, self.paths, self.delay_model or "sampled")
         if self.delay_model is None and has_slots(self.waveform):
             delays = in_bins("delays", self.paths.delays, self.grid.sample_rate)
-            if (delays != np.rint(delays)).any():
+            if (delays != np.rint(delays)).any() or is_drifting(self.paths):
                 check.warn(
                     "a delay lies between samples, so it goes through an interpolator that "
                     'notches the band edge; choose delay_model="continuous" for the exact pulses, '
@@ -106,7 +107,8 @@ def waveform_operator(
 ) -> Operator:
     """`antennas` are the paths' last batch axes, if they have such."""
     flat = paths_between(paths, carrier.grid, batch, bool(antennas))
-    return shaped_operator(carrier, paths, flat) or operator_of(carrier, flat, delay_model)
+    tracks = tracks_in_samples(paths, carrier.grid.sample_rate, batch + antennas, flat)
+    return shaped_operator(carrier, paths, flat) or operator_of(carrier, flat, delay_model, tracks)
 
 
 def checked_delay_model(wave: Any, paths: Multipath, delay_model: str) -> str:
@@ -116,6 +118,11 @@ def checked_delay_model(wave: Any, paths: Multipath, delay_model: str) -> str:
             f"waveform must be OTFS, OFDM or an object like them, got {check.shown(wave)}"
         )
     longest = multipath("paths", paths).delays.max(initial=0)
+    if isinstance(paths, Paths) and is_drifting(paths):
+        carrier = carrier_of(wave)
+        longest = longest_delay(
+            paths, carrier.n_samples / carrier.sample_rate - carrier.time_origin
+        )
     longest = in_bins("delays", longest, wave.grid.sample_rate)
     has_prefix = (
         not framing_of(wave).prefix.is_absent if has_slots(wave) else isinstance(wave, ODDM)

@@ -19,7 +19,7 @@ from ..adapters.antennas import has_frames, inner_paths, public_axes, public_pat
 from ..adapters.blocks import Blocks
 from ..channel.beamformer import BeamformedPaths, for_frames
 from ..channel.impulse_response import Multipath, multipath
-from ..channel.paths import Paths, unchecked_paths
+from ..channel.paths import Paths, mapped, unchecked_paths
 from ..coding.soft_buffer import SoftBuffer
 from ..estimation.base import ChannelEstimate
 from ..operators.effective_taps import like
@@ -147,8 +147,7 @@ def _given_paths(blocks: Blocks, paths: Multipath, batch: Shape, dtype: Any) -> 
     if not math.prod(batch):
         return unchecked_paths(*np.zeros((3, 1, arrays.receivers, arrays.senders, 1)))
     rays = Airtime.of(blocks.carrier, dtype).rays(inner_paths(arrays, paths))
-    flat = (check.flatten(array, batch, 3) for array in (rays.gains, rays.delays, rays.dopplers))
-    return like(rays, unchecked_paths(*flat))
+    return like(rays, mapped(rays, lambda array: check.flatten(array, batch, 3)))
 
 
 def _given_pilot(blocks: Blocks, pilot: ArrayLike | None, batch: Shape) -> Array:

@@ -88,7 +88,10 @@ def _fields(block: Any) -> dict[str, Any]:
         names = [name for name in names if name[0] != "_"]
     if "__dataclass_fields__" not in vars(kind):  # a plain subclass, with attributes of its own
         names += [name for name in vars(block) if name[0] != "_" and not hasattr(kind, name)]
-    return {name: getattr(block, name) for name in names}
+    values = {name: getattr(block, name) for name in names}
+    if isinstance(block, Paths) and not block.doppler_rates.any():
+        values["doppler_rates"] = 0  # as in files from before there were any
+    return values
 
 
 def _captured(function: Any) -> list[Any]:

@@ -14,7 +14,7 @@ from ..channel.clusters import CDL_NAMES
 from ..channel.correlation import MAX_ANTENNAS
 from ..channel.fading import PROFILE_NAMES, Fading, round_to_step
 from ..channel.impulse_response import ImpulseResponse, Multipath
-from ..channel.paths import Paths, unchecked_paths
+from ..channel.paths import Paths, changed
 from ..channel.profiles import NORMALIZED_PROFILES
 from ..grid import Grid
 from ..link import unit_checks
@@ -143,7 +143,7 @@ def _has_antennas(get: Settings) -> bool:
 def _with_dopplers(channel: Any, dopplers: Any) -> Any:
     if is_model(channel):
         return replace(channel, dopplers=dopplers)
-    return unchecked_paths(channel.gains, channel.delays, dopplers)
+    return changed(channel, dopplers=dopplers)
 
 
 def build_fading(

@@ -209,10 +209,10 @@ class DataAided:
         fit = fit_to_pilot(self, frames, described, spread, variances, bits, tx_antennas, workers)
         found = fit.concluded()
         paths = found.paths[:, 0, 0] if tx_antennas is None else found.paths
-        arrays = (
+        gains, delays, dopplers = (
             a.reshape(batch + a.shape[1:]) for a in (paths.gains, paths.delays, paths.dopplers)
         )
-        return ChannelEstimate(Paths(*arrays), np.reshape(found.error_var, batch))
+        return ChannelEstimate(Paths(gains, delays, dopplers), np.reshape(found.error_var, batch))
 
 
 def fit_to_pilot(

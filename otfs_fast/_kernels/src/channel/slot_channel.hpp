@@ -166,7 +166,7 @@ template <class T> class SlotChannel {
     // The products' error may have the power `allowed_error`, for unit symbols. It is never made
     // smaller than rounding.
     void select(Index frame, double allowed_error) {
-        if (paths.select(frame) && !model.is_frozen) edges.locate();
+        if ((paths.select(frame) || model.tracks) && !model.is_frozen) edges.locate(frame);
         edges.weigh(allowed_error);
         double power = 0;
         for (Index p = 0; p < paths.count; p++) power += paths.powers[p];

@@ -19,13 +19,25 @@ template <class T> class SlotEdges {
         double fraction;
         Index begin, end;
     };
+    // The paths up to `end` that have one delay, and read the stream equally far back: `least` to
+    // `most` samples, as their track says where those differ.
+    struct Group {
+        double delay;
+        const double *track;
+        Index least, most, end, entries_end;
+
+        Index lag(Index time) const {
+            return least == most ? least : clamp(lag_of(track, time), least, most);
+        }
+    };
     Worker &worker;
     const SlotModel &model;
     const SlotPaths<T> &paths;
     const Fft<T> &fft;
     const Index M, strips, height, pitch;
-    Index entry_count = 0, point_count = 0, run_count = 0;
-    Index *point_of_row, *entry_ends;
+    Index entry_count = 0, point_count = 0, run_count = 0, group_count = 0;
+    Index *point_of_row;
+    Group *groups;
     Run *runs;
     C *scratch, *turns;
     SlotPoints<T> summed;
@@ -39,6 +51,36 @@ template <class T> class SlotEdges {
     bool is_summed(const Run &run) const { return run.end - run.begin <= 5; }
 
     static Index offset(Index vector, Index slot) { return vector * 2 * W + slot % W; }
+
+    // A track that rounding has put just past an integer is on it.
+    static Index lag_of(const double *track, double time) {
+        return Index(ceil(clamp(track[0] + time * (track[1] + time * track[2]), -1e9, 1e9) - 1e-9));
+    }
+
+    Group group_of(Index frame, Index d, Index p) const {
+        const double delay = paths.delays[d], last = model.length - 1;
+        if (!model.tracks)
+            return {delay, nullptr, Index(ceil(delay)), Index(ceil(delay)), paths.ends[d], 0};
+        const double *track = model.tracks + 3 * (frame * model.paths.count + paths.index(p));
+        const double turn = track[2] == 0 ? 0 : clamp(-track[1] / (2 * track[2]), 0.0, last);
+        const Index a = lag_of(track, 0), b = lag_of(track, turn), c = lag_of(track, last);
+        return {delay, track, smaller(a, smaller(b, c)), larger(a, larger(b, c)), p + 1, 0};
+    }
+
+    static bool read_alike(const Group &a, const Group &b) {
+        return a.delay == b.delay && a.least == b.least && a.most == b.most &&
+               (a.least == a.most || !memcmp(a.track, b.track, 3 * sizeof(double)));
+    }
+
+    void find_groups(Index frame) {
+        group_count = 0;
+        for (Index d = 0, p = 0; d < paths.delay_count; d++)
+            while (p < paths.ends[d]) {
+                const Group group = group_of(frame, d, p);
+                if (!group_count || !read_alike(groups[group_count - 1], group)) group_count++;
+                groups[group_count - 1] = group, p = group.end;
+            }
+    }
 
     template <bool Stores> void add_entry(Index time, Index source, Cx<T> weight) {
         const Index row = source % M, slot = source / M, sink = model.sinks[time];
@@ -57,20 +99,23 @@ template <class T> class SlotEdges {
     }
 
     // A delay of `integer_delay - fraction` reads the stream `integer_delay` samples back, a
-    // fraction further on.
-    template <bool Stores> void scan_delay(Index integer_delay) {
+    // fraction further on. A ray takes that point from the slot that lies its track's lag back.
+    template <bool Stores> void scan_group(const Group &group, Index integer_delay) {
         const Index first = model.start - model.lead;
+        const Index inner = larger<Index>(group.most, 0), outer = smaller(M, M + group.least);
         for (Index time = 0; time < model.length; time++) {
             const Index slot = time < first ? model.N : (time - first) / model.period;
             const Index row = time - model.start - slot * model.period;
             const bool is_cyclic = slot < model.N && row < M;
-            if (is_cyclic && row >= larger<Index>(integer_delay, 0) && row - integer_delay < M) {
-                time += smaller(M, M + integer_delay) - row - 1;
+            if (is_cyclic && row >= inner && row < outer) {
+                time += outer - row - 1;
                 continue;
             }
             if (model.sinks[time] < 0) continue;
-            const Index sent = time - integer_delay;
-            const Index source = sent >= 0 && sent < model.length ? model.sources[sent] : -1;
+            const Index lag = group.lag(time), sent = time - lag;
+            Index source = sent >= 0 && sent < model.length ? model.sources[sent] : -1;
+            if (source >= 0 && lag != integer_delay)
+                source = source / M * M + wrap(source + lag - integer_delay, M);
             const Index assumed = is_cyclic ? slot * M + wrap(row - integer_delay, M) : -1;
             const bool is_weighted = source >= 0 && model.prefix_weights && sent < model.start;
             if (source == assumed && !is_weighted) continue;
@@ -86,14 +131,14 @@ template <class T> class SlotEdges {
     template <bool Stores> void scan() {
         entry_count = point_count = run_count = 0;
         for (Index row = 0; row < M; row++) point_of_row[row] = -1;
-        for (Index d = 0; d < paths.delay_count; d++) {
+        for (Group *group = groups; group < groups + group_count; group++) {
             checkpoint(worker);
-            const double integer_delay = ceil(paths.delays[d]),
-                         fraction = integer_delay - paths.delays[d];
+            const double integer_delay = ceil(group->delay),
+                         fraction = integer_delay - group->delay;
             if (!run_count || runs[run_count - 1].fraction != fraction)
                 runs[run_count++] = {fraction, point_count, point_count};
-            scan_delay<Stores>(Index(integer_delay));
-            runs[run_count - 1].end = point_count, entry_ends[d] = entry_count;
+            scan_group<Stores>(*group, Index(integer_delay));
+            runs[run_count - 1].end = point_count, group->entries_end = entry_count;
         }
     }
 
@@ -132,14 +177,15 @@ template <class T> class SlotEdges {
           height(round_up(model.rows, W)),
           pitch(paths.ramp_size),
           point_of_row(allocate<Index>(worker, M)),
-          entry_ends(allocate<Index>(worker, model.paths.count)),
+          groups(allocate<Group>(worker, model.paths.count)),
           runs(allocate<Run>(worker, model.paths.count)),
           scratch(allocate<C>(worker, M)),
           turns(allocate<C>(worker, model.paths.count)),
           summed(worker, M, pitch) {}
 
-    // For new delays.
-    void locate() {
+    // For new delays or tracks.
+    void locate(Index frame) {
+        find_groups(frame);
         scan<false>();
         if (!entry_count) return;
         entries.reserve(worker, entry_count), weights.reserve(worker, entry_count + W);
@@ -165,17 +211,19 @@ template <class T> class SlotEdges {
         power = 0;
         if (!entry_count) return;
         memset(gains.data, 0, paths.pairs * entry_count * sizeof(Cx<T>));
-        for (Index d = 0, first = 0; d < paths.delay_count; first = entry_ends[d++]) {
+        for (Index g = 0, first = 0; g < group_count; first = groups[g++].entries_end) {
             checkpoint(worker);
-            for (Index e = first; e < entry_ends[d]; e += W) {
-                const Index count = entry_ends[d] - e;
-                const Wide<T> ages = load<Wide<T>>(times.data + e) - paths.delays[d];
+            const Group &group = groups[g];
+            const Index begin = g ? groups[g - 1].end : 0;
+            for (Index e = first; e < group.entries_end; e += W) {
+                const Index count = group.entries_end - e;
+                const Wide<T> ages = load<Wide<T>>(times.data + e) - group.delay;
                 const C weight = load_complex(weights.data + e, W);
-                for (Index p = paths.begin(d); p < paths.ends[d]; p++)
+                for (Index p = begin; p < group.end; p++)
                     turns[p] = wide_phasor<T>(ages * paths.doppler(p));
                 for (Index pair = 0; pair < paths.pairs; pair++) {
                     C sum = {};
-                    for (Index p = paths.begin(d); p < paths.ends[d]; p++)
+                    for (Index p = begin; p < group.end; p++)
                         add_product(sum, turns[p], paths.gain(pair, p));
                     store_complex(gains.data + pair * entry_count + e, sum * weight, count);
                 }

@@ -146,6 +146,7 @@ template <class T> class SlotPaths {
           powers(allocate<double>(worker, model.paths.count)) {}
 
     Index begin(Index d) const { return d ? ends[d - 1] : 0; }
+    Index index(Index p) const { return keys[p].path; }  // in the model
     double doppler(Index p) const { return dopplers[keys[p].path]; }
     Cx<T> gain(Index pair, Index p) const { return gains[pair * count + p]; }
     // exp(j 2 pi h delay / M)

@@ -10,6 +10,7 @@ nav:
       - refusals.md
   - The link:
       - channels.md
+      - motion.md
       - pulses.md
       - detectors.md
       - estimation.md

@@ -10,8 +10,10 @@ from .channel.fading import Fading, FadingModel
 from .channel.impairments import Amplifier, CarrierOffset, PhaseNoise
 from .channel.impulse_response import ImpulseResponse
 from .channel.noise import awgn, ebn0_to_snr_db
+from .channel.orbit import Orbit
 from .channel.paths import Paths, Spread
 from .channel.propagation import propagate
+from .channel.train import Train
 from .coding.base import Code, Decoding
 from .coding.ldpc import LDPC
 from .coding.mcs import MCS, mcs, transport_block_size
@@ -129,6 +131,7 @@ __all__ = [
     "Modem",
     "ModemStream",
     "OneTap",
+    "Orbit",
     "OtfsWarning",
     "PNPilot",
     "Paths",
@@ -146,6 +149,7 @@ __all__ = [
     "SyncOffsets",
     "Taps",
     "Targets",
+    "Train",
     "Transmission",
     "TransportBlock",
     "Uplink",

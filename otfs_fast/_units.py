@@ -27,7 +27,7 @@ SHARES = {
     "scs": ("subcarrier_spacing", Decimal(1)),
     "%": ("subcarrier_spacing", Decimal("0.01")),
 }
-SHIFTS = ("carrier_offset", "doppler_shift", "max_doppler", "phase_noise")
+SHIFTS = ("carrier_offset", "doppler_error", "doppler_shift", "max_doppler", "phase_noise")
 _SPELLINGS = {"kmh": "km/h", "kph": "km/h", "kmph": "km/h", "hertz": "hz"}
 _PREFIXES = {"milli": "m", "micro": "u", "μ": "u", "nano": "n", "pico": "p"}
 _FRACTION = re.compile(r"([+-]?\d{1,9}(?:\.\d{0,9})?)\s*[/\u2044]\s*(\d{1,9}(?:\.\d{0,9})?)")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -28,7 +28,8 @@ class Grid:
         M: Delay bins. `M * N` may be at most 2**24.
         N: Doppler bins.
         subcarrier_spacing: In hertz.
-        carrier_frequency: In hertz; used only to turn speeds into Doppler shifts.
+        carrier_frequency: In hertz. It turns speeds into Doppler shifts.
+        wave_speed: In metres a second: light's by default, and about 1500 under water.
 
     Examples:
         >>> grid = of.Grid(M=128, N=32, subcarrier_spacing=3750.0, carrier_frequency=4e9)
@@ -40,6 +41,7 @@ class Grid:
     N: int
     subcarrier_spacing: float = 15e3
     carrier_frequency: float = 4e9
+    wave_speed: float = field(default=SPEED_OF_LIGHT, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         check.set_fields(
@@ -52,6 +54,7 @@ class Grid:
             carrier_frequency=check.number(
                 "carrier_frequency", self.carrier_frequency, 0, 1e18, above=True
             ),
+            wave_speed=check.number("wave_speed", self.wave_speed, 1e-3, 1e9),
         )
         check.integer("M * N", self.size, 1, check.MAX_CELLS)
 
@@ -85,18 +88,24 @@ class Grid:
         """In seconds, without prefixes."""
         return self.N / self.subcarrier_spacing
 
+    @property
+    def is_radio(self) -> bool:
+        """Whether waves travel at the speed of light, as the warnings about units assume."""
+        return self.wave_speed == SPEED_OF_LIGHT
+
     def doppler_at(self, speed_kmh: float) -> float:
         """The Doppler shift in hertz of a head-on approach at this speed."""
         speed = check.number("speed_kmh", speed_kmh) / 3.6
-        if self.carrier_frequency < LOWEST_RADIO:
+        if self.is_radio and self.carrier_frequency < LOWEST_RADIO:
             warn_of_carrier(self.carrier_frequency)
-        return speed * self.carrier_frequency / SPEED_OF_LIGHT
+        return speed * self.carrier_frequency / self.wave_speed
 
 
 def warn_of_carrier(hertz: float) -> None:
     unit = likely_unit(hertz, "Hz", 4e8, 1e12) or "GHz"
     check.warn(
-        f"carrier_frequency is in hertz, and {hertz:g} Hz is too low for this radio link; "
+        f"carrier_frequency is in hertz, and {hertz:g} Hz is too low for this radio link "
+        "(for sound, set wave_speed); "
         f"did you mean {hertz:g} {unit}?"
     )
 

@@ -74,8 +74,15 @@ class Channels(NamedTuple):
     parts: Sequence[Multipath]
 
     def rays(self, airtime: Airtime, later: float = 0.0) -> Paths:
-        each = [airtime.rays(part, later) for part in self.parts]
-        return each[0] if len(each) == 1 else stacked_paths("what fading.draw returns", each)
+        return _joined([airtime.rays(part, later) for part in self.parts])
+
+    def paths(self, airtime: Airtime) -> Paths:
+        """Moving paths stay as they were drawn; only an impulse response becomes rays."""
+        return _joined([one if isinstance(one, Paths) else airtime.rays(one) for one in self.parts])
+
+
+def _joined(each: Sequence[Paths]) -> Paths:
+    return each[0] if len(each) == 1 else stacked_paths("what fading.draw returns", each)
 
 
 class ChannelSource(ABC):

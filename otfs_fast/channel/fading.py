@@ -14,7 +14,18 @@ from .._checks import Array
 from .._random import FADING, Rng, Streams, as_streams
 from .correlation import Arrays, array_phases, checked_arrays, correlated
 from .impulse_response import Multipath
-from .paths import Paths, Spread, excess_delays, round_to_samples, spread_of, unchecked_paths
+from .paths import (
+    Paths,
+    Spread,
+    changed,
+    check_speeds,
+    checked_carrier,
+    excess_delays,
+    round_to_samples,
+    scale_of,
+    spread_of,
+    unchecked_paths,
+)
 from .profiles import FIXED_PROFILES, LINE_OF_SIGHT_PROFILES, NORMALIZED_PROFILES
 
 PROFILE_NAMES = (*FIXED_PROFILES, *NORMALIZED_PROFILES)
@@ -24,6 +35,8 @@ MAX_PATHS = 65536
 MAX_DRAWN = 2**28
 # TR 38.901 puts the line-of-sight peak of the spectrum here, relative to the maximum Doppler.
 LINE_OF_SIGHT_DOPPLER = 0.7
+# The random numbers of `doppler_error`, apart from the further antennas'.
+ERROR_BRANCH = FADING + 1
 
 
 @runtime_checkable
@@ -51,6 +64,10 @@ class Fading:
             is a path of its own, with a random phase and 0.7 of the maximum Doppler.
         dopplers: A fixed shift in hertz, one value (a satellite's) or one a tap.
         doppler_step: In hertz. If given, each Doppler drawn is rounded to a multiple of it.
+        doppler_rates: In hertz a second, one value or one a tap; see `Paths`.
+        carrier_frequency: In hertz, if the paths are to scale time; see `Paths`.
+        doppler_error: In hertz. All paths get a further shift, uniform within this bound and drawn
+            for each frame, such as what is left of a satellite's. Estimators know only the bound.
 
     Examples:
         >>> fading = of.Fading.named("EVA", max_doppler=1851.0)
@@ -67,6 +84,9 @@ class Fading:
     k_factors: Any = None
     dopplers: Any = None
     doppler_step: float | None = None
+    doppler_rates: Any = None
+    carrier_frequency: float | None = None
+    doppler_error: float = 0.0
 
     def __post_init__(self) -> None:
         delays = check.vector(check.reals("delays", self.delays, 0))
@@ -87,8 +107,9 @@ class Fading:
             return per_tap(name, values.repeat(delays.size) if values.size == 1 else values)
 
         widths = shared_or_per_tap("max_doppler", self.max_doppler, 0)
-        if self.dopplers is not None:
-            check.set_fields(self, dopplers=shared_or_per_tap("dopplers", self.dopplers))
+        for name in ("dopplers", "doppler_rates"):
+            if (given := getattr(self, name)) is not None:
+                check.set_fields(self, **{name: shared_or_per_tap(name, given)})
         if self.doppler_step is not None:
             step = check.number("doppler_step", self.doppler_step, 1e-12)
             check.set_fields(self, doppler_step=step)
@@ -100,7 +121,10 @@ class Fading:
             doppler_model=check.choice("doppler_model", self.doppler_model, DOPPLER_MODELS),
             rays=check.integer("rays", self.rays, 1, MAX_PATHS),
             k_factors=per_tap("k_factors", self.k_factors, 0),
+            carrier_frequency=checked_carrier(self.carrier_frequency),
+            doppler_error=check.number("doppler_error", self.doppler_error, 0),
         )
+        check_speeds("the Doppler shifts", self._doppler_ends(), self.carrier_frequency)
         is_jakes = self.doppler_model == "jakes"
         check.integer("the number of paths", delays.size * self.rays**is_jakes, 1, MAX_PATHS)
 
@@ -168,13 +192,36 @@ class Fading:
         delays = excess_delays(np.array(self.delays), self.first_arrivals, sample_rate)
         return replace(self, delays=delays)
 
+    def resampled(self, doppler: float) -> Fading:
+        """The profile behind a receiver that takes this shift out; see `Paths.resampled`."""
+        scale, rates = scale_of(doppler, self.carrier_frequency), self.doppler_rates
+        return replace(
+            self,
+            delays=np.array(self.delays) * scale,
+            max_doppler=np.array(self.max_doppler) / scale,
+            dopplers=(np.array(self.dopplers or 0.0) - doppler) / scale,
+            doppler_rates=None if rates is None else np.array(rates) / scale**2,
+            doppler_error=self.doppler_error / scale,
+        )
+
+    def _doppler_ends(self) -> Array:
+        shifts, widths = (
+            np.array(self.dopplers or 0.0),
+            np.add(self.max_doppler, self.doppler_error),
+        )
+        return np.array([np.min(shifts - widths), np.max(shifts + widths)])
+
     def spread(self, sample_rate: float) -> Spread:
         """The largest delay and Doppler shift that a draw can have."""
-        shifts, widths = np.array(self.dopplers or 0.0), np.array(self.max_doppler)
-        ends = np.array([np.min(shifts - widths), np.max(shifts + widths)])
-        low, high = round_to_step(ends, self.doppler_step).tolist()
+        low, high = round_to_step(self._doppler_ends(), self.doppler_step).tolist()
+        rates = self.doppler_rates or (0.0,)
         spread = spread_of(np.array(self.delays), max(high, -low), sample_rate)
-        spread = replace(spread, doppler_range=None if low == -high else (low, high))
+        spread = replace(
+            spread,
+            doppler_range=None if low == -high else (low, high),
+            doppler_rates=(min(rates), max(rates)),
+            carrier_frequency=self.carrier_frequency,
+        )
         gaps = np.diff(np.sort(np.array(self.delays)[rays_of(self).taps]))
         return replace(spread, shares_delays=bool((gaps * sample_rate < 0.5).any()))
 
@@ -203,11 +250,20 @@ class Fading:
         # Each ray of a tap has its own sector, so even a few cover the spectrum.
         cosines = np.cos(np.pi * (rays.sectors + angle) / (rays.sectors.max() + 1))
         cosines = np.where(rays.direct > 0, LINE_OF_SIGHT_DOPPLER, cosines)
-        dopplers = round_to_step(rays.shifts + rays.widths * cosines, self.doppler_step)
+        dopplers = rays.shifts + rays.widths * cosines
+        if self.doppler_error:
+            dopplers += self.doppler_error * (
+                2 * streams.branch(ERROR_BRANCH).uniform(frames, 1) - 1
+            )
+        dopplers = round_to_step(dopplers, self.doppler_step)
         if tx_antennas is not None or rx_antennas is not None:
             gains = _between_arrays(gains, rays, arrays, streams.branch(FADING))
             dopplers = dopplers[:, None, None]
-        return unchecked_paths(gains, np.array(self.delays)[rays.taps], dopplers)
+        paths = unchecked_paths(gains, np.array(self.delays)[rays.taps], dopplers)
+        if self.doppler_rates is None and self.carrier_frequency is None:
+            return paths
+        rates = 0 if self.doppler_rates is None else np.array(self.doppler_rates)[rays.taps]
+        return changed(paths, doppler_rates=rates, carrier_frequency=self.carrier_frequency)
 
 
 def _between_arrays(first: Array, rays: Rays, arrays: Arrays, streams: Streams) -> Array:

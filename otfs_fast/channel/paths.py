@@ -69,7 +69,7 @@ class Spread:
         """The lowest and the highest Doppler shift."""
         return self.doppler_range or (-self.max_doppler, self.max_doppler)
 
-    def over(self, duration: float, band: float, start: float = 0.0) -> "Spread":
+    def over(self, duration: float, band: float, start: float = 0.0) -> Spread:
         """The range of constant paths that holds these moving ones, as a link's estimator gets it.
 
         Args:
@@ -126,7 +126,7 @@ def scale_of(doppler: float, carrier: float | None) -> float:
 class _NoRates:
     """Reads as zeros, so that paths which do not accelerate hold and store nothing for it."""
 
-    def __get__(self, paths: "Paths | None", owner: type) -> Any:
+    def __get__(self, paths: Paths | None, owner: type) -> Any:
         return 0 if paths is None else np.broadcast_to(0.0, paths.gains.shape)
 
 
@@ -247,7 +247,7 @@ class Paths:
             carrier_frequency=self.carrier_frequency,
         )
 
-    def after(self, seconds: float) -> "Paths":
+    def after(self, seconds: float) -> Paths:
         """The same channel for a signal whose first sample is sent this much later.
 
         Shifts move on at their rates. With a carrier the delays drift, and may become negative.
@@ -263,7 +263,7 @@ class Paths:
         tracks["slope"] += 2 * ages * tracks["curve"]
         return changed(self, gains=gains, _tracks=tracks)
 
-    def resampled(self, doppler: float) -> "Paths":
+    def resampled(self, doppler: float) -> Paths:
         """The channel behind a receiver that undoes a path with this shift, in hertz.
 
         It mixes the shift out, and with a carrier samples `1 + doppler / carrier` times as often.

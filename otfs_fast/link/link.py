@@ -29,7 +29,7 @@ from ..channel.correlation import Arrays, checked_arrays
 from ..channel.fading import FadingModel
 from ..channel.impairments import CarrierOffset
 from ..channel.impulse_response import ImpulseResponse, Multipath
-from ..channel.paths import Paths, Spread
+from ..channel.paths import Paths, Spread, is_moving
 from ..coding.base import Code
 from ..constellation import Constellation
 from ..detection.base import Detector
@@ -49,6 +49,7 @@ from ..runtime import resolve_threads
 from .beamforming import Sounder, beamformed_spread
 from .fading_checks import suited
 from .harq import MAX_TRANSMISSIONS, RV_ORDER, Harq, checked_order, harq_of, with_version
+from .motion_checks import in_frames
 from .refusals import Parts, check_parts
 from .transmitter import Transmission, Transmitter
 from .unit_checks import check_carrier_offset
@@ -162,6 +163,8 @@ class Link:
     # The delay model where it has an effect: with integer delays, both are the same link.
     _fractional_model: str | None = field(init=False, repr=False)
     _spread: Any = field(init=False, repr=False, compare=False)
+    _is_moving: bool = field(init=False, repr=False, compare=False)
+    _is_wideband: bool = field(init=False, repr=False, compare=False)
     _stages: Stages = field(init=False, repr=False, compare=False)
     _harq: Harq = field(init=False, repr=False, compare=False)
 
@@ -216,7 +219,7 @@ class Link:
             ),
             estimate_noise=check.flag("estimate_noise", self.estimate_noise),
         )
-        self._wrap_blocks(medium)
+        self._wrap_blocks(medium, examples)
         check_link(self.detector, self)
         self._check_combination()
         for block in (self.waveform, self.estimator):
@@ -299,9 +302,14 @@ class Link:
         check.set_fields(self, delay_model=model if is_named else Unnamed(model))
         return medium
 
-    def _wrap_blocks(self, medium: Medium) -> None:
+    def _wrap_blocks(self, medium: Medium, examples: Sequence[Multipath]) -> None:
         source = channel_source(self.fading, medium.arrays, is_estimated=self.estimator is not None)
         spread = source.spread(self.grid.sample_rate)
+        moving = [one for one in (spread, *examples) if is_moving(one)]
+        if isinstance(spread, Spread):
+            spread = in_frames(
+                spread, medium.carrier, self.harq_transmissions, self.harq_round_trip
+            )
         is_integer = isinstance(spread, Spread) and spread.whole_delays
         if isinstance(spread, Spread):  # a user's estimator may take a spread of their own
             spread = replace(spread, delay_model=medium.delay_model)
@@ -329,6 +337,8 @@ class Link:
             self,
             turbo_passes=blocks.turbo_passes,
             _spread=spread,
+            _is_moving=bool(moving),
+            _is_wideband=any(one.carrier_frequency for one in moving),
             _fractional_model=None if medium.carrier.is_ideal or is_integer else medium.delay_model,
             _stages=Stages(blocks, transmitter, source, impairments, Receiver(blocks), sounder),
         )
@@ -350,6 +360,7 @@ class Link:
             has_impairments=bool(self.impairments),
             has_pilot_snr=self.pilot_snr_db is not None,
             transmissions=self.harq_transmissions,
+            is_wideband=self._is_wideband,
             beamformer=self.beamformer,
         )
         check_parts(parts)
@@ -384,7 +395,7 @@ class Link:
 
     @property
     def spread(self) -> Spread:
-        """The worst delay and Doppler of the fading, which the estimator is designed for."""
+        """The worst delay and Doppler of the fading as it moves; the estimator is made for it."""
         if self._spread is None:
             raise TypeError("fading must have a method spread(sample_rate)")
         return self._spread
@@ -554,6 +565,11 @@ def synchronizer_of(link: Link) -> Synchronizer:
 
 def airtime_of(link: Link) -> Airtime:
     return link._airtime
+
+
+def has_motion(link: Link) -> bool:
+    """Whether its paths accelerate or scale time."""
+    return link._is_moving
 
 
 def harq_plan(link: Link) -> Harq:

@@ -33,6 +33,7 @@ class Parts(NamedTuple):
     has_pilot_snr: bool = False
     transmissions: int = 1
     is_synchronized: bool = False
+    is_wideband: bool = False
     has_users: bool = False
     impairs_sum: bool = False
     users_beamform: bool = False
@@ -158,6 +159,17 @@ REFUSALS = (
             type(p.blocks.detector.block) is MRC
             and _is_too_long_for_mrc(p)
             and f"N = {p.blocks.carrier.grid.N}"
+        ),
+    ),
+    Refusal(
+        "`MRC` needs delays that do not drift",
+        "it takes each delay to read the same samples in every slot",
+        "use `EP` or `LMMSE`",
+        lambda p: (
+            type(p.blocks.detector.block) is MRC
+            and p.is_wideband
+            and p.blocks.medium.slots is not None
+            and "wideband paths"
         ),
     ),
     Refusal(

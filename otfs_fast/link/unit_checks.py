@@ -24,7 +24,7 @@ def _likely_cause(delays: Array, grid: Grid) -> str:
     # Delays in a wrong unit are a thousand times too long, and are not a few whole samples.
     if longest < LONGEST_SAMPLES / grid.sample_rate and np.allclose(samples, np.rint(samples)):
         return f"they span {round(samples.max())} samples, so the frame is too small for them"
-    return f"did you mean {longest:g} {unit}?" if unit else "check their unit"
+    return f"did you mean {longest:g} {unit}?" if unit and grid.is_radio else "check their unit"
 
 
 def check_delays(delays: Array, excess: float, grid: Grid, prefix_length: int) -> None:
@@ -35,13 +35,13 @@ def check_delays(delays: Array, excess: float, grid: Grid, prefix_length: int) -
             f"delays are in seconds, and reach {with_unit(float(delays.max()), 's')}, beyond the "
             f"frame's {with_unit(frame, 's')}; {_likely_cause(delays, grid)}"
         )
-        if excess >= LONGEST_DELAY:
+        if excess >= LONGEST_DELAY and grid.is_radio:
             raise ValueError(message)
         check.warn(message)
 
 
 def check_delay_spread(spread: float, longest: float, grid: Grid) -> None:
-    if longest * grid.subcarrier_spacing > 1:
+    if grid.is_radio and longest * grid.subcarrier_spacing > 1:
         unit = likely_unit(spread, "s", 3e-9, 3e-6)
         message = (
             f"delay_spread is in seconds, and {with_unit(spread, 's')} makes delays longer than a "
@@ -53,7 +53,7 @@ def check_delay_spread(spread: float, longest: float, grid: Grid) -> None:
 
 
 def check_carrier_offset(offset: float, grid: Grid) -> None:
-    if 0 < abs(offset) <= min(SMALL_OFFSET, 0.01 / grid.frame_duration):
+    if grid.is_radio and 0 < abs(offset) <= min(SMALL_OFFSET, 0.01 / grid.frame_duration):
         check.warn(
             f"carrier_offset is in hertz, and {offset:g} Hz turns the phase by under 4 degrees a "
             f"frame; as a setting, it may be {offset:g}scs (spacings), {offset:g}ppm or "
@@ -63,6 +63,8 @@ def check_carrier_offset(offset: float, grid: Grid) -> None:
 
 def check_grid(grid: Grid, excess: float, dopplers: Array | float) -> None:
     """A narrow spacing suits sound under water, whose echoes are long and whose Doppler is low."""
+    if not grid.is_radio:
+        return
     spacing, doppler = grid.subcarrier_spacing, float(np.max(np.abs(dopplers), initial=0))
     if grid.carrier_frequency < min(grid.sample_rate / 2, LOWEST_RADIO):
         warn_of_carrier(grid.carrier_frequency)

@@ -113,8 +113,8 @@ class Targets:
         With several antennas the paths have an axis for them, before their own.
         """
         antennas = check.integer("rx_antennas", rx_antennas, 1, MAX_ANTENNAS)
-        delays = self.ranges * (2 / SPEED_OF_LIGHT)
-        dopplers = self.speeds * hertz_per_speed(check.instance("grid", grid, Grid))
+        delays = self.ranges * (2 / check.instance("grid", grid, Grid).wave_speed)
+        dopplers = self.speeds * hertz_per_speed(grid)
         if antennas == 1:
             return unchecked_paths(self.gains, delays, dopplers)
         phases = np.pi * np.arange(antennas)[:, None] * np.sin(self.angles)[..., None, :]
@@ -135,9 +135,9 @@ def _check_columns(arrays: dict[str, Array]) -> None:
 
 def hertz_per_speed(grid: Grid) -> float:
     """The Doppler shift of a round trip at 1 m/s."""
-    if grid.carrier_frequency < LOWEST_RADIO:
+    if grid.is_radio and grid.carrier_frequency < LOWEST_RADIO:
         warn_of_carrier(grid.carrier_frequency)
-    return 2 * grid.carrier_frequency / SPEED_OF_LIGHT
+    return 2 * grid.carrier_frequency / grid.wave_speed
 
 
 def unchecked_targets(**arrays: Array) -> Targets:

@@ -7,7 +7,6 @@ import numpy as np
 import scipy.fft
 
 from .._checks import Array
-from ..grid import SPEED_OF_LIGHT
 from ..modulation.carrier import Carrier
 from .targets import Targets, hertz_per_speed
 
@@ -68,7 +67,7 @@ def units_of(carrier: Carrier) -> Units:
     length, rate = carrier.n_samples, carrier.sample_rate
     speed = rate / length / hertz_per_speed(carrier.grid)
     origin = carrier.time_origin * rate
-    return Units(length, SPEED_OF_LIGHT / (2 * rate), speed, carrier.oversampling, origin)
+    return Units(length, carrier.grid.wave_speed / (2 * rate), speed, carrier.oversampling, origin)
 
 
 class SearchWindow(NamedTuple):

@@ -14,7 +14,9 @@ from ..coding.crc import CRC16, CRC24A
 from ..coding.mcs import MCS_TABLES
 from ..coding.transport_block import SHORT_BLOCK, TransportBlock
 from ..grid import Grid
+from .fading_settings import UNDERWATER
 from .link_settings import EMPTY, LINK_SETTINGS
+from .motion_settings import TRAIN_PROFILES
 from .scene_settings import SCENE_SETTINGS, stored_settings
 from .users_settings import stored_users
 
@@ -75,6 +77,8 @@ def _profile(fading: Mapping[str, Any], grid: Grid) -> dict[str, Any]:
             return {**found, "delay_spread": spread}
         if delays in (list(standard.delays), list(standard.rounded(rate).delays)):
             return found
+    if fading["powers_db"] == UNDERWATER[1]:
+        return {"profile": "underwater", "round_delays": is_rounded}
     bins = tuple(round(delay * rate) for delay in delays)
     is_even = is_rounded and not any(fading["powers_db"]) and not any(fading["k_factors"])
     return {"profile": _EVEN.get(bins if is_even else (), "custom"), "round_delays": is_rounded}
@@ -101,6 +105,10 @@ def _fading_settings(fading: Mapping[str, Any], grid: Grid) -> dict[str, Any]:
     if fading["type"] == "Paths":
         is_awgn = fading["gains"] == {"real": [1], "imag": [0]} and fading["dopplers"] == [0]
         return {"profile": "awgn" if is_awgn and fading["delays"] == [0] else "paths"}
+    if fading["type"] == "Train":
+        keys = "speed_kmh", "max_doppler", "mast_spacing", "track_distance"
+        found = {"profile": TRAIN_PROFILES[fading["sfn"]], **{key: fading[key] for key in keys}}
+        return {**found, "train_position": fading["position"], **_motion_settings(fading)}
     if fading["type"] not in ("Fading", "ShrinkingFading"):
         found = _block_settings("channel", fading)
         return {"profile": found.pop("channel"), **found}
@@ -114,6 +122,16 @@ def _fading_settings(fading: Mapping[str, Any], grid: Grid) -> dict[str, Any]:
         "doppler_shift": shifts.pop() if len(shifts) == 1 else None,
         "doppler_model": fading["doppler_model"],
         "round_dopplers": fading.get("doppler_step") is not None,
+        **_motion_settings(fading),
+    }
+
+
+def _motion_settings(fading: Mapping[str, Any]) -> dict[str, Any]:
+    rates = set(fading.get("doppler_rates") or (0.0,))
+    return {
+        "doppler_rate": rates.pop() if len(rates) == 1 else "custom",
+        "doppler_error": fading.get("doppler_error", 0.0),
+        "wideband": fading.get("carrier_frequency") is not None,
     }
 
 

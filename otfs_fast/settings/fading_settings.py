@@ -16,15 +16,35 @@ from ..channel.fading import PROFILE_NAMES, Fading, round_to_step
 from ..channel.impulse_response import ImpulseResponse, Multipath
 from ..channel.paths import Paths, changed
 from ..channel.profiles import NORMALIZED_PROFILES
+from ..channel.train import Train
 from ..grid import Grid
 from ..link import unit_checks
 from ..link.fading_checks import on_time, one_row_a_frame
 from ..modulation.carrier import carrier_of
+from .motion_settings import (
+    MOTION_SETTINGS,
+    TRAIN_PROFILES,
+    is_on,
+    train_of,
+    with_lead,
+    with_motion,
+)
 
-PROFILES = ("awgn", "flat", "paper-detection", "paper-estimation", *PROFILE_NAMES, *CDL_NAMES)
+PROFILES = (
+    "awgn",
+    "flat",
+    "paper-detection",
+    "paper-estimation",
+    "underwater",
+    *TRAIN_PROFILES,
+    *PROFILE_NAMES,
+    *CDL_NAMES,
+)
 FADING_SETTINGS = {
     "profile": Setting(
-        str, ", ".join(PROFILES), tried=("awgn", "EPA", "EVA", "ETU", "TDL-C", "TDL-D", "CDL-C")
+        str,
+        ", ".join(PROFILES),
+        tried=("awgn", "EPA", "EVA", "ETU", "TDL-C", "TDL-D", "HST", "HST-SFN", "CDL-C"),
     ),
     "delay_spread": Setting(
         float,
@@ -51,12 +71,11 @@ FADING_SETTINGS = {
     "doppler_model": Setting(str, "ray (one shift a tap) or jakes", tried=("jakes",)),
     "round_dopplers": Setting(bool, "move each Doppler drawn to the nearest bin"),
     "normalize_paths": Setting(bool, "scale a set of paths to a mean total power of 1"),
+    **MOTION_SETTINGS,
 }
+# No standard's: a direct path and five echoes of shallow water, in seconds and decibels.
+UNDERWATER = [0, 0.6e-3, 1.3e-3, 2.2e-3, 3.3e-3, 4.6e-3], [0, -2, -4, -7, -10, -14]
 _SPREAD_KEYS = {"max_doppler", "speed_kmh"}
-
-
-def _is_on(get: Settings, key: str) -> bool:
-    return get(key) is not None and check.flag(key, get(key))
 
 
 def _max_doppler(get: Settings, grid: Grid) -> Any:
@@ -79,6 +98,8 @@ def _named(profile: str, get: Settings, grid: Grid) -> Fading:
     if profile in PROFILE_NAMES:
         spread = get("delay_spread") if profile in NORMALIZED_PROFILES else None
         return Fading.named(profile, delay_spread=spread)
+    if profile == "underwater":
+        return Fading(*UNDERWATER)
     return Fading(np.arange(1 if profile == "flat" else 5) * grid.delay_resolution)
 
 
@@ -115,13 +136,13 @@ def _clustered(name: str, get: Settings, grid: Grid) -> CDL:
     return replace(plain, base=base, terminal=terminal)
 
 
-def _channel(get: Settings, grid: Grid) -> CDL | Fading | Multipath | None:
+def _channel(get: Settings, grid: Grid) -> CDL | Fading | Train | Multipath | None:
     profile = get("profile")
     if isinstance(profile, Paths | ImpulseResponse):
         paths = one_row_a_frame(
             profile, 2 * (len(profile.batch_shape) in (2, 3) and _has_antennas(get))
         )
-        return paths.normalized() if _is_on(get, "normalize_paths") else paths
+        return paths.normalized() if is_on(get, "normalize_paths") else paths
     if callable(profile):  # a table, whose delays the other settings may scale
         profile = profile(get, grid)
     elif not isinstance(profile, Fading):
@@ -130,6 +151,8 @@ def _channel(get: Settings, grid: Grid) -> CDL | Fading | Multipath | None:
             return None if name == "awgn" else _paper_estimation(get, grid)
         if name in CDL_NAMES:
             return _clustered(name, get, grid)
+        if name in TRAIN_PROFILES:
+            return train_of(name, get, grid, _max_doppler(get, grid) or 0.0)
         profile = _named(name, get, grid)
     if "delay_spread" in get.used:
         unit_checks.check_delay_spread(get("delay_spread"), max(profile.delays), grid)
@@ -148,28 +171,31 @@ def _with_dopplers(channel: Any, dopplers: Any) -> Any:
 
 def build_fading(
     get: Settings, grid: Grid, *, is_estimated: bool
-) -> CDL | Fading | Multipath | None:
-    if (channel := _channel(get, grid)) is None:
-        return None
+) -> CDL | Fading | Train | Multipath | None:
+    if isinstance(channel := _channel(get, grid), Train | None):
+        return channel
     if not isinstance(channel, ImpulseResponse | CDL) and get("doppler_shift") is not None:
         shifts = 0 if channel.dopplers is None else np.array(channel.dopplers)
         channel = _with_dopplers(
             channel, shifts + check.number("doppler_shift", get("doppler_shift"))
         )
+    channel = with_motion(channel, get, grid)
     # Before the prefix is sized to the delays.
     length = get.values.get("prefix_length")
     channel = on_time(
         channel, grid, length and check.integer("prefix_length", length), is_estimated=is_estimated
     )
-    if _is_on(get, "round_delays"):
+    if is_on(get, "round_delays"):
         unit_checks.check_grid(grid, float(np.ptp(channel.delays)), 0)  # before it is lost
         channel = channel.rounded(grid.sample_rate)
-    return channel
+    return with_lead(channel, get, grid)
 
 
 def on_doppler_grid(channel: Any, get: Settings, grid: Grid, waveform: Any) -> Any:
     """Apply `round_dopplers`. A prefix on each slot makes the bins narrower."""
-    if isinstance(channel, ImpulseResponse | CDL | None) or not _is_on(get, "round_dopplers"):
+    if isinstance(channel, ImpulseResponse | CDL | Train | None) or not is_on(
+        get, "round_dopplers"
+    ):
         return channel
     framing = carrier_of(waveform or grid).framing
     samples = framing.n_samples if framing and framing.prefix.is_per_slot else grid.size

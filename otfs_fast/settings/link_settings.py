@@ -14,6 +14,7 @@ from ..constellation import BITS_BY_NAME
 from ..grid import Grid
 from ..link.link import Link
 from .fading_settings import FADING_SETTINGS, build_fading, on_doppler_grid
+from .motion_settings import in_one_frame
 from .users_settings import USERS_SETTINGS
 
 OFFSETS = DECLARED["sync"]["offsets"]
@@ -59,6 +60,7 @@ def declared_settings() -> dict[str, dict[str, Setting]]:
             "N": Setting(int, "Doppler bins (time slots)", tried=(1, 2, 3, 4, 7, 8, 14, 16, 19)),
             "subcarrier_spacing": Setting(float, "in hertz", unit="Hz", tried=(30e3,)),
             "carrier_frequency": Setting(float, "in hertz", unit="Hz"),
+            "wave_speed": Setting(float, "in metres a second: light's, or about 1500 under water"),
             "constellation": Setting(
                 str, _listed(BITS_BY_NAME, "or"), tried=("bpsk", "qpsk", "8psk", "16qam", "64qam")
             ),
@@ -121,10 +123,17 @@ def chosen(role: str, name: Any) -> Declaration | None:
 
 
 def _context(get: Settings) -> Context:
-    grid = Grid(get("M"), get("N"), get("subcarrier_spacing"), get("carrier_frequency"))
+    grid = Grid(
+        get("M"),
+        get("N"),
+        get("subcarrier_spacing"),
+        get("carrier_frequency"),
+        **get.given("wave_speed"),
+    )
     is_estimated = get("estimator") is not None and bool(chosen("estimator", get("estimator")))
     fading = build_fading(get, grid, is_estimated=is_estimated)
     spread = Spread(0, 0) if fading is None else fading.spread(grid.sample_rate)
+    spread = in_one_frame(spread, get, grid)
     longest = math.ceil(in_bins("delays", spread.max_delay, grid.sample_rate))
     if is_estimated and chosen("beamformer", get("beamformer") or "none"):
         width = get.given("subband").get("subband", 1)

@@ -56,6 +56,31 @@ PRESETS: dict[str, dict[str, Any]] = {
         "max_doppler": 815.0,
     },
     "eva-coded": {**_REALISTIC, "code": "ldpc", "code_rate": 0.5, "turbo_passes": 4},
+    # Scenario 3-LTE500a of TS 36.141, whose 1944 Hz is that of 4.2 GHz.
+    "train": {**_REALISTIC, "carrier_frequency": 4.2e9, "profile": "HST"},
+    "satellite": {
+        "carrier_frequency": 2e9,
+        "profile": "NTN-TDL-C",
+        "delay_spread": 100e-9,
+        "speed_kmh": 120.0,
+        "altitude": 600e3,
+        "elevation_deg": 50.0,
+        "wideband": True,
+        "resample": True,
+        "doppler_error": "0.1ppm",
+    },
+    # A source that closes at 2 m/s, and waves that move each path by up to 0.25 m/s.
+    "underwater": {
+        "N": 16,
+        "subcarrier_spacing": 31.25,
+        "carrier_frequency": 12e3,
+        "wave_speed": 1500.0,
+        "profile": "underwater",
+        "doppler_shift": 16.0,
+        "speed_kmh": 0.9,
+        "wideband": True,
+        "resample": True,
+    },
     "nr-slot": {
         **_REALISTIC,
         "M": 624,

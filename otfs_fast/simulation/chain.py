@@ -16,16 +16,16 @@ from ..adapters.antennas import paths_of
 from ..adapters.blocks import Blocks
 from ..adapters.fading import Channels
 from ..channel.beamformer import with_weights
-from ..channel.paths import Paths
+from ..channel.paths import Paths, changed
 from ..constellation import labels_to_bits
 from ..estimation.pilot import Pilot
-from ..link.link import airtime_of, harq_plan, stages_of
+from ..link.link import Link, airtime_of, harq_plan, has_motion, stages_of
 from ..receiver.csi import Observation, consecutive
 from ..receiver.receiver import Output, Receiver
 from .importance.mixture import biased
 from .importance.shrinking import ShrinkingFading, shrunk
 from .own_send import StageCourier
-from .stages import Capture, carried, transmitted
+from .stages import Capture, at_frame, carried, transmitted
 from .trial import Trial
 
 
@@ -94,6 +94,14 @@ def send(trial: Trial, first: int, count: int) -> Passage:
     return Passage(payload, x, drawn, paths, weights, delivered(trial, first, x, paths))
 
 
+def true_paths(link: Link, frames: Passage) -> Paths:
+    """As users see them: not their rays, and with `t = 0` at the frame's first sample."""
+    if not has_motion(link) or stages_of(link).sounder is not None:  # weights go with rays
+        return frames.capture.paths
+    lead = stages_of(link).blocks.preamble_length
+    return at_frame(link, frames.drawn.paths(airtime_of(link)), lead)
+
+
 def draw_symbols(trial: Trial, first: int, count: int) -> tuple[Payload, Array]:
     blocks, transmitter = stages_of(trial.link)[:2]
     width, streams = blocks.constellation.bits_per_symbol, trial.streams(purposes.SYMBOLS, first)
@@ -114,9 +122,9 @@ def draw_channels(trial: Trial, first: int, count: int) -> tuple[Channels, Array
     if not trial.importance:
         return drawn, None
     bias = shrunk if isinstance(link.fading, ShrinkingFading) else biased
-    plain, streams = drawn.rays(airtime_of(link)), trial.streams(purposes.IMPORTANCE, first)
+    plain, streams = drawn.paths(airtime_of(link)), trial.streams(purposes.IMPORTANCE, first)
     paths, weights = bias(link, plain, trial.noise_var, streams)
-    return Channels([paths]), weights
+    return Channels([changed(plain, gains=paths.gains)]), weights
 
 
 def met(trial: Trial, first: int, count: int, drawn: Channels, later: float = 0.0) -> Paths:

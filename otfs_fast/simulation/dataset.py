@@ -17,22 +17,22 @@ from .._checks import Array
 from ..adapters.antennas import has_frames, public, public_paths
 from ..channel.beamformer import BeamformedPaths
 from ..engine.experiment import BYTES_PER_BATCH, MAX_FRAMES
-from ..link.link import MAX_SNR_DB, Link, stages_of
+from ..link.link import MAX_SNR_DB, Link, has_motion, stages_of
 from ..link.users import Downlink, MultiUser, amplitudes_of, receivers_of
 from ..receiver.csi import consecutive
-from .chain import Passage, send
+from .chain import Passage, send, true_paths
 from .footprint import frame_bytes
 from .trial import Trial, checked_trial, trials_of
 
 MAX_CELLS = 2**28
-PATH_KEYS = "gains", "delays", "dopplers"
+PATH_KEYS = "gains", "delays", "dopplers", "doppler_rates"
 PAIR_KEYS = *PATH_KEYS, "response"
 
 
 def arrays_of(trial: Trial, frames: Passage) -> dict[str, Array]:
     """Each with a row a frame, and writable, as PyTorch wants them."""
     count, capture, blocks = len(frames.x), frames.capture, stages_of(trial.link).blocks
-    paths = public_paths(blocks.arrays, capture.paths)
+    paths = public_paths(blocks.arrays, true_paths(trial.link, frames))
 
     def signal(values: Array | None) -> Array | None:
         return None if values is None else public(blocks.arrays, values)
@@ -52,8 +52,14 @@ def arrays_of(trial: Trial, frames: Passage) -> dict[str, Array]:
         "delays": rows(paths.delays, np.float64),
         "dopplers": rows(paths.dopplers, np.float64),
         "weights": paths.weights.copy() if isinstance(paths, BeamformedPaths) else None,
-        "response": rows(blocks.medium.response(paths), frames.x.dtype),
+        "response": rows(
+            blocks.medium.response(public_paths(blocks.arrays, capture.paths)), frames.x.dtype
+        ),
     }
+    if has_motion(trial.link):
+        arrays["doppler_rates"] = rows(paths.doppler_rates, np.float64)
+    if paths.carrier_frequency is not None:
+        arrays["carrier_frequency"] = np.full(count, paths.carrier_frequency)
     return {key: values for key, values in arrays.items() if values is not None}
 
 
@@ -121,6 +127,7 @@ class Dataset:
     | `pilot` | The received pilot, if it is in neither of those; otherwise absent |
     | `noise_var` | Per complex sample |
     | `gains`, `delays`, `dopplers` | The paths, with `t = 0` at the frame's first sample |
+    | `doppler_rates`, `carrier_frequency` | Those of paths that move; otherwise absent |
     | `response` | The gain of each time-frequency cell; see `channel_response` |
     | `weights` | A beamformer's, `(n_tx, streams, M, N)`, if any; `response` includes them |
 

@@ -13,7 +13,7 @@ from ..channel.paths import Paths
 from ..engine.experiment import MAX_FRAMES
 from ..link.link import Link
 from ..link.users import Downlink, MultiUser, Uplink, messages_of
-from .chain import run_batch
+from .chain import run_batch, true_paths
 from .trial import checked_trial, trials_of
 
 
@@ -86,7 +86,7 @@ def replay(
     return Frame(
         sent,
         public(arrays, frames.x)[0],
-        only(frames.capture.paths),
+        only(true_paths(link, frames)),
         public(arrays, frames.capture.y)[0],
         trial.noise_var,
         None if estimate is None else only(estimate.paths),

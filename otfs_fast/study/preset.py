@@ -13,7 +13,7 @@ def preset(name: str, **settings: Any) -> Any:
 
     Args:
         name: `eva-realistic`, `eva-coded`, `nr-slot`, `nr-pusch`, `eva-500kmh`, `zak-veh-a`,
-            `paper-detection` or `paper-estimation`.
+            `train`, `satellite`, `underwater`, `paper-detection` or `paper-estimation`.
         **settings: Changes to it, by the keys of a scenario file. `profile` may be a `Fading`
             or `Paths`, and a number may be text with a unit, such as `"300ns"`. They are those
             of `sweep`, such as `grid="32x8"` and `tap_table`, with one value each.

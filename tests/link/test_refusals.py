@@ -42,6 +42,7 @@ EXAMPLES = [
     {"fading": None, "rx_antennas": 2, "correlation": "high"},
     {"waveform": ZAK, "detector": "mrc"},
     {"grid": LONG, "waveform": of.OTFS(LONG, "cp", 2), "detector": "mrc"},
+    {"fading": of.Fading([0], carrier_frequency=4e9), "waveform": OTFS, "detector": "mrc"},
     {"waveform": Plain(), "detector": "one-tap"},
     {"beamformer": "mrt", "waveform": Plain()},
     {"beamformer": "mrt", "waveform": OTFS, "detector": "mrc"},

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..._checks import Array
 from ..._random import USER, Streams
-from ...channel.paths import Paths, Spread, unchecked_paths
+from ...channel.motion import is_drifting
+from ...channel.paths import TRACK, Paths, Spread, arrays_of, changed, mapped
 from ..airtime import Airtime
 from ..fading import Channels, ChannelSource
 
@@ -35,24 +36,32 @@ def side_by_side(parts: Sequence[Paths], axis: int) -> Paths:
     shape = [*batch, *parts[0].gains.shape[-3:]]
     for summed in (axis, -1):
         shape[summed] = sum(one.gains.shape[summed] for one in parts)
-    gains, (delays, dopplers) = np.zeros(shape, complex), np.empty((2, *shape))
+    if any(map(is_drifting, parts)):
+        parts = [one if is_drifting(one) else _on_tracks(one) for one in parts]
+    whole = {name: np.zeros(shape, values.dtype) for name, values in arrays_of(parts[0]).items()}
     antenna = path = 0
     for one in parts:
         own: list[Any] = [..., slice(None), slice(None), slice(path, path + one.gains.shape[-1])]
-        for whole, values in ((delays, one.delays), (dopplers, one.dopplers)):
-            whole[*own] = values.take([0], axis)
+        for name in whole.keys() - {"gains"}:
+            whole[name][*own] = getattr(one, name).take([0], axis)
         own[axis] = slice(antenna, antenna + one.gains.shape[axis])
-        gains[*own], delays[*own], dopplers[*own] = one.gains, one.delays, one.dopplers
+        for name, values in whole.items():
+            values[*own] = getattr(one, name)
         antenna, path = own[axis].stop, own[-1].stop
-    return unchecked_paths(gains, delays, dopplers)
+    return changed(parts[0], **whole)
+
+
+def _on_tracks(rays: Paths) -> Paths:
+    """For rays whose delays stay as they are, beside others that drift."""
+    tracks = np.zeros(rays.delays.shape, TRACK)
+    tracks["delay"] = rays.delays
+    return changed(rays, _tracks=tracks)
 
 
 def with_columns(paths: Paths, columns: Any, factors: Any = 1.0) -> Paths:
     """Those of some transmit antennas, each times its factor."""
-    gains, delays, dopplers = (
-        values[..., columns, :] for values in (paths.gains, paths.delays, paths.dopplers)
-    )
-    return unchecked_paths(gains * np.reshape(factors, (-1, 1)), delays, dopplers)
+    chosen = mapped(paths, lambda values: values[..., columns, :])
+    return changed(chosen, gains=chosen.gains * np.reshape(factors, (-1, 1)))
 
 
 def repeated(paths: Paths, amplitudes: Sequence[float] | Array) -> Paths:
@@ -74,6 +83,9 @@ class UsersChannels(Channels):
     def rays(self, airtime: Airtime, later: float = 0.0) -> Paths:
         parts = [repeated(one.rays(airtime, later), route.amplitudes) for one, route in self.each]
         return side_by_side(parts, -2)
+
+    def paths(self, airtime: Airtime) -> Paths:
+        return self.rays(airtime)
 
 
 class UsersSource(ChannelSource):
@@ -97,6 +109,8 @@ class UsersSource(ChannelSource):
         if not all(isinstance(one, Spread) for one in spreads):
             return first if all(one == first for one in spreads) else None
         lows, highs = zip(*(one.doppler_ends for one in spreads), strict=True)
+        rates = [rate for one in spreads for rate in one.doppler_rates]
+        carriers = [one.carrier_frequency for one in spreads]
         has_range = any(one.doppler_range for one in spreads)
         return replace(
             first,
@@ -105,4 +119,6 @@ class UsersSource(ChannelSource):
             whole_delays=all(one.whole_delays for one in spreads),
             shares_delays=any(one.shares_delays for one in spreads),
             doppler_range=(min(lows), max(highs)) if has_range else None,
+            doppler_rates=(min(rates), max(rates)),
+            carrier_frequency=min(filter(None, carriers), default=None),
         )

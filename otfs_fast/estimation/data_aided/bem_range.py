@@ -53,6 +53,8 @@ def reach_for(
 
     A BEM `in_slots` has delays within one slot, and a limited size.
     """
+    if isinstance(spread, Spread):  # a link has done so already, with its prefixes
+        spread = spread.over(grid.frame_duration + grid.N * spread.max_delay, grid.sample_rate / 2)
     spread = assumed_spread(estimator, spread)
     delay, doppler = spread.max_delay, spread.max_doppler
     shift = 0.0

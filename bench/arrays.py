@@ -92,7 +92,11 @@ def block_errors(cdl, ebn0s_db, seed, frames=50):
     clean, errors = H.apply(x.astype(np.complex64), threads=1), []
     for ebn0_db in ebn0s_db:
         noise_var = (14 / 12) * (78 / 72) / (4 * 10 ** (ebn0_db / 10))
-        llr = of.OneTap().detect(of.awgn(clean, noise_var, rng=rng), H, noise_var, QPSK, threads=1).llr
+        llr = (
+            of.OneTap()
+            .detect(of.awgn(clean, noise_var, rng=rng), H, noise_var, QPSK, threads=1)
+            .llr
+        )
         words = llr.reshape(frames, 4, 60, 12, 2).swapaxes(2, 3).reshape(frames, 4, 1440)
         errors.append((code.decode(words, threads=1).bits != bits).any(axis=2).mean(axis=1))
     return errors
@@ -146,13 +150,23 @@ def prediction(options):
     """The gain of MRT from 32 antennas, in decibels, from responses with an error of -10 dB."""
     for profile in {"profile": "EVA"}, {"profile": "CDL-C", "delay_spread": 300e-9}:
         for speed in 120, 500:
-            link = of.preset("eva-realistic", M=48, N=8, tx_antennas=32, beamformer="mrt", speed_kmh=speed, **profile)
+            link = of.preset(
+                "eva-realistic",
+                M=48,
+                N=8,
+                tx_antennas=32,
+                beamformer="mrt",
+                speed_kmh=speed,
+                **profile,
+            )
             line = f"{profile['profile']} at {speed} km/h, as seen / predicted:"
             for age in 0, 0.5e-3, 2e-3:
                 gains = []
                 for predict in False, True:
                     block = of.Beamformer("mrt", 1, age, -10, predict=predict)
-                    data = of.Dataset(replace(link, beamformer=block), 0, max(options.frames // 25, 2))
+                    data = of.Dataset(
+                        replace(link, beamformer=block), 0, max(options.frames // 25, 2)
+                    )
                     gains.append(10 * np.log10(np.mean(abs(data[:]["response"]) ** 2)))
                 line += f"  {age * 1e3:g} ms {gains[0]:.1f} / {gains[1]:.1f}"
             print(line, flush=True)
@@ -162,7 +176,9 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in (statistics, closed, sionna, pilots, prediction)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=parts)
-    parser.add_argument("--vectors", type=Path, default=Path(__file__).parents[2] / "shared/vectors")
+    parser.add_argument(
+        "--vectors", type=Path, default=Path(__file__).parents[2] / "shared/vectors"
+    )
     parser.add_argument("--frames", type=int, default=500)
     given = parser.parse_args()
     for name in given.parts:

@@ -305,7 +305,7 @@ class Link:
     def _wrap_blocks(self, medium: Medium, examples: Sequence[Multipath]) -> None:
         source = channel_source(self.fading, medium.arrays, is_estimated=self.estimator is not None)
         spread = source.spread(self.grid.sample_rate)
-        moving = [one for one in (spread, *examples) if is_moving(one)]
+        moving: list[Any] = [one for one in (spread, *examples) if is_moving(one)]
         if isinstance(spread, Spread):
             spread = in_frames(
                 spread, medium.carrier, self.harq_transmissions, self.harq_round_trip

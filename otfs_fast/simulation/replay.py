@@ -86,7 +86,7 @@ def replay(
     return Frame(
         sent,
         public(arrays, frames.x)[0],
-        only(true_paths(link, frames)),
+        only(true_paths(trial.link, frames)),
         public(arrays, frames.capture.y)[0],
         trial.noise_var,
         None if estimate is None else only(estimate.paths),

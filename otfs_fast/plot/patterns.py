@@ -52,7 +52,7 @@ def pattern(
     top = max(gains.max() for gains in curves.values()) + 3
     axes.set(xlabel=f"{cut.strip().capitalize()} (degrees)", ylabel="Gain (dBi)")
     axes.set(xlim=angles[[0, -1]], ylim=(top - RANGE_DB, top))
-    axes.set_xticks(np.linspace(*angles[[0, -1]], 7))
+    axes.set_xticks(np.linspace(angles[0], angles[-1], 7))
     axes.grid(True, which="major", alpha=0.4)
     add_legend(axes, handles)
     return axes

@@ -17,6 +17,7 @@ nav:
       - codes.md
       - nr.md
       - antennas.md
+      - arrays.md
       - hardware.md
   - Studies:
       - campaigns.md

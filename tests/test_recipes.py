@@ -21,6 +21,7 @@ def test_a_recipe_draws_its_figure(name, tmp_path, monkeypatch):
     kind, text = RECIPES[name]
     # The search over the MCS gets one SNR and one speed.
     text = text.replace("SNRS = range(2, 27, 6)", "SNRS = [-6]")
+    text = text.replace("[0, 0.25, 0.5, 1, 2, 4]", "[0.25]")  # and the beamformer one age
     recipes.cook(kind, text.replace(', (500, "2+5+8+11")', ""))
     with Image.open(f"{name}.png") as drawn, Image.open(recipes.FIGURES / f"{name}.png") as kept:
         assert drawn.size == kept.size

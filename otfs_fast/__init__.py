@@ -1,5 +1,8 @@
 """Fast OTFS link simulation. The names in `__all__` are the public interface."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from ._checks import OtfsWarning
 from ._version import __version__
 from .channel.antenna_array import AntennaArray
@@ -57,11 +60,6 @@ from .runtime import show_config
 
 # Blocks go above: they declare their settings on import, and what follows lists them.
 # isort: split
-from . import plot
-from .engine.tally import Stop
-from .io.export import export_csv, export_mat
-from .io.path_set import read_impulse_response, read_paths
-from .io.tap_table import read_tap_table
 from .link.link import Link
 from .link.modem import Modem
 from .link.receive import receive
@@ -70,20 +68,67 @@ from .link.transmitter import Transmission
 from .link.user import User
 from .link.users import Downlink, Uplink
 from .receiver.reception import Reception
-from .results.result import Point, Result
-from .sensing.radar import Radar
-from .sensing.scene import Scene
-from .sensing.targets import Targets
-from .simulation.dataset import Dataset
-from .simulation.replay import Frame, replay
-from .study.preset import preset
-from .study.result_files import load_result, save_result, simulate_to_file
-from .study.scenario import read_scenario
-from .study.sense import sense
-from .study.simulate import simulate
-from .study.sweep import sweep
-from .theory.closed_forms import ber_awgn, ber_rayleigh, matched_filter_bound
-from .theory.outage import outage_bound
+
+if TYPE_CHECKING:
+    from . import plot
+    from .engine.tally import Stop
+    from .io.export import export_csv, export_mat
+    from .io.path_set import read_impulse_response, read_paths
+    from .io.tap_table import read_tap_table
+    from .results.result import Point, Result
+    from .sensing.radar import Radar
+    from .sensing.scene import Scene
+    from .sensing.targets import Targets
+    from .simulation.dataset import Dataset
+    from .simulation.replay import Frame, replay
+    from .study.preset import preset
+    from .study.result_files import load_result, save_result, simulate_to_file
+    from .study.scenario import read_scenario
+    from .study.sense import sense
+    from .study.simulate import simulate
+    from .study.sweep import sweep
+    from .theory.closed_forms import ber_awgn, ber_rayleigh, matched_filter_bound
+    from .theory.outage import outage_bound
+
+# A program that only sends and receives never needs these, so they are loaded on first use.
+_ON_FIRST_USE = {
+    "engine.tally": ["Stop"],
+    "io.export": ["export_csv", "export_mat"],
+    "io.path_set": ["read_impulse_response", "read_paths"],
+    "io.tap_table": ["read_tap_table"],
+    "results.result": ["Point", "Result"],
+    "sensing.radar": ["Radar"],
+    "sensing.scene": ["Scene"],
+    "sensing.targets": ["Targets"],
+    "simulation.dataset": ["Dataset"],
+    "simulation.replay": ["Frame", "replay"],
+    "study.preset": ["preset"],
+    "study.result_files": ["load_result", "save_result", "simulate_to_file"],
+    "study.scenario": ["read_scenario"],
+    "study.sense": ["sense"],
+    "study.simulate": ["simulate"],
+    "study.sweep": ["sweep"],
+    "theory.closed_forms": ["ber_awgn", "ber_rayleigh", "matched_filter_bound"],
+    "theory.outage": ["outage_bound"],
+}
+
+
+def _load(name: str) -> object:
+    if name == "plot":
+        return import_module(".plot", __name__)
+    for module, names in _ON_FIRST_USE.items():
+        if name in names:
+            return globals().setdefault(name, getattr(import_module(f".{module}", __name__), name))
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+if not TYPE_CHECKING:  # a type checker would then accept any name
+    __getattr__ = _load
+
 
 __all__ = [
     "AFDM",

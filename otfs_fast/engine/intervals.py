@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import betaincinv, gammaincinv, ndtri
+import scipy
 
 TAIL = 0.025  # on each side of a 95% interval
 NORMAL_QUANTILE = 1.959963984540054
@@ -24,8 +24,8 @@ class Sums(NamedTuple):
 
 def binomial_interval(count: float, frames: float) -> tuple[float, float]:
     """Clopper and Pearson's."""
-    low = betaincinv(count, frames - count + 1, TAIL) if count else 0.0
-    high = betaincinv(count + 1, frames - count, 1 - TAIL) if count < frames else 1.0
+    low = scipy.special.betaincinv(count, frames - count + 1, TAIL) if count else 0.0
+    high = scipy.special.betaincinv(count + 1, frames - count, 1 - TAIL) if count < frames else 1.0
     return float(low), float(high)
 
 
@@ -47,8 +47,8 @@ def _unseen(peak: float, ceiling: float, seen: float, failed: float) -> float:
 
 def gamma_quantile(mean: float, variance: float, level: float) -> float:
     if variance <= 1e-14 * mean**2:  # where it is Gaussian, and its own quantile loses the digits
-        return mean + float(ndtri(level)) * variance**0.5
-    return float(gammaincinv(mean**2 / variance, level) * variance / mean)
+        return mean + float(scipy.special.ndtri(level)) * variance**0.5
+    return float(scipy.special.gammaincinv(mean**2 / variance, level) * variance / mean)
 
 
 def mean_interval(

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
+import scipy
 
 from .experiment import RatioTerms
 from .intervals import NORMAL_QUANTILE, TAIL, binomial_interval, gamma_quantile, inflated
@@ -92,7 +92,7 @@ class MeasureSums(NamedTuple):
         shift = mean - self.pivot
         scatter = self.squares - 2 * shift * self.products + shift**2 * self.denominator_squares
         variance = max(scatter, 0) / self.denominator**2 * frames / (frames - 1)
-        variance *= (float(stdtrit(frames - 1, TAIL)) / NORMAL_QUANTILE) ** 2
+        variance *= (float(scipy.special.stdtrit(frames - 1, TAIL)) / NORMAL_QUANTILE) ** 2
         if self._is_share():
             # As many frames as would scatter so, if each had one trial: Korn and Graubard's way.
             trials = mean * (1 - mean) / variance if variance and 0 < mean < 1 else frames

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-import scipy.fft
-import scipy.special
+import scipy
 
 from .. import _checks as check
 from .._checks import Array

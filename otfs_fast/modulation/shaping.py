@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
+import scipy
 
 from .. import _checks as check
 from .._checks import Array

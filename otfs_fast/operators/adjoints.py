@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from .._checks import Array, Shape
 from ..modulation.batched import Batched
@@ -35,7 +35,7 @@ def _noise(rng: np.random.Generator, shape: Shape) -> Array:
     return rng.standard_normal(shape) + 1j * rng.standard_normal(shape)
 
 
-def _folding(first: Array, second: Array) -> tuple[Array, scipy.sparse.csr_array]:
+def _folding(first: Array, second: Array) -> tuple[Array, "scipy.sparse.csr_array"]:
     """From two frames' samples: which are no copy of a later one, and the adjoint of copying."""
     sent = np.flatnonzero(second)[::-1]
     _, last, which = np.unique(np.round(first[sent] / second[sent], 7), True, True)

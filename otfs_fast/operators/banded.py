@@ -5,8 +5,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.fft
-import scipy.sparse
+import scipy
 
 from .._checks import INT64, Array
 from ..channel.continuous import pulse_taps

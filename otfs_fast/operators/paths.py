@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from .. import _checks as check
 from .._checks import Array, Shape

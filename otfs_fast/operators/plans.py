@@ -19,7 +19,9 @@ MOST_SLOTS, MOST_EXTRA = 6, 64
 # Smaller Doppler shifts, in cycles a sample, barely lengthen a pulse's tails.
 LEAST_SHIFT = 2.0**-8
 # Multiples of 4 with small factors and few passes, which the kernels transform fastest.
-FAST_SIZES = np.unique(np.outer([4, 5, 6, 7, 9], 2 ** np.arange(31, dtype=np.int64)))
+FAST_SIZES = np.array(
+    sorted({n << power for n in (4, 5, 6, 7, 9) for power in range(31)}), np.int64
+)
 
 
 class Plan(NamedTuple):

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-import scipy.fft
+import scipy
 
 from .._checks import Array
 from .burst import CLOCK_ERROR, Burst

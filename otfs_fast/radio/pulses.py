@@ -10,7 +10,7 @@ from functools import cache, cached_property, lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
-import scipy.fft
+import scipy
 
 from .._checks import Array
 from ..modulation.framing import Framing

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
+import scipy
 
 from .._checks import INT64, Array
 from .._kernels import radio as kernels

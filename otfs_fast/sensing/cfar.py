@@ -1,8 +1,7 @@
 """Cell-averaging CFAR on a map at half steps: the baseline that papers use."""
 
 import numpy as np
-import scipy.ndimage
-from scipy.special import betaincinv
+import scipy
 
 from .._checks import Array
 from .fit import Peaks
@@ -48,7 +47,9 @@ def cfar_peaks(
     powers = np.sum(abs(values.gains).astype(float) ** 2, axis=1) * values.weights[..., None]
     is_wanted = np.isin(cells.delays, wanted.delays)[:, None] & np.isin(cells.bins, wanted.bins)
     counts, where = np.unique(_training_sums(np.ones(is_wanted.shape)), return_inverse=True)
-    shares = betaincinv(antennas * np.maximum(counts, 1), antennas, false_alarm / is_wanted.sum())
+    shares = scipy.special.betaincinv(
+        antennas * np.maximum(counts, 1), antennas, false_alarm / is_wanted.sum()
+    )
     factors = (1 / np.maximum(shares, 1e-100) - 1)[where].reshape(is_wanted.shape)
     is_wanted &= counts[where].reshape(is_wanted.shape) > 0  # else nothing tells the noise
     is_top = powers == scipy.ndimage.maximum_filter(powers, (1, 3, 3), mode="constant")

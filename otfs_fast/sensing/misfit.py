@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
+import scipy
 
 from .._checks import Array
 from ..operators.paths import energies

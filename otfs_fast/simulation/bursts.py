@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
-import scipy.fft
+import scipy
 
 from .._checks import Array
 from ..adapters.antennas import paths_of

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
+import scipy
 
 from ..._checks import Array
 from ..path_fit.errors import in_order, unexplained_energy
@@ -50,7 +50,7 @@ def response_error(
         # wrong one. A delay that was rounded to the integer is at worst a coin's toss.
         gaps = abs(fit.delays - np.rint(fit.delays))
         deviations = found.deviation_factor * fit.delay_deviations
-        unrounded = ndtr(-gaps / (deviations + found.least_deviation))
+        unrounded = scipy.special.ndtr(-gaps / (deviations + found.least_deviation))
         wrong_side = np.where(gaps, unrounded, np.minimum(deviations, 0.5))
         error += in_order(2 * wrong_side * abs(fit.gains) ** 2) / site.framing.M
     return error

@@ -8,8 +8,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
-from scipy.special import roots_legendre
+import scipy
 
 from ... import _checks as check
 from ..._checks import Array
@@ -50,7 +49,7 @@ class Quadrature(NamedTuple):
 
 def quadrature(middle: float, length: float, reach: float) -> Quadrature:
     """Gauss's rule, for phasors that turn up to `reach` times in a unit of the interval."""
-    points, weights = roots_legendre(min(math.ceil(1.7 * reach * length) + 6, 1024))
+    points, weights = scipy.special.roots_legendre(min(math.ceil(1.7 * reach * length) + 6, 1024))
     return Quadrature(middle + points * length / 2, weights / 2)
 
 

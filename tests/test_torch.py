@@ -133,6 +133,14 @@ def test_every_kind_of_channel_has_true_gradients(channel):
     check_channel(channel)
 
 
+@pytest.mark.parametrize("name", ["otfs-cp", "otfs-zp", "afdm", "oddm"])
+@pytest.mark.parametrize("carrier_frequency", [None, 5e5])
+def test_paths_that_accelerate_or_scale_time_have_true_gradients(name, carrier_frequency):
+    still = paths(2)
+    moving = of.Paths(still.gains, still.delays, still.dopplers, 2e6, carrier_frequency)
+    check_channel(of.WaveformChannel(WAVEFORMS[name], moving, delay_model="continuous"))
+
+
 def test_a_beamformed_channel_has_true_gradients():
     fading, beamformer = of.Fading([0, BIN], max_doppler=500.0), of.Beamformer("zf", streams=2)
     antennas = {"tx_antennas": 3, "rx_antennas": 2}

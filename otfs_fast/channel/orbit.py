@@ -26,7 +26,7 @@ class Orbit:
     Examples:
         >>> orbit = of.Orbit(600e3, elevation_deg=10)
         >>> round(orbit.range / 1e3), round(orbit.doppler(2e9)), round(orbit.doppler_rate(2e9))
-        (1932, 45403, -14)
+        (1932, 45404, -14)
     """
 
     altitude: float

@@ -27,7 +27,6 @@ from ..channel.fading import Fading
 from ..channel.impulse_response import ImpulseResponse, Multipath
 from ..channel.paths import (
     Paths,
-    Spread,
     column_readings,
     could_be_one_channel,
     mapped,
@@ -35,7 +34,6 @@ from ..channel.paths import (
 )
 from ..grid import Grid
 from . import unit_checks
-from .motion_checks import check_drift
 
 # Gains that were typed with a digit or two are within this.
 POWER_TOLERANCE_DB = 0.75
@@ -170,16 +168,6 @@ def _check_draws(
         )
 
 
-def _check_drifts(draws: list[Multipath], medium: Medium, is_estimated: bool) -> None:
-    if rays := [draw for draw in draws if isinstance(draw, Paths)]:
-        fastest = max(rays, key=lambda draw: abs(draw.dopplers).max(initial=0))
-        spread, first = (
-            fastest.spread(medium.carrier.grid.sample_rate),
-            fastest.first_arrivals.min(),
-        )
-        check_drift(spread, float(first), medium.carrier, is_estimated=is_estimated)
-
-
 def _without_fading(arrays: Arrays) -> Paths:
     """Unit gains, with phases that keep as many antennas apart as can be."""
     if arrays.are_single:
@@ -211,12 +199,7 @@ def suited(given: Any, medium: Medium, *, is_estimated: bool) -> tuple[Any, list
     else:
         if draws := _trial_draws(fading):
             _check_draws(draws, grid, prefix_length, is_estimated)
-            _check_drifts(draws, medium, is_estimated)
         return fading, draws
     excess = float(np.max(fading.aligned(grid.sample_rate).delays, initial=0))
-    spread = fading.spread(grid.sample_rate)
-    unit_checks.check_grid(grid, excess, spread.max_doppler)
-    if isinstance(spread, Spread) and not isinstance(fading, ImpulseResponse):
-        first = float(fading.first_arrivals.min())
-        check_drift(spread, first, medium.carrier, is_estimated=is_estimated)
+    unit_checks.check_grid(grid, excess, fading.spread(grid.sample_rate).max_doppler)
     return fading, [] if is_model(fading) else [fading]

@@ -49,7 +49,7 @@ from ..runtime import resolve_threads
 from .beamforming import Sounder, beamformed_spread
 from .fading_checks import suited
 from .harq import MAX_TRANSMISSIONS, RV_ORDER, Harq, checked_order, harq_of, with_version
-from .motion_checks import in_frames
+from .motion_checks import check_drift, in_frames
 from .refusals import Parts, check_parts
 from .transmitter import Transmission, Transmitter
 from .unit_checks import check_carrier_offset
@@ -233,6 +233,7 @@ class Link:
         for channel in examples:
             if isinstance(channel, ImpulseResponse):
                 self._check_snapshots(channel)
+        check_drift(fading, examples, medium.carrier, is_estimated=self.estimator is not None)
 
     def _check_snapshots(self, channel: ImpulseResponse) -> None:
         seen = channel if self.estimator is None else without_early_lags(channel)

@@ -1,9 +1,13 @@
 """What moving paths ask of a link: a wider range to estimate in, and time that is scaled."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 from .. import _checks as check
-from ..channel.paths import Spread, is_moving
+from ..adapters.fading import draws_like_ours
+from ..channel.impulse_response import Multipath
+from ..channel.paths import Paths, Spread, is_moving
 from ..modulation.carrier import Carrier
 from ..modulation.shaped import ZakOTFS
 from .harq import ROUND_TRIP_FRAMES
@@ -43,9 +47,16 @@ def in_frames(
     return spread.over(duration, band, start)
 
 
-def check_drift(spread: Spread, first: float, carrier: Carrier, *, is_estimated: bool) -> None:
-    """`first` is the shortest delay of any path."""
+def check_drift(
+    fading: Any, examples: Sequence[Multipath], carrier: Carrier, *, is_estimated: bool
+) -> None:
+    """A model that is not a `Fading` is judged by the fastest of its `examples`."""
+    if not draws_like_ours(fading):
+        seen = (one for one in examples if isinstance(one, Paths))
+        fading = max(seen, key=lambda one: abs(one.dopplers).max(initial=0), default=None)
     grid = carrier.grid
+    if fading is None or not isinstance(spread := fading.spread(grid.sample_rate), Spread):
+        return
     per_hertz = (
         _duration(carrier) * grid.sample_rate / (spread.carrier_frequency or grid.carrier_frequency)
     )
@@ -59,7 +70,7 @@ def check_drift(spread: Spread, first: float, carrier: Carrier, *, is_estimated:
                 "the fading a carrier_frequency"
             )
     elif is_estimated:
-        early = spread.doppler_ends[1] * per_hertz - first * grid.sample_rate
+        early = spread.doppler_ends[1] * per_hertz - fading.first_arrivals.min() * grid.sample_rate
         if early > SMALL_DRIFT:
             check.warn(
                 f"a delay drifts to {-early:.2g} samples, and no estimator looks before 0; add "

@@ -126,7 +126,8 @@ def test_a_frequency_in_another_unit_is_told(settings, message):
 
 
 def test_sound_under_water_is_no_slip():
-    assert of.Link(of.Grid(256, 8, 10.0, 12e3), of.Fading([0, 5e-3], max_doppler=2)).grid.M == 256
+    fading = of.Fading([0, 5e-3], max_doppler=2, carrier_frequency=12e3)
+    assert of.Link(of.Grid(256, 8, 10.0, 12e3), fading).grid.M == 256
 
 
 def test_settings_take_units(tmp_path):

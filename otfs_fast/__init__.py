@@ -18,6 +18,7 @@ from .channel.paths import Paths, Spread
 from .channel.propagation import propagate
 from .channel.train import Train
 from .coding.base import Code, Decoding
+from .coding.convolutional import Convolutional
 from .coding.ldpc import LDPC
 from .coding.mcs import MCS, mcs, transport_block_size
 from .coding.transport_block import TransportBlock
@@ -27,6 +28,7 @@ from .detection.ep import EP
 from .detection.gibbs import Gibbs
 from .detection.lmmse import LMMSE
 from .detection.message_passing import MessagePassing
+from .detection.ml import ML
 from .detection.mrc import MRC
 from .detection.one_tap import OneTap
 from .detection.result import Detection
@@ -89,6 +91,7 @@ if TYPE_CHECKING:
     from .study.sweep import sweep
     from .theory.closed_forms import ber_awgn, ber_rayleigh, matched_filter_bound
     from .theory.outage import outage_bound
+    from .theory.union_bound import diversity_order, union_bound
 
 # A program that only sends and receives never needs these, so they are loaded on first use.
 _ON_FIRST_USE = {
@@ -110,6 +113,7 @@ _ON_FIRST_USE = {
     "study.sweep": ["sweep"],
     "theory.closed_forms": ["ber_awgn", "ber_rayleigh", "matched_filter_bound"],
     "theory.outage": ["outage_bound"],
+    "theory.union_bound": ["diversity_order", "union_bound"],
 }
 
 
@@ -138,6 +142,7 @@ __all__ = [
     "LDPC",
     "LMMSE",
     "MCS",
+    "ML",
     "MRC",
     "OCDM",
     "ODDM",
@@ -152,6 +157,7 @@ __all__ = [
     "Clusters",
     "Code",
     "Constellation",
+    "Convolutional",
     "DFTsOFDM",
     "DataAided",
     "Dataset",
@@ -211,6 +217,7 @@ __all__ = [
     "channel_error",
     "channel_response",
     "cyclic_extension",
+    "diversity_order",
     "ebn0_to_snr_db",
     "estimate_taps",
     "export_csv",
@@ -242,4 +249,5 @@ __all__ = [
     "simulate_to_file",
     "sweep",
     "transport_block_size",
+    "union_bound",
 ]

@@ -110,6 +110,7 @@ LONG_CALLS = [
     "of.EP(10**9, tolerance=0).detect(y[0].ravel(), H.to_sparse(), 1, c)",
     "of.EP(10**9, tolerance=0).detect(y, rcp, 1, c)",
     "of.MessagePassing(10**9, patience=10**9).detect(y, H, 9, c, threads=2)",
+    "of.ML(2**60).detect(y[0, :10, :10].ravel(), np.tri(100)[::-1] + 1j, 1, c)",
     "of.estimate_taps(y.reshape(-1)[:32767], pilot, 500)",
     "of.propagate(np.ones(10**7), of.Paths(1, np.arange(3000) + 0.5, 0), 1)",
     "of.simulate(link, 5, frames=10**12, threads=2)",

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as check
+from .._blocks import Setting
 from .._checks import Array
 from ..constellation import MAX_LLR, MAX_POINTS
 from ..runtime import resolve_threads
@@ -20,6 +21,11 @@ from .decoding import Decoding as Decoding
 from .soft_buffer import SoftBuffer, checked_copy
 
 MAX_CODED_BITS = 2**28
+TURBO_SETTING = {
+    "turbo_passes": Setting(
+        int, "rounds of detector and decoder; 1 is no feedback", of_link=True, tried=(2,)
+    )
+}
 
 
 @runtime_checkable

@@ -10,7 +10,7 @@ import numpy as np
 from .. import _checks as check
 from .._blocks import Context, Setting, Settings, built_in
 from .._checks import Array
-from .base import Decoding, NrCode
+from .base import TURBO_SETTING, Decoding, NrCode
 from .code_block import CodeBlock, code_block
 from .crc import CRC16, CRC24A, CRC24B, Crc
 from .graphs import BASE_GRAPHS, choose_base_graph, choose_lifting_size
@@ -62,9 +62,7 @@ def _at_rate(rate: float, n: int, width: int) -> dict[str, Any]:
         ),
         "mcs_table": Setting(int, "1 (the default) to 4, of TS 38.214", implied_only=True),
         "decoder_iterations": Setting(int, "the most", argument="max_iterations"),
-        "turbo_passes": Setting(
-            int, "rounds of detector and decoder; 1 is no feedback", of_link=True, tried=(2,)
-        ),
+        **TURBO_SETTING,
         "harq_transmissions": Setting(
             int, "the most for a block; 1 is no HARQ", of_link=True, tried=(2,)
         ),

@@ -17,6 +17,7 @@ from ..channel.correlation import MAX_ANTENNAS
 from ..channel.fading import FadingModel
 from ..channel.impulse_response import Multipath
 from ..coding.base import Code
+from ..coding.convolutional import Convolutional, filling
 from ..coding.ldpc import LDPC
 from ..coding.transport_block import TransportBlock, resized
 from ..constellation import Constellation
@@ -98,11 +99,17 @@ class User:
 def inherited_code(link: Link, symbols: int, width: int, streams: int) -> Any:
     """The link's code for so many symbols. A word that spanned its frame spans these."""
     code, n = link.code, symbols * width
-    if code is None or link.frame_code is None or type(code) not in (LDPC, TransportBlock):
+    if (
+        code is None
+        or link.frame_code is None
+        or type(code) not in (LDPC, TransportBlock, Convolutional)
+    ):
         return code
     is_same = (n, width) == (link.coded_bits_per_frame, link.constellation.bits_per_symbol)
     if is_same or (link.frame_code.words > 1 and code.n <= n):
         return code
+    if isinstance(code, Convolutional):
+        return filling(code, n)
     if isinstance(code, TransportBlock):
         return resized(code, n, width, streams)
     assert isinstance(code, LDPC)

@@ -91,6 +91,7 @@ if TYPE_CHECKING:
     from .study.sweep import sweep
     from .theory.closed_forms import ber_awgn, ber_rayleigh, matched_filter_bound
     from .theory.outage import outage_bound
+    from .theory.rate import achievable_rate
     from .theory.union_bound import diversity_order, union_bound
 
 # A program that only sends and receives never needs these, so they are loaded on first use.
@@ -113,6 +114,7 @@ _ON_FIRST_USE = {
     "study.sweep": ["sweep"],
     "theory.closed_forms": ["ber_awgn", "ber_rayleigh", "matched_filter_bound"],
     "theory.outage": ["outage_bound"],
+    "theory.rate": ["achievable_rate"],
     "theory.union_bound": ["diversity_order", "union_bound"],
 }
 
@@ -209,6 +211,7 @@ __all__ = [
     "WaveformChannel",
     "ZakOTFS",
     "__version__",
+    "achievable_rate",
     "aclr_db",
     "autocorrelation",
     "awgn",

@@ -424,6 +424,11 @@ def receivers_of(users: MultiUser) -> tuple[JointLink, ...]:
     return users._receivers
 
 
+def streams_of(users: MultiUser) -> list[int]:
+    """How many each user has."""
+    return users._streams
+
+
 def amplitudes_of(users: MultiUser) -> Array:
     """Of each stream."""
     return np.repeat([one.amplitude for one in users.users], users._streams)

@@ -2,105 +2,19 @@
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._checks import Array
-from ..channel.paths import PathArrays, Paths
-from ..channel.propagation import in_samples
-from ..link.link import Link, harq_plan, stages_of
-from ..operators.response import channel_response, transfer_of
-from ..operators.transfer import Transfer
+from ..link.link import Link, harq_plan
 from ..simulation.chain import draw_channels, met
 from ..simulation.trial import checked_trial
+from .parallel_channels import LEAST_GAIN, batches, power_gains, responder
 
-FRAMES, BATCH = 20_000, 64
-# The response is averaged over this many points to each cycle of its fastest ripple.
-POINTS_PER_CYCLE, FEWEST_POINTS = 8, 32
-MOST_TIMES = 256  # or the number of slots, if that is more
-MOST_FACTORED = 200  # points a frame at which a large matrix's eigenvalues are found
-LEAST_GAIN = 1e-30  # a cell with less is taken to have this, which no allowed SNR makes useful
-
-
-def _count(cycles: Array, most: int) -> int:
-    """Points that follow paths which turn this often across the band or the frame."""
-    ripple = np.ptp(cycles) if cycles.size else 0
-    return min(math.ceil(max(POINTS_PER_CYCLE * ripple, FEWEST_POINTS)), most) if ripple else 1
-
-
-def _middles(length: int, count: int) -> Array:
-    """Of `count` equal parts of the indices below `length`."""
-    return (np.arange(count) + 0.5) * length / count - 0.5
-
-
-def _points(transfer: Transfer, paths: PathArrays) -> tuple[Array, Array]:
-    """Subcarriers and times, in samples, that are spread evenly over the frame."""
-    framing, is_path = transfer.framing, paths.gains != 0
-    M, N, delays = framing.M, framing.N, paths.delays[is_path]
-    has_notch = transfer.is_sampled and (delays % 1).any()
-    subcarriers = transfer.lowest_subcarrier + _middles(M, M if has_notch else _count(delays, M))
-    cycles = paths.dopplers[is_path] * framing.n_samples
-    if framing.is_ideal:  # the channel stands still in each slot
-        count = N if transfer.doppler_span is not None else _count(cycles, N)
-        return subcarriers, M * _middles(N, count)
-    count = _count(cycles, min(M * N, max(N, MOST_TIMES)))
-    return subcarriers, framing.start + _middles(framing.period * (N - 1) + framing.rows, count)
-
-
-def _eigenvalues(response: Array) -> Array:
-    """Of `H H^H` at each point, for a response `(..., n_rx, n_tx, frequencies, times)`."""
-    if response.shape[-4] > response.shape[-3]:
-        response = response.swapaxes(-4, -3)
-    *_, streams, _, frequencies, times = response.shape
-    rows = response.reshape(*response.shape[:-2], -1)
-    if streams > 2:
-        # A stride that shares no factor with the rows' length spreads its points evenly.
-        least = math.ceil(frequencies * times / MOST_FACTORED)
-        stride = next(step for step in itertools.count(least) if math.gcd(step, times) == 1)
-        return np.linalg.svd(np.moveaxis(rows[..., ::stride], -1, -3), compute_uv=False) ** 2
-    powers = (rows.real**2 + rows.imag**2).sum(axis=-2)
-    if streams == 1:
-        return powers.swapaxes(-1, -2)
-    first, second = np.moveaxis(powers, -2, 0)
-    overlap = abs((rows[..., 0, :, :] * rows[..., 1, :, :].conj()).sum(axis=-2))
-    middle, radius = (first + second) / 2, np.hypot((first - second) / 2, overlap)
-    return np.stack([middle + radius, middle - radius], axis=-1)
-
-
-def _responder(link: Link) -> Callable[[Paths], Array]:
-    """From paths to their response at some points, relative to the noise there."""
-    medium = stages_of(link).blocks.medium
-    carrier = medium.carrier
-    if link.beamformer is not None and not carrier.shaping:
-        at_sender = 1 if carrier.windows[0] is None else carrier.windows[0]
-        return lambda paths: medium.response(paths) * at_sender
-    if carrier.shaping:
-        noise = abs(channel_response(carrier.wave, Paths(1, 0, 0)))  # the receive pulse colours it
-        return lambda paths: medium.response(paths) / np.sqrt(np.maximum(noise, LEAST_GAIN))
-    transfer = transfer_of(carrier, link.delay_model, link.doppler_span)
-    window = carrier.windows[0]
-
-    def respond(paths: Paths) -> Array:
-        flat = in_samples(paths, link.grid.sample_rate, paths.batch_shape)
-        if window is None:
-            response = transfer.at(flat, *_points(transfer, flat), np.complex64)
-        else:
-            middles = transfer.framing.slot_times(1) + (link.grid.M - 1) / 2
-            response = transfer.at(flat, transfer.subcarriers, middles, np.complex64) * window
-        return response.reshape(paths.batch_shape + response.shape[1:])
-
-    return respond
-
-
-def _power_gains(response: Array, frames: int) -> Array:
-    """Of each frame's parallel channels, `(frames, time-frequency points, streams)`."""
-    powers = _eigenvalues(response)
-    return np.broadcast_to(powers, (frames, *powers.shape[-2:]))
+FRAMES = 20_000
 
 
 def _needed_snr_db(powers: Array, bits: float) -> Array:
@@ -152,13 +66,11 @@ def outage_bound(snr_db: ArrayLike, link: Link, *, frames: int = FRAMES, seed: i
     if link.beamformer is not None and link.beamformer.method == "mmse":
         raise ValueError("the outage bound needs weights that do not depend on the SNR, got 'mmse'")
     needed = np.empty(check.integer("frames", frames, 1))
-    respond = _responder(link)
+    respond = responder(link)
     starts = np.arange(link.harq_transmissions) * harq_plan(link).round_trip
-    batch = max(BATCH // (link.tx_antennas * link.rx_antennas), 1)
-    for first in range(0, frames, batch):
-        count = min(batch, frames - first)
+    for first, count in batches(link, frames):
         drawn = draw_channels(trial, first, count)[0]
-        each = [_power_gains(respond(met(trial, first, count, drawn, t)), count) for t in starts]
+        each = [power_gains(respond(met(trial, first, count, drawn, t)), count) for t in starts]
         powers = np.concatenate(each, axis=2)
         needed[first : first + count] = _needed_snr_db(powers, bits_per_cell(link))
     return (frames - np.searchsorted(np.sort(needed), snrs, side="right")) / frames

@@ -11,8 +11,7 @@ def message_passing(
     settings: Any,
     most_edges: int,
     prior: _Array | None,
-    estimates: _Array,
-    precisions: _Array,
+    out: _Fields,
     threads: int,
 ) -> None: ...
 def mrc(
@@ -20,7 +19,6 @@ def mrc(
     form: Any,
     settings: Any,
     start: _Array,
-    estimates: _Array,
-    precisions: _Array,
+    out: _Fields,
     threads: int,
 ) -> None: ...

@@ -1,6 +1,6 @@
 """Message passing and MRC."""
 
-from libc.stdint cimport int64_t
+from libc.stdint cimport int32_t, int64_t
 
 from .forms cimport Form, SlotForm, as_form, raise_any_error
 from .problem cimport Problem, as_problem
@@ -15,6 +15,7 @@ cdef extern from "detection/detection.h":
         int64_t iterations, patience, most_edges
         double damping, prune
         const void *prior
+        int32_t *taken
 
     ctypedef struct MrcJob:
         int is_double
@@ -23,13 +24,16 @@ cdef extern from "detection/detection.h":
         const void *start
         int64_t iterations
         double damping
+        int32_t *taken
 
     Kernel message_passing_kernel(int)
     Kernel mrc_kernel(int)
 
 
-def message_passing(problem, form, settings, most_edges, prior, estimates, precisions, int threads):
+def message_passing(problem, form, settings, most_edges, prior, out, int threads):
     cdef MessagePassingJob job
+    estimates, precisions = out.estimates, out.precisions
+    job.taken = <int32_t *>address(out.iterations, len(estimates), 4)
     job.is_double = estimates.itemsize == 16
     job.iterations, job.patience = settings.iterations, settings.patience
     job.damping, job.prune, job.most_edges = settings.damping, settings.prune, most_edges
@@ -40,8 +44,10 @@ def message_passing(problem, form, settings, most_edges, prior, estimates, preci
     raise_any_error(form)
 
 
-def mrc(problem, form, settings, start, estimates, precisions, int threads):
+def mrc(problem, form, settings, start, out, int threads):
     cdef MrcJob job
+    estimates, precisions = out.estimates, out.precisions
+    job.taken = <int32_t *>address(out.iterations, len(estimates), 4)
     job.is_double = estimates.itemsize == 16
     job.iterations, job.damping = settings.iterations, settings.damping
     frames, cells = estimates.shape

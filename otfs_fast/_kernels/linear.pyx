@@ -38,6 +38,7 @@ cdef extern from "detection/linear/linear.h":
         void *joint_llr
         uint8_t *is_unsolved
         uint8_t *is_joint
+        int32_t *taken
         IdealModel ideal
         BandedModel banded
         SparseModel sparse
@@ -116,6 +117,7 @@ cdef EpJob as_job(problem, schedule, out) except *:
     job.is_unsolved = <uint8_t *>address(out.is_unsolved, len(estimates), 1)
     job.joint_llr = address(out.joint_llr, estimates.size * job.problem.alphabet.bits, size // 2)
     job.is_joint = <uint8_t *>address(out.is_joint, len(estimates), 1)
+    job.taken = <int32_t *>address(out.iterations, len(estimates), 4)
     job.are_streams_apart = problem.are_streams_apart
     if (points := problem.alphabet.stream_points) is not None:
         job.streams = len(points)

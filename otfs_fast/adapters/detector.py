@@ -74,6 +74,15 @@ class Detected:
                 return np.clip(self._of_data(parts), -MAX_LLR, MAX_LLR)
         return None
 
+    @property
+    def iterations(self) -> Array | None:
+        """None unless the detector told them for every frame."""
+        each = [getattr(one, "iterations", None) for one in self.results]
+        if not all(isinstance(one, int | np.integer | np.ndarray) for one in each):
+            return None
+        taken = np.ravel(each)  # type: ignore[arg-type]
+        return taken if taken.size == self._frames and taken.dtype.kind in "iu" else None
+
     def required_llr(self) -> Array:
         if self.llr is None:
             raise ValueError("with a code, the detector must return llr as well as bits")

@@ -29,4 +29,4 @@ class LMMSE(KernelDetector):
         check.set_fields(self, solver=check.choice("solver", self.solver, SOLVERS))
 
     def _solve(self, problem: Problem) -> Solution:
-        return equalize(problem, Schedule(solver=self.solver))
+        return equalize(problem, Schedule(solver=self.solver))._replace(iterations=None)

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from .. import _checks as check
 from .._blocks import built_in
 from .._kernels import detection as kernels
@@ -48,10 +50,12 @@ class MessagePassing(KernelDetector):
         )
 
     def _pass(self, problem: Problem, form: Form) -> Solution:
-        out = problem.outputs(problem.cells)
+        out = Solution(
+            *problem.outputs(problem.cells), iterations=np.ones(len(problem.y), np.int32)
+        )
         most = most_entries(problem.cells, self.prune)
-        kernels.message_passing(problem, form, self, most, problem.prior, *out, problem.threads)
-        return Solution(*out)
+        kernels.message_passing(problem, form, self, most, problem.prior, out, problem.threads)
+        return out
 
     def check_link(self, link: Any) -> None:
         """Refuse a `Link` that is too large for it."""

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from .. import _checks as check
 from .._blocks import built_in
 from .._kernels import detection as kernels
@@ -57,13 +59,14 @@ class MRC(KernelDetector):
         if (form := slot_form(operator, problem.y.dtype)) is None:
             raise ValueError(f"MRC needs a shorter frame, got N = {N}; use EP or LMMSE for it")
         damping = self.damping or (1.0 if problem.constellation.points.size <= 16 else 0.25)
-        out = problem.outputs(problem.cells // N)
+        taken = np.ones(len(problem.y), np.int32)
+        out = Solution(*problem.outputs(problem.cells // N), iterations=taken)
         kernels.mrc(
             problem,
             form,
             replace(self, damping=damping),
             equalize_cells(problem).estimates,
-            *out,
+            out,
             problem.threads,
         )
-        return Solution(*out)
+        return out

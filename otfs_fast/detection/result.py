@@ -30,12 +30,15 @@ class Detection:
         extrinsic_llr: `llr` without each bit's own prior: what to hand to a decoder.
         estimates: Unbiased soft estimates of the symbols, `(..., M, N)`.
         cost: For `Gibbs`, `||y - H symbols||^2` of each frame; otherwise None.
+        iterations: Those that each frame took, if the detector iterates; otherwise None. Set it in
+            your own, and `simulate` reports its mean.
         solution: A built-in detector's estimates with their error variances; otherwise None.
 
     A detector that takes `prior_llr` should give `extrinsic_llr` too. It defaults to `llr`.
     """
 
     cost: Array | None = None
+    iterations: Array | int | None = None
     solution: Solution | None = None
 
     def __init__(
@@ -62,6 +65,8 @@ class SoftDetection(Detection):
         self.estimates = solution.estimates.reshape(batch + problem.frame_shape)
         if solution.costs is not None:
             self.cost = solution.costs.reshape(batch)[()]
+        if solution.iterations is not None:
+            self.iterations = solution.iterations.reshape(batch)[()]
 
     @cached_property
     def _labels(self) -> Array:
@@ -121,7 +126,12 @@ class SoftDetection(Detection):
         return self._in_batch(llr)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        soft = {"extrinsic_llr": self.extrinsic_llr, "estimates": self.estimates, "cost": self.cost}
+        soft: dict[str, Any] = {
+            "extrinsic_llr": self.extrinsic_llr,
+            "estimates": self.estimates,
+            "cost": self.cost,
+        }
+        soft["iterations"] = self.iterations
         return Detection, (self.symbols, self.bits, self.llr), soft
 
     @cached_property

@@ -22,6 +22,7 @@ class Solution(NamedTuple):
             are correlated across antennas. Their estimates and precisions tell less than these.
             The other frames have zeros.
         has_coupled_groups: The frames with more coupled antennas than are denoised together.
+        iterations: Those that each frame took.
     """
 
     estimates: Array
@@ -33,6 +34,7 @@ class Solution(NamedTuple):
     joint_llr: Array | None = None
     is_joint: Array | None = None
     has_coupled_groups: Array | None = None
+    iterations: Array | None = None
 
     def per_cell(self, values: Array) -> Array:
         return np.repeat(values, self.estimates.shape[1] // values.shape[1], axis=1)
@@ -54,7 +56,10 @@ class Solution(NamedTuple):
             return self
         if earlier.precisions.shape != self.precisions.shape:
             return self.with_cell_precisions().after(earlier.with_cell_precisions())
-        return self._replace(first_precisions=earlier.first_precisions)
+        taken = self.iterations
+        if taken is not None and earlier.iterations is not None:
+            taken = taken + earlier.iterations
+        return self._replace(first_precisions=earlier.first_precisions, iterations=taken)
 
     def with_frames(self, frames: Array, part: "Solution") -> "Solution":
         """Those of some frames replaced, in place where the shapes allow."""

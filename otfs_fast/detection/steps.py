@@ -36,7 +36,8 @@ def room_for(problem: Problem, groups: int) -> Solution:
     """What a step's kernel fills, with `groups` precisions a frame."""
     estimates, precisions = problem.outputs(groups)
     first, unsolved = np.empty_like(precisions), np.zeros(len(estimates), bool)
-    return Solution(estimates, precisions, first_precisions=first, is_unsolved=unsolved)
+    out = Solution(estimates, precisions, first_precisions=first, is_unsolved=unsolved)
+    return out._replace(iterations=np.ones(len(estimates), np.int32))
 
 
 def joint_room_for(problem: Problem, schedule: Schedule, groups: int) -> Solution:

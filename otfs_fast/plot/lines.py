@@ -96,7 +96,7 @@ def check_axes(links: Mapping[str, Link], x: str | None, y: str | None) -> None:
         check.choice("y", y, [*RADAR_MEASURES, "time"])
     elif (
         y is not None
-        and check.choice("y", y, [*MEASURES, *of_harq]) == "nmse"
+        and check.choice("y", y, [*MEASURES, "iterations", *of_harq]) == "nmse"
         and all(row.get("estimator") == "none" for row in rows)
     ):
         raise ValueError("y='nmse' needs an estimator, which none of these curves has")

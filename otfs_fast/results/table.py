@@ -52,10 +52,8 @@ def _cells(point: "Point", is_coded: bool) -> dict[str, str]:
     for name, (mean, low, high) in point.measures.items():
         if name.startswith("bler_") or name == "retransmissions":
             cells[f"  {name}"] = f"{mean:.3g}"
-        elif name not in (
-            "nmse",
-            "throughput",
-        ):  # the spaces keep a name apart from the titles above
+        elif name not in ("nmse", "throughput", "iterations"):
+            # The spaces keep a name apart from the titles above.
             cells[f"  {name}"] = f"{mean:.4g} ({low:.4g} .. {high:.4g})"
     return cells
 

@@ -12,7 +12,7 @@ from ..link.link import Link, stages_of
 from .chain import run_batch
 from .footprint import frame_bytes
 from .importance.rare_pairs import unreached_errors
-from .measures import Measure, harq_measures, nmse, users_measures
+from .measures import Measure, harq_measures, iterations, nmse, users_measures
 from .trial import Trial
 
 
@@ -79,7 +79,7 @@ class LinkExperiment(NamedTuple):
             trial = trial._replace(order=shuffled(lap, trial.seed))
         batch = run_batch(trial, first, count)
         terms = {} if batch.output.estimate is None else {"nmse": nmse(trial, first, batch)}
-        terms |= harq_measures(batch)
+        terms |= iterations(batch) | harq_measures(batch)
         if self.measures:
             terms |= users_measures(trial, batch, self.measures)
         indices = frame_at(first + np.arange(count, dtype=np.int64), trial.order)

@@ -1,4 +1,4 @@
-"""What is measured of a link's frames beside their errors: NMSE, HARQ's, and a user's own."""
+"""What is measured of frames beside their errors: NMSE, iterations, HARQ, and a user's own."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
@@ -49,6 +49,15 @@ def nmse(trial: Trial, first: int, batch: Batch) -> RatioTerms:
         H = blocks.medium.channel(paths_of(output.estimate.paths, chosen), is_estimate=True)
         terms[:, chosen] = energies(H.apply(data, threads=1) - true), energies(true)
     return RatioTerms(*terms if frames.weights is None else terms * frames.weights)
+
+
+def iterations(batch: Batch) -> dict[str, RatioTerms]:
+    """Those of each frame's detection, before any feedback from a decoder."""
+    if (taken := batch.output.detected.iterations) is None:
+        return {}
+    ones = np.ones(len(taken))
+    weights = ones if batch.frames.weights is None else batch.frames.weights
+    return {"iterations": RatioTerms(taken * weights, weights)}
 
 
 def harq_measures(batch: Batch) -> dict[str, RatioTerms]:

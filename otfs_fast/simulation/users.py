@@ -16,7 +16,7 @@ from ..receiver.reception import Reception
 from .chain import run_batch
 from .dataset import users_arrays
 from .experiment import LinkExperiment, ebn0_offset_db
-from .measures import LOST, Measure, harq_measures, nmse, users_measures
+from .measures import LOST, Measure, harq_measures, iterations, nmse, users_measures
 from .trial import Trial, trials_of
 
 
@@ -92,7 +92,7 @@ class UsersExperiment(NamedTuple):
                 errors.append(np.count_nonzero(is_wrong[:, run], axis=1))
             if batch.output.estimate is not None:
                 estimates.append(nmse(trial, first, batch))
-            terms |= harq_measures(batch)
+            terms |= harq_measures(batch) | (iterations(batch) if len(trials) == 1 else {})
             if self.measures:
                 named = {k: partial(_measured, f, self.users) for k, f in self.measures.items()}
                 terms |= users_measures(trial, batch, named)

@@ -13,6 +13,7 @@ typedef struct {
     int64_t iterations, patience, most_edges;
     double damping, prune;
     const void *prior; /* null, or LLRs by frame, cell and bit */
+    int32_t *taken;    /* each frame's iterations */
 } MessagePassingJob;
 OTFS_DECLARE(message_passing)
 
@@ -24,6 +25,7 @@ typedef struct {
     const void *start;
     int64_t iterations;
     double damping;
+    int32_t *taken;
 } MrcJob;
 OTFS_DECLARE(mrc)
 

@@ -354,6 +354,7 @@ template <class T> class MessagePassing {
                 confident += update(s, noise);
                 send(s);
             }
+            job.taken[frame] = iteration + 1;
             if (confident > most) last_gain = iteration;
             if (confident >= most) most = confident, publish(frame);
             if (confident == data_cells || confident < most - RELAPSE * data_cells) break;

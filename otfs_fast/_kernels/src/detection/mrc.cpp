@@ -118,7 +118,7 @@ template <class T> class Rake {
         for (Index iteration = 1;; iteration++, previous = energy) {
             checkpoint(worker);
             iterate();
-            energy = residual.energy();
+            energy = residual.energy(), job.taken[frame] = iteration;
             if (iteration >= job.iterations || !(energy < previous * (1 - 1e-5))) break;
         }
         finish(frame, energy / job.problem.observed);

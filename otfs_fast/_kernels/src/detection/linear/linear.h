@@ -41,6 +41,7 @@ typedef struct {
     const void *prior, *earlier_estimates, *earlier_precisions;
     void *first_precisions; /* those of the first iteration */
     uint8_t *is_unsolved;
+    int32_t *taken; /* each frame's iterations */
     /* If this is set, the step may take a cell's symbols together. It then marks the
        frame in `is_joint`, and writes extrinsic LLRs by frame, cell and bit. */
     void *joint_llr;

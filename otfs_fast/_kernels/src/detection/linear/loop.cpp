@@ -86,6 +86,7 @@ template <class T> void iterate(const EpJob &job, Worker &worker, const AnyStep 
                 for (Index a = 0; a < antennas; a++)
                     shape.layout.write(own[a].estimate, estimates + a * cells);
                 write_precisions(problem.precisions, frame + member, own);
+                job.taken[frame + member] = iteration;
                 active ^= 1u << member;
             }
         }

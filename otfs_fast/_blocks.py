@@ -4,7 +4,7 @@ Presets, flags, help, scenario files and stored descriptions all derive from the
 """
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
 Class = TypeVar("Class", bound=type)
@@ -92,6 +92,52 @@ class Declaration:
 
 # By role, then by name.
 DECLARED: dict[str, dict[str, Declaration]] = {}
+
+
+def role_settings(role: str) -> dict[str, Setting]:
+    """Those of all its built-in blocks."""
+    return {key: one for block in DECLARED[role].values() for key, one in block.settings.items()}
+
+
+class Given(NamedTuple):
+    """A block that came as an object, in the place of a `Declaration`.
+
+    A setting that the user gave changes its field of that name, whether or not it is built in.
+    """
+
+    role: str
+    given: Any
+
+    @property
+    def block(self) -> type:
+        return type(self.given)
+
+    def arguments(self, get: Settings, *, of_link: bool) -> dict[str, Any]:
+        """Of `Link`, as for a `Declaration`."""
+        own = {key: one for key, one in self._settings().items() if one.of_link}
+        return Declaration(self.block, "", settings=own).arguments(get, of_link=of_link)
+
+    def _settings(self) -> Mapping[str, Setting]:
+        declared = (one for one in DECLARED[self.role].values() if one.block is self.block)
+        return next((one.settings for one in declared), role_settings(self.role))
+
+    def build(self, context: Context) -> Any:
+        block, get, changes = self.given, context.get, {}
+        settable = {one.name for one in fields(block) if one.init} if is_dataclass(block) else ()
+        for key, one in self._settings().items():
+            name = one.argument if self.block in STORED.values() and one.argument else key
+            if key not in get.own or one.of_link or one.implied_only or get.values[key] is None:
+                continue
+            if name in settable:
+                changes[name] = get(key)
+            elif hasattr(block, name):
+                raise TypeError(
+                    f"{key} can change only a field of a dataclass, got {self.block.__name__}; "
+                    f"make it one, or give a list of them as the {self.role}"
+                )
+        return replace(block, **changes) if changes else block
+
+
 # The only classes that a stored description can name and have built.
 STORED: dict[str, type] = {}
 

@@ -7,13 +7,14 @@ from contextlib import suppress
 from functools import cache
 from typing import Any
 
-from .._blocks import DECLARED, Declaration
+from .._blocks import DECLARED, Declaration, role_settings
 from ..channel.fading import PROFILE_NAMES, Fading
 from ..channel.profiles import NORMALIZED_PROFILES
 from ..coding.crc import CRC16, CRC24A
 from ..coding.mcs import MCS_TABLES
 from ..coding.transport_block import SHORT_BLOCK, TransportBlock
 from ..grid import Grid
+from ..results.description import describe
 from .fading_settings import UNDERWATER
 from .link_settings import EMPTY, LINK_SETTINGS
 from .motion_settings import TRAIN_PROFILES
@@ -42,12 +43,16 @@ def _declaration(role: str, block: Mapping[str, Any]) -> Declaration | None:
 
 
 def _block_settings(role: str, block: Any) -> dict[str, Any]:
-    """Its name and its settings. Its other plain fields are called `role.field`."""
+    """Its name and its settings. Its other plain fields are called `role.field`.
+
+    A user's block has that key for every field, and also the setting that a field is named like.
+    """
     if block is None:
         return {role: EMPTY.get(role, ("none",))[0]}
     declared = _declaration(role, block)
     settings = {} if declared is None else declared.settings
     keys = {setting.argument or key: key for key, setting in settings.items()}
+    shared = role_settings(role) if declared is None and role in ROLES else {}
     return {
         role: block["type"].rpartition(".")[2] if declared is None else declared.name,
         **{
@@ -55,7 +60,20 @@ def _block_settings(role: str, block: Any) -> dict[str, Any]:
             for field, value in block.items()
             if field != "type" and _is_plain(value)
         },
+        **{key: block[key] for key in shared if key in block and _is_plain(block[key])},
     }
+
+
+def block_names(role: str, blocks: list[Any]) -> list[str]:
+    """For labels. Blocks of one class are told apart by their fields, or else by a number."""
+    each = [{role: b} if isinstance(b, str) else _block_settings(role, describe(b)) for b in blocks]
+    names = []
+    for own in each:
+        peers = [one for one in each if one[role] == own[role] and len(one) > 1]
+        keys = [key for key in own if any(one.get(key) != own[key] for one in peers)]
+        keys = [key for key in keys if "." not in key or key.partition(".")[2] not in keys]
+        names.append(", ".join([own[role], *(f"{key}={own[key]}" for key in keys)]))
+    return [name if names.count(name) == 1 else f"{name}-{i}" for i, name in enumerate(names, 1)]
 
 
 @cache

@@ -78,7 +78,7 @@ UNDERWATER = [0, 0.6e-3, 1.3e-3, 2.2e-3, 3.3e-3, 4.6e-3], [0, -2, -4, -7, -10, -
 _SPREAD_KEYS = {"max_doppler", "speed_kmh"}
 
 
-def _max_doppler(get: Settings, grid: Grid) -> Any:
+def max_doppler_of(get: Settings, grid: Grid) -> Any:
     if get("speed_kmh") is None:
         return get("max_doppler")
     if get("max_doppler") is not None:
@@ -87,7 +87,7 @@ def _max_doppler(get: Settings, grid: Grid) -> Any:
 
 
 def _paper_estimation(get: Settings, grid: Grid) -> Fading:
-    highest = _max_doppler(get, grid)
+    highest = max_doppler_of(get, grid)
     step = (
         grid.doppler_resolution if highest is None else check.number("max_doppler", highest, 0) / 4
     )
@@ -107,7 +107,7 @@ def _with_spread(fading: Fading, get: Settings, grid: Grid) -> Fading:
     """A preset's speed is for a profile that says nothing of Doppler; the user's own, for any."""
     is_own = bool(get.own & _SPREAD_KEYS)
     if fading.dopplers is None or is_own:
-        highest = _max_doppler(get, grid)
+        highest = max_doppler_of(get, grid)
         if highest is not None and not is_own and np.any(fading.max_doppler):
             check.warn(
                 f"the preset's Doppler of {highest:g} Hz replaces the profile's own; "
@@ -130,7 +130,7 @@ def _clustered(name: str, get: Settings, grid: Grid) -> CDL:
         "direction": "downlink" if get.values.get("users") is None else "uplink"
     }
     options |= get.given("direction", "heading_deg", "doppler_shift")
-    plain = CDL(name, get("delay_spread"), _max_doppler(get, grid) or 0.0, **options)
+    plain = CDL(name, get("delay_spread"), max_doppler_of(get, grid) or 0.0, **options)
     unit_checks.check_delay_spread(get("delay_spread"), plain.delays.max(), grid)
     base, terminal = (sender, receiver) if plain.direction == "downlink" else (receiver, sender)
     return replace(plain, base=base, terminal=terminal)
@@ -152,7 +152,7 @@ def _channel(get: Settings, grid: Grid) -> CDL | Fading | Train | Multipath | No
         if name in CDL_NAMES:
             return _clustered(name, get, grid)
         if name in TRAIN_PROFILES:
-            return train_of(name, get, grid, _max_doppler(get, grid) or 0.0)
+            return train_of(name, get, grid, max_doppler_of(get, grid) or 0.0)
         profile = _named(name, get, grid)
     if "delay_spread" in get.used:
         unit_checks.check_delay_spread(get("delay_spread"), max(profile.delays), grid)

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from .. import _checks as check
-from .._blocks import DECLARED, Context, Declaration, Setting, Settings
+from .._blocks import DECLARED, Context, Declaration, Given, Setting, Settings
 from ..channel.correlation import LEVELS
 from ..channel.paths import Spread, in_bins
 from ..coding.transport_block import chosen_mcs
@@ -18,6 +18,7 @@ from .motion_settings import in_one_frame
 from .users_settings import USERS_SETTINGS
 
 OFFSETS = DECLARED["sync"]["offsets"]
+ROLES = ("estimator", "waveform", "detector", "beamformer", "code")
 # For a role that may stay empty, the name for that and its meaning.
 EMPTY = {
     "waveform": ("ideal", "the paper's pulses"),
@@ -114,8 +115,15 @@ def link_settings() -> dict[str, Setting]:
 LINK_SETTINGS = link_settings()
 
 
-def chosen(role: str, name: Any) -> Declaration | None:
-    """The block that a setting's value names; None if it leaves the role empty."""
+def is_block(key: str, value: Any) -> bool:
+    """Whether a setting's value is a block itself, and not a name or anything else."""
+    return key in ROLES and not isinstance(value, str | int | float | list | tuple | dict | None)
+
+
+def chosen(role: str, name: Any) -> Declaration | Given | None:
+    """The block that a setting's value names or is; None if it leaves the role empty."""
+    if is_block(role, name):
+        return Given(role, name)
     blocks = dict(sorted(DECLARED[role].items()))
     aliases = {alias: block.name for block in blocks.values() for alias in block.aliases}
     names = [*EMPTY.get(role, ())[:1], *blocks]
@@ -132,6 +140,10 @@ def _context(get: Settings) -> Context:
     )
     is_estimated = get("estimator") is not None and bool(chosen("estimator", get("estimator")))
     fading = build_fading(get, grid, is_estimated=is_estimated)
+    return context_of(get, grid, fading, is_estimated=is_estimated)
+
+
+def context_of(get: Settings, grid: Grid, fading: Any, *, is_estimated: bool) -> Context:
     spread = Spread(0, 0) if fading is None else fading.spread(grid.sample_rate)
     spread = in_one_frame(spread, get, grid)
     longest = math.ceil(in_bins("delays", spread.max_delay, grid.sample_rate))
@@ -143,7 +155,7 @@ def _context(get: Settings) -> Context:
     return Context(get, grid, fading, longest, spread.max_doppler)
 
 
-def _blocks(context: Context, **names: Any) -> dict[str, Any]:
+def link_arguments(context: Context, **names: Any) -> dict[str, Any]:
     """The arguments of `Link` for the block that each role names."""
     arguments: dict[str, Any] = {}
     for role, name in names.items():
@@ -152,7 +164,7 @@ def _blocks(context: Context, **names: Any) -> dict[str, Any]:
     return arguments
 
 
-def _constellation(get: Settings) -> Any:
+def constellation_of(get: Settings) -> Any:
     if (scheme := chosen_mcs(get)) is None:
         return get("constellation")
     if "mcs" in get.own and (rivals := get.own & {"constellation", "code_rate"}):
@@ -163,7 +175,7 @@ def _constellation(get: Settings) -> Any:
 
 def link_from(get: Settings) -> Link:
     context = _context(get)
-    arguments = _blocks(
+    arguments = link_arguments(
         context, **{r: get(r) for r in ("estimator", "waveform", "detector", "beamformer")}
     )
     arguments |= get.given(
@@ -178,8 +190,8 @@ def link_from(get: Settings) -> Link:
     if get.given(*OFFSETS.settings):
         arguments["sync"] = OFFSETS.build(context)
     fading = on_doppler_grid(context.fading, get, context.grid, arguments.get("waveform"))
-    uncoded = Link(context.grid, fading, _constellation(get), **arguments)
-    coding = _blocks(context._replace(link=uncoded), code=get("code"))
+    uncoded = Link(context.grid, fading, constellation_of(get), **arguments)
+    coding = link_arguments(context._replace(link=uncoded), code=get("code"))
     return replace(uncoded, **coding) if coding else uncoded
 
 

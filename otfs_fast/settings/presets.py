@@ -7,7 +7,10 @@ from typing import Any
 from .. import _checks as check
 from .._blocks import Settings
 from .._units import SHARES, quantity, share
+from ..link.link import Link
+from ..link.users import MultiUser
 from ..modulation.carrier import own_detector
+from .changed_link import changed, prefix_of
 from .link_settings import LINK_SETTINGS, check_key, chosen, link_from
 from .users_settings import with_users
 
@@ -143,11 +146,17 @@ def _in_hertz(settings: Mapping[str, Any]) -> dict[str, Any]:
     return worked
 
 
-def build_link(name: str | None, overrides: Mapping[str, Any]) -> tuple[Any, set[str]]:
+def build_link(
+    name: str | Link | MultiUser | None, overrides: Mapping[str, Any]
+) -> tuple[Any, set[str]]:
     """The link or its users, and the overrides that had no effect on it."""
     for key in overrides:
         check_key(key, LINK_SETTINGS)
     overrides = {key: _in_base_unit(key, value) for key, value in overrides.items()}
+    if isinstance(name, Link | MultiUser):
+        kept = {**vars(name.grid), "prefix": prefix_of(name) or DEFAULTS["prefix"]}
+        get = Settings(_in_hertz({**kept, **overrides}), overrides)
+        return changed(name, get), set(overrides) - get.used
     named = {} if name is None else PRESETS[check.choice("preset", name, PRESETS)]
     base = {**DEFAULTS, **named}
     implied = {}

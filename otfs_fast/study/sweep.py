@@ -21,8 +21,11 @@ from ..engine.tally import Stop
 from ..io.files import PathLike
 from ..io.path_set import MAX_VALUES, read_paths
 from ..io.tap_table import open_tap_table
+from ..link.link import Link
+from ..link.users import MultiUser
 from ..results.result import Result
-from ..settings.link_settings import LINK_SETTINGS, check_key, refuse_unused
+from ..settings.curve_settings import block_names
+from ..settings.link_settings import LINK_SETTINGS, check_key, is_block, refuse_unused
 from ..settings.presets import PRESETS, build_link
 from ..settings.scene_settings import SCENE_SETTINGS
 from ..simulation.measures import Measure
@@ -148,6 +151,8 @@ def _words(key: str, value: Any) -> list[Any]:
         return [os.fspath(value)]
     if key == "profile" and not isinstance(value, str | int | float | list):
         return [value]  # a fading model or paths
+    if is_block(key, value) or (key == "preset" and isinstance(value, Link | MultiUser)):
+        return [value]
     text = check.instance(key, value, str)
     is_whole = key in FILE_SETTINGS or key in ("label", "path_axes")
     return [text] if is_whole else [word.strip() for word in text.split(",")]
@@ -188,7 +193,9 @@ def values_of(key: str, given: Any) -> list[Any]:
     else:
         values = _numbers(key, listed)
     check.integer(f"the number of values in {key}", len(values), 1, MAX_POINTS)
-    return values if key == "profile" else list(dict.fromkeys(values))
+    if all(isinstance(one, str | int | float | None) for one in values):
+        return list(dict.fromkeys(values))
+    return values
 
 
 def _single(key: str, given: Any) -> Any:
@@ -259,8 +266,11 @@ def _choices(key: str, values: list[Any], settings: Mapping[str, Any]) -> dict[s
         return {name: {"profile": one} for name, one in zip(names, profiles, strict=True)}
     if key == "grid":
         return {one: _sides(one) for one in values}
+    if any(is_block(key, one) for one in values):
+        names = block_names(key, values)
+        return {name: {key: one} for name, one in zip(names, values, strict=True)}
     return {
-        str(one) if key != "profile" or isinstance(one, str) else f"custom-{i + 1}": {key: one}
+        str(one) if isinstance(one, str | int | float | None) else f"custom-{i + 1}": {key: one}
         for i, one in enumerate(values)
     }
 
@@ -348,12 +358,15 @@ def sweep(
     All curves see the same bits, fading and noise, so their differences are paired.
 
     Args:
-        preset: The link to start from, or a list of them.
+        preset: What to start from: a preset's name, a `Link`, an `Uplink` or a `Downlink`, or a
+            list of them. Only a name lets the grid change.
         out: A result file to keep up to date and resume from, as `simulate_to_file` does.
         threads: As for `simulate`, and so are `executor`, `workers`, `progress`, `resume` and
             `measures`.
         **settings: The keys of a scenario file, the run's too (`snr_db`, `frames`). A list, a
             `range`, an array or text such as `"0:100:500"` sweeps one. None leaves a number unset.
+            A `waveform`, `detector`, `estimator`, `code` or `beamformer` may be a block itself.
+            If yours is a dataclass, a setting such as `iterations` changes its field of that name.
 
     Examples:
         >>> result = of.sweep("eva-500kmh", N=4, speed_kmh="0:250:500", snr_db=10, frames=2)

@@ -1,5 +1,7 @@
 """Convolutional codes without feedback, and their BCJR decoder."""
 
+from __future__ import annotations
+
 from dataclasses import KW_ONLY, dataclass, replace
 from fractions import Fraction
 from functools import cached_property

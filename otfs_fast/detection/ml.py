@@ -1,5 +1,7 @@
 """Maximum-likelihood detection."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial

@@ -1,5 +1,7 @@
 """The rate that a link's channel can carry, for one user or several."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable
 

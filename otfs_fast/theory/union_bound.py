@@ -1,5 +1,7 @@
 """The union bound on the BER of maximum likelihood, and the diversity order behind it."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import replace
 

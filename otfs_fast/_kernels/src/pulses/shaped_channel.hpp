@@ -14,6 +14,7 @@ template <class T> class ShapedChannel {
     using V = Vec<T>;
     using C = CVec<T>;
     static constexpr int W = LANES<T>;
+    static constexpr Index MOST_TOGETHER = 64;  // paths summed between two checkpoints
     Worker &worker;
     const ShapedModel &model;
     const Index M, N, pairs, plane;
@@ -26,6 +27,7 @@ template <class T> class ShapedChannel {
     const double *delays, *dopplers;
     Index *live, live_count;  // the paths that have a gain
     double *shifts;           // the distinct Dopplers
+    Cx<double> *delay_turns;  // exp(-j 2 pi doppler delay)
     Index terms, lead;
     bool has_nodes, is_still;
     double centre, span;
@@ -50,21 +52,29 @@ template <class T> class ShapedChannel {
         return T(model.spectrum[i] + (place - i) * (model.spectrum[i + 1] - model.spectrum[i]));
     }
 
-    // The transform of A(n - delay) over n, at frequencies from `start`, within [0, 1), by `step`.
-    // For a sinc it leaves out the Doppler shift, and serves `cell_gains` alone.
-    __attribute__((noinline)) C path_spectrum(Index p, double start, double step) const {
+    // Calls `visit(f, sizes)` for each alias of the frequencies from `start`, within [0, 1), by
+    // `step`, with the transform of A from `f` on. For a sinc it leaves out the Doppler shift.
+    template <class Visit>
+    INLINE void for_aliases(double doppler, double start, double step, Visit visit) const {
         const bool is_flat = model.pulse != PULSE_BY_TABLE;
         const double edge = is_flat ? 0.5 : model.edge;
-        C sum = {};
         for (double f = start - floor(start + (W - 1) * step + edge + 1e-9); f < edge; f++) {
             V sizes;
             for (int i = 0; i < W; i++) {
                 const double own = f + i * step;
                 lane(sizes, i) = is_flat ? fabs(own + 1e-9) < edge
-                                         : pulse_spectrum(own) * pulse_spectrum(own + dopplers[p]);
+                                         : pulse_spectrum(own) * pulse_spectrum(own + doppler);
             }
-            sum += phasor_ramp<T>(-f * delays[p], -step * delays[p]) * sizes;
+            visit(f, sizes);
         }
+    }
+
+    // The transform of A(n - delay) over n.
+    __attribute__((noinline)) C path_spectrum(Index p, double start, double step) const {
+        C sum = {};
+        for_aliases(dopplers[p], start, step, [&](double f, V sizes) {
+            sum += phasor_ramp<T>(-f * delays[p], -step * delays[p]) * sizes;
+        });
         return sum;
     }
 
@@ -143,28 +153,70 @@ template <class T> class ShapedChannel {
         return responses.data + ((strip * pairs + pair) * terms + term) * segments->size;
     }
 
-    void add_path(Index p) const {
+    // Adds a vector of path p's spectrum to each pair's sum, which are a segment apart.
+    INLINE void add_to_pairs(Index p, C spectrum, C *sums) const {
+        for (Index pair = 0; pair < pairs; pair++)
+            add_product(sums[pair * segments->size], spectrum,
+                        cast<T>(gains[pair * model.paths.count + p] * delay_turns[p]));
+    }
+
+    // For each pair of antennas, the spectrum of `count` paths that share a Doppler shift.
+    __attribute__((noinline)) void sum_spectra(const Index *paths, Index count, C *sums) const {
+        const Index size = segments->size;
+        const double step = 1.0 / segments->length, doppler = dopplers[paths[0]];
+        const Index used = segments->is_whole() ? size : ceil_div(size, W);
+        for (Index pair = 0; pair < pairs; pair++) memset(sums + pair * size, 0, used * sizeof(C));
+        auto add_vector = [&](Index i, Index k, V inside) {
+            for_aliases(doppler, k * step, step, [&](double f, V sizes) {
+                for (Index j = 0; j < count; j++) {
+                    const double delay = delays[paths[j]];
+                    const C ramp = phasor_ramp<T>(-f * delay, -step * delay);
+                    add_to_pairs(paths[j], ramp * (sizes * inside), sums + i);
+                }
+            });
+        };
+        if (model.pulse == PULSE_SINC)
+            for (Index j = 0; j < count; j++) {
+                C *spectrum = sums + pairs * size;
+                sinc_spectrum(paths[j], spectrum);
+                segments->for_frequencies([&](Index i, Index, V inside) {
+                    add_to_pairs(paths[j], spectrum[i] * inside, sums + i);
+                });
+            }
+        else if (segments->is_whole())
+            segments->for_frequencies(add_vector);
+        else
+            for (Index i = 0; i < used; i++) add_vector(i, i * W, splat<V>(1));
+    }
+
+    // Moves the next live paths with the Doppler shift of `live[first]` beside it, and counts them.
+    Index gather(Index first) {
+        Index end = first + 1;
+        for (Index i = end; i < live_count && end - first < MOST_TOGETHER; i++)
+            if (const Index p = live[i]; dopplers[p] == dopplers[live[first]])
+                live[i] = live[end], live[end++] = p;
+        return end - first;
+    }
+
+    // Paths on a lattice, as an estimate's are, cost little more than one for each Doppler shift.
+    void add_paths(const Index *paths, Index count) const {
         const Index size = segments->size;
         const bool is_whole = segments->is_whole();
-        const double step = 1.0 / segments->length, doppler = dopplers[p];
-        C *spectrum = scratch.data;
-        if (model.pulse == PULSE_SINC) sinc_spectrum(p, spectrum);
-        if (is_whole)
-            segments->for_frequencies([&](Index i, Index k, V inside) {
-                if (model.pulse != PULSE_SINC) spectrum[i] = path_spectrum(p, k * step, step);
-                spectrum[i] = spectrum[i] * inside;
-            });
-        for (Index k = 0; !is_whole && k < size; k += W)
-            spectrum[k / W] = path_spectrum(p, k * step, step);
+        const double doppler = dopplers[paths[0]];
+        for (Index j = 0; j < count; j++)
+            delay_turns[paths[j]] =
+                get_lane(phasor_ramp<double>(-doppler * delays[paths[j]], 0), 0);
+        sum_spectra(paths, count, scratch.data);
         for (Index term = 0; term < terms; term++) {
             if (!has_nodes && shifts[term] != doppler) continue;
             const double within = has_nodes ? (doppler - centre) * span * (node(term) + 1) / 2 : 0;
             for (Index s = 0; s < segments->strips; s++) {
-                const double start = (segments->first + s * W) * M + model.origin - delays[p];
-                const C turns =
-                    phasor_ramp<T>(doppler * start + within, is_whole ? 0 : doppler * M);
+                const double start = (segments->first + s * W) * M + model.origin;
+                const C factor =
+                    phasor_ramp<T>(doppler * start + within, is_whole ? 0 : doppler * M) *
+                    T(1.0 / segments->length);
                 for (Index pair = 0; pair < pairs; pair++) {
-                    const C factor = turns * cast<T>(gains[pair * model.paths.count + p] * step);
+                    const C *spectrum = scratch.data + pair * size;
                     C *__restrict out = response(s, pair, term);
                     if (is_whole)
                         segments->for_frequencies(
@@ -200,7 +252,8 @@ template <class T> class ShapedChannel {
           at_transmitter(new_streams(worker, model.n_tx, M, N)),
           at_receivers(new_streams(worker, model.n_rx, M, N)),
           live(allocate<Index>(worker, model.paths.count)),
-          shifts(allocate<double>(worker, model.paths.count)) {}
+          shifts(allocate<double>(worker, model.paths.count)),
+          delay_turns(allocate<Cx<double>>(worker, model.paths.count)) {}
 
     __attribute__((noinline)) void select(Index frame) {
         const Index count = model.paths.count;
@@ -219,8 +272,12 @@ template <class T> class ShapedChannel {
         set_weights();
         const Index total = segments->strips * pairs * terms * segments->size;
         memset(responses.reserve(worker, total), 0, total * sizeof(C));
-        scratch.reserve(worker, (model.n_tx + 2) * segments->size);
-        for (Index i = 0; i < live_count; i++) checkpoint_every(8, i, worker), add_path(live[i]);
+        scratch.reserve(worker, (pairs + 2) * segments->size);
+        for (Index i = 0, together; i < live_count; i += together) {
+            checkpoint(worker);
+            together = gather(i);
+            add_paths(live + i, together);
+        }
     }
 
     // Both take and give one plane of M samples by N slots for each antenna. `out` may be `in`.

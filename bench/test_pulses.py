@@ -3,7 +3,7 @@
 import numpy as np
 import pulse_baselines as baselines
 import pytest
-from cases import Case
+from cases import Case, point_ber
 
 import otfs_fast as of
 
@@ -29,3 +29,20 @@ def test_against_a_dense_solve(measure, side):
     jobs = {"otfs-fast, EP": case.detect, "otfs-fast, LMMSE": lambda: case.detect(of.LMMSE())}
     job, rounds = jobs.get(side, lambda: baselines.lmmse_dense(*given)), 3 if side in jobs else 1
     measure("zak-veh-a at 14 dB, per frame", side, job, case.frames, case.ber, rounds)
+
+
+ESTIMATED = {
+    "zak-veh-a at 14 dB": ("zak-veh-a", {}, 14),
+    "ODDM on eva-realistic at 12 dB": ("eva-realistic", {"waveform": "oddm"}, 12),
+}
+
+
+@pytest.mark.parametrize("name", ESTIMATED)
+def test_data_aided(measure, name):
+    (preset, settings, snr_db), frames = ESTIMATED[name], 64
+    link = of.preset(preset, estimator="data-aided", **settings)
+
+    def job():
+        return of.simulate(link, snr_db, frames=frames, seed=1, threads=1)
+
+    measure("DataAided on shaped pulses, per frame", name, job, frames, point_ber, 3)

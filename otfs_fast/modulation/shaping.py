@@ -74,13 +74,29 @@ class Shaping:
         """The length of the signal, in delay bins."""
         return self.sent.stop - self.sent.start + 2 * self.run_out
 
+    def windowed(self, streams: Array, *, sending: bool) -> Array:
+        """One period a row, repeated under the transmitter's window or the receiver's."""
+        places, weights = _extension(self, sending, streams.real.dtype)
+        return streams.take(places, axis=1) * weights
+
+    def folded(self, values: Array, *, sending: bool) -> Array:
+        """The adjoint of `windowed`."""
+        window, period = self.sent if sending else self.received, self.M * self.N
+        start, stop = window.start, window.stop
+        windowed = values * _extension(self, sending, values.real.dtype)[1]
+        streams = np.zeros((len(values), period), values.dtype)
+        for first in range(start // period * period, stop, period):
+            low, high = max(first, start), min(first + period, stop)
+            streams[:, low - first : high - first] += windowed[:, low - start : high - start]
+        return streams
+
     def send(self, streams: Array, factor: int, threads: int, *, sending: bool = True) -> Array:
         """One period a row, to samples at `factor` a bin; or else the adjoint of `receive`."""
         response = _filter(self, factor, streams.dtype)
-        places, weights = _extension(self, sending, streams.real.dtype)
+        windowed = self.windowed(streams, sending=sending)
         first = 0 if sending else self.received.start - self.sent.start
         padded = np.zeros((len(streams), response.shape[1]), streams.dtype)
-        np.multiply(streams[:, places], weights, out=padded[:, first : first + places.size])
+        padded[:, first : first + windowed.shape[1]] = windowed
         spectra = scipy.fft.fft(padded, overwrite_x=True, workers=threads)[:, None] * response
         spectra = spectra.reshape(len(streams), response.size)
         samples = scipy.fft.ifft(spectra, overwrite_x=True, workers=threads)
@@ -88,20 +104,13 @@ class Shaping:
 
     def receive(self, samples: Array, factor: int, threads: int, *, sending: bool = False) -> Array:
         """The matched filter, a window, and the sum over the periods: the adjoint of `send`."""
-        response, period = _filter(self, factor, samples.dtype), self.M * self.N
+        response = _filter(self, factor, samples.dtype)
         spectra = scipy.fft.fft(samples, response.size, workers=threads)
         spectra = spectra.reshape(len(samples), *response.shape)
         spectra *= response.conj() / factor
         filtered = scipy.fft.ifft(spectra.sum(axis=1), overwrite_x=True, workers=threads)
-        weights = _extension(self, sending, samples.real.dtype)[1]
-        window = self.sent if sending else self.received
-        start, stop = window.start, window.stop
-        windowed = filtered[:, start - self.sent.start : stop - self.sent.start] * weights
-        streams = np.zeros((len(samples), period), samples.dtype)
-        for first in range(start // period * period, stop, period):
-            low, high = max(first, start), min(first + period, stop)
-            streams[:, low - first : high - first] += windowed[:, low - start : high - start]
-        return streams
+        window, first = self.sent if sending else self.received, self.sent.start
+        return self.folded(filtered[:, window.start - first : window.stop - first], sending=sending)
 
 
 @lru_cache(maxsize=16)

@@ -38,17 +38,17 @@ def _fast(sizes: Array) -> Array:
     return FAST_SIZES[np.searchsorted(FAST_SIZES, sizes)]
 
 
-def _reaches(pulse: Pulse, dopplers: Array, errors: Array) -> Array:
+def reaches(pulse: Pulse, dopplers: Array, errors: Array) -> Array:
     """For each frame, the bins beyond which a path's response has no more than `errors`."""
     fastest = np.clip(abs(dopplers).max(axis=1), LEAST_SHIFT, 1)
-    shifts, reaches = 4.0 ** np.ceil(np.log2(fastest) / 2), np.empty(len(dopplers))
+    shifts, bins = 4.0 ** np.ceil(np.log2(fastest) / 2), np.empty(len(dopplers))
     for shift in np.unique(shifts):
         # A large shift leaves so little response that it may seem to end sooner than a small one's.
         counts = [
             _count_above(pulse.response_tails(s), errors) for s in (LEAST_SHIFT, min(shift, 0.25))
         ]
-        np.copyto(reaches, np.maximum(*counts), where=shifts == shift)
-    return reaches
+        np.copyto(bins, np.maximum(*counts), where=shifts == shift)
+    return bins
 
 
 def _count_above(falling: Array, levels: Array) -> Array:
@@ -66,7 +66,7 @@ def plan_of(shaping: Shaping, paths: PathArrays, errors: Array | float) -> Plan:
         whole = np.full(len(gains), longest + advance + 1)
     else:
         spectrum = None if pulse is None else pulse.table()
-        reach = np.zeros(len(gains)) if pulse is None else _reaches(pulse, dopplers, errors)
+        reach = np.zeros(len(gains)) if pulse is None else reaches(pulse, dopplers, errors)
         is_active = gains.any(axis=(1, 2)) & (delays <= longest + reach[:, None])
         gains = gains if is_active.all() else gains * is_active[:, None, None]
         last = np.ceil(delays.max(axis=1, where=is_active, initial=0))

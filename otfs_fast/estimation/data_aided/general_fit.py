@@ -1,8 +1,8 @@
 """Fits a BEM through any waveform, by conjugate gradients on products with its own maps.
 
-With `s_d` the sent samples after delay function `d`, and `v_q` Doppler function `q`:
+With `A` as in products.py:
 
-    A c = demodulate(sum_q v_q sum_d c[d, q] s_d),    c = (A^H W A + prior^-1)^-1 A^H W y
+    c = (A^H W A + prior^-1)^-1 A^H W y
 
 A step takes one demodulation and one adjoint of it, however many functions there are. The weights
 `W`, the errors and the stopping rule are those of src/estimation/bem/fit.cpp with a guard of rows.
@@ -10,6 +10,7 @@ A step takes one demodulation and one adjoint of it, however many functions ther
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -20,8 +21,9 @@ from .bem import Basis, BemRange, arcsine, principal_paths
 from .bem_fit import LEAST_NOISE, SILENCE, BemFit, FitState, SoftSymbols
 from .convergence import IterationLimit, is_significant
 from .pilots import random_phases
+from .products import FilterBank, Products, bank_of
 
-MAX_ENTRIES, ENTRIES_AT_ONCE = 2**26, 2**18
+MAX_ENTRIES, ENTRIES_AT_ONCE = 2**26, 2**19
 # The waveform is measured on at least this many cells, and this many of each row.
 PROBED_CELLS, PROBED_COLUMNS = 2048, 64
 PROBED_ERRORS = 4
@@ -33,9 +35,9 @@ class GeneralDesign(NamedTuple):
 
     Attributes:
         scale: The factor on received frames that leaves their noise the variance of the samples'.
-        rotations: The Doppler functions on the samples, times `scale`.
         data_shares: Of the data's power, in each received row.
-        pilot_responses: Through each delay function, `(n_tx * delays, rows, N)`.
+        pilot_responses: Through each delay function, `(n_tx * delays, rows, at most N)`. Each
+            row is in coordinates of its own, which keep its inner products.
         noise_gain: The noise's power where a fit's errors are, over its mean. A receiver's window
             raises both in the same cells.
         is_ambiguous: Whether the pilot's responses to the strongest functions are almost alike.
@@ -44,7 +46,7 @@ class GeneralDesign(NamedTuple):
     maps: SampleMaps
     basis: Basis
     scale: float
-    rotations: Array
+    bank: FilterBank
     data_shares: Array
     pilot_responses: Array
     noise_gain: float
@@ -105,13 +107,15 @@ def general_design(
 
     of_pilot = _responses(maps, known, basis.delays.points, middle)[:, 0]
     by_function = scale * np.einsum("pd,ptmn->tdmn", basis.delays.gains, of_pilot)
-    responses = np.ascontiguousarray(by_function).reshape(-1, *by_function.shape[2:])
+    by_row = by_function.reshape(-1, *by_function.shape[2:]).transpose(1, 2, 0)
+    responses = np.ascontiguousarray(np.linalg.qr(by_row, mode="r").transpose(2, 0, 1))
 
     delayed = basis.delays.gains.T[:2] @ maps.delayed(known[None, :1], basis.delays.points, 1)[0, 0]
     strongest = maps.demodulate(delayed[:, None] * rotations[:2], 1).reshape(-1, like_noise.size)
     seen = np.linalg.svd(strongest, compute_uv=False) ** 2
     is_ambiguous = seen[-1] < LEAST_SEEN * seen[0]
-    design = GeneralDesign(maps, basis, scale, rotations, shares, responses, 1.0, is_ambiguous)
+    bank = bank_of(maps, basis, reach.shift)
+    design = GeneralDesign(maps, basis, scale, bank, shares, responses, 1.0, is_ambiguous)
     return design._replace(noise_gain=_noise_gain(design, data[:1, None]))
 
 
@@ -121,7 +125,7 @@ def _noise_gain(design: GeneralDesign, x: Array) -> float:
     errors = random_phases((1, PROBED_ERRORS, 1, *priors.shape)) / np.sqrt(
         1 / priors + 100 * x.size
     )
-    responses = _Products(design, x, 1).forward(errors)
+    responses = Products(design.bank, x, design.scale, 1).forward(errors)
     seen = design.scale * design.maps.demodulate_adjoint(responses, 1)
     return float(np.sum(abs(seen) ** 2) / np.sum(abs(responses) ** 2))
 
@@ -134,29 +138,6 @@ def _row_energies(frames: Array) -> Array:
 def _total(terms: Array) -> Array:
     """Over each receive antenna's coefficients."""
     return terms.real.sum(axis=(2, 3, 4), keepdims=True)
-
-
-class _Products:
-    """`A` and its adjoint. Coefficients are `(frames, n_rx, n_tx, delays, dopplers)`."""
-
-    def __init__(self, design: GeneralDesign, x: Array, threads: int) -> None:
-        self.maps, self.threads, self.gains = design.maps, threads, design.basis.delays.gains
-        delayed = self.maps.delayed(x, design.basis.delays.points, threads)
-        self.signals = delayed.reshape(len(x), 1, -1, delayed.shape[3])
-        self.rotations = design.rotations.astype(x.dtype)
-
-    def forward(self, c: Array) -> Array:
-        gains = (self.gains @ c).astype(self.signals.dtype).reshape(*c.shape[:2], -1, c.shape[4])
-        by_doppler = gains.swapaxes(2, 3) @ self.signals
-        by_doppler *= self.rotations
-        return self.maps.demodulate(by_doppler.sum(axis=2), self.threads)
-
-    def adjoint(self, y: Array) -> Array:
-        samples = self.maps.demodulate_adjoint(y, self.threads)
-        sums = self.signals @ (samples.conj()[:, :, None] * self.rotations).swapaxes(2, 3)
-        return (
-            self.gains.T @ sums.reshape(*y.shape[:2], -1, len(self.gains), sums.shape[3])
-        ).conj()
 
 
 class _Posterior:
@@ -194,7 +175,7 @@ class _Posterior:
 
 
 def _descend(
-    A: _Products,
+    A: Products,
     c: Array,
     residual: Array,
     weights: Array,
@@ -230,25 +211,35 @@ class GeneralFit(BemFit):
         """In the frames as they came."""
         return super().error_var / self.design.scale**2
 
+    @cached_property
+    def _of_pilot(self) -> Products:
+        return self._products(self.pilot.known[None])
+
+    def _products(self, x: Array) -> Products:
+        frames = x.astype(self.y.dtype, copy=False)
+        return Products(self.design.bank, frames, self.design.scale, self.threads)
+
+    def without_pilot(self) -> Array | None:
+        if not self.pilot.is_removed:
+            return None
+        return self.y - self._of_pilot.received(self.state.coefficients)
+
     def update(self, symbols: SoftSymbols | None, limit: IterationLimit) -> None:
-        design, threads, pilot = self.design, self.threads, self.pilot.known.astype(self.y.dtype)
-        functions = max(
-            len(pilot) * design.basis.delay_shares.size, self.y.shape[1] * len(design.rotations)
-        )
-        step = max(ENTRIES_AT_ONCE // (functions * design.rotations.shape[1]), 1)
-        of_pilot = _Products(design, pilot[None], threads) if symbols is None else None
+        bank, pilot = self.design.bank, self.pilot.known.astype(self.y.dtype)
+        signals = max(len(pilot) * bank.mixing.shape[1], self.y.shape[1])
+        step = max(ENTRIES_AT_ONCE // (signals * bank.rotations[16].shape[1]), 1)
         for first in range(0, len(self.y), step):
             part = slice(first, first + step)
             state = FitState(*(array[part] for array in self.state))
-            if symbols is not None:
-                A = _Products(design, symbols.means[part] + pilot, threads)
-                self._solve(part, state, A, symbols.variances[part, None, :, 0], limit)
-            elif of_pilot is not None:
+            if symbols is None:
                 state.coefficients[:], state.excess[:] = 0, 0
-                self._solve(part, state, of_pilot, np.ones((1, 1, len(pilot))), limit)
+                self._solve(part, state, self._of_pilot, np.ones((1, 1, len(pilot))), limit)
+            else:
+                A = self._products(symbols.means[part] + pilot)
+                self._solve(part, state, A, symbols.variances[part, None, :, 0], limit)
 
     def _solve(
-        self, part: slice, state: FitState, A: _Products, unknown: Array, limit: IterationLimit
+        self, part: slice, state: FitState, A: Products, unknown: Array, limit: IterationLimit
     ) -> None:
         """`unknown` is the data's variance, `(frames, 1, n_tx)`."""
         design, shares, basis = self.design, self.design.data_shares, self.design.basis

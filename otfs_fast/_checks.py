@@ -77,6 +77,13 @@ def set_fields(frozen: object, **values: object) -> None:
         object.__setattr__(frozen, name, value)
 
 
+def copy_with(original: T, **values: object) -> T:
+    """A shallow copy with other values. Unlike `dataclasses.replace`, it checks nothing."""
+    twin = object.__new__(type(original))
+    vars(twin).update(vars(original), **values)
+    return twin
+
+
 def instance(name: str, value: Any, kind: type[T]) -> T:
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be of type {kind.__name__}, got {shown(value)}")

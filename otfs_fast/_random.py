@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -81,6 +81,10 @@ def as_streams(rng: Rng, purpose: int) -> Streams:
     """`purpose` keeps blocks independent even when a user gives them all one seed."""
     if isinstance(rng, Streams):
         return rng
+    return (_seeded if type(rng) is int else _drawn)(rng, purpose)
+
+
+def _drawn(rng: Any, purpose: int) -> Streams:
     try:
         words = np.random.default_rng(rng).integers(2**32, size=4)
     except (TypeError, ValueError):
@@ -91,6 +95,8 @@ def as_streams(rng: Rng, purpose: int) -> Streams:
     entropy = np.array([*words.tolist(), purpose], np.uint32)
     return Streams(tuple(np.random.SeedSequence(entropy).generate_state(4).tolist()))
 
+
+_seeded = lru_cache(maxsize=64)(_drawn)
 
 SYMBOLS, FADING, NOISE, PILOT_NOISE, DETECTOR, IMPORTANCE, IMPAIRMENTS = range(7)
 SNR, NMSE, ORDER = 50, 51, 52

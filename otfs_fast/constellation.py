@@ -263,4 +263,4 @@ def soft_bits(
         parts.append(np.empty((*batch, count * own.bits), precisions.dtype))
         signals.demap(own, given[0], given[1], given[2], None, parts[-1], threads)
     llr = _side_by_side(parts)
-    return np.clip(llr, -MAX_LLR, MAX_LLR, out=llr)
+    return llr.clip(-MAX_LLR, MAX_LLR, out=llr)

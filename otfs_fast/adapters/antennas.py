@@ -4,7 +4,6 @@ Inside a link, frames are `(frames, antennas, rows, N)`, samples `(frames, anten
 `(frames, n_rx, n_tx, P)`. A channel that all frames share has no axis for the frames.
 """
 
-import copy
 from typing import Any, TypeVar
 
 from .. import _checks as check
@@ -38,10 +37,8 @@ def _indexed(paths: Any, index: tuple[Any, ...]) -> Any:
     """As `paths[index]`, but of the same class, and without a copy."""
     if isinstance(paths, ImpulseResponse):
         return paths[index]
-    twin = copy.copy(paths)
     arrays = {name: array[*index, :] for name, array in arrays_of(paths).items()}
-    check.set_fields(twin, **arrays)
-    return twin
+    return check.copy_with(paths, **arrays)
 
 
 def public_paths(arrays: Arrays, paths: Paths) -> Paths:

@@ -71,7 +71,7 @@ class Detected:
             if getattr(self.results[0], name, None) is not None:
                 what = f"the detector's {name}"
                 parts = [check.numeric(what, getattr(one, name), "iuf") for one in self.results]
-                return np.clip(self._of_data(parts), -MAX_LLR, MAX_LLR)
+                return self._of_data(parts).clip(-MAX_LLR, MAX_LLR)
         return None
 
     @property
@@ -117,6 +117,7 @@ class DetectorAdapter:
         self.takes_batches = takes_batches(block)
         self.is_deterministic = bool(getattr(block, "is_deterministic", False))
         self._detect = Method.of(block, "detect", "layout", "prior_llr", "start", "rng", "threads")
+        self._shortened: dict[int, DetectorAdapter] = {}
 
     @property
     def takes_priors(self) -> bool:
@@ -125,7 +126,10 @@ class DetectorAdapter:
     def with_iterations(self, iterations: int) -> "DetectorAdapter | None":
         """The same detector cut short, if a later call can go on from where it stops."""
         if isinstance(self.block, EP) and self.takes_batches:
-            return DetectorAdapter(self.block.with_iterations(iterations))
+            if iterations not in self._shortened:
+                shorter = DetectorAdapter(self.block.with_iterations(iterations))
+                self._shortened[iterations] = shorter
+            return self._shortened[iterations]
         return None
 
     def detect(

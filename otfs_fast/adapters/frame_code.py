@@ -129,19 +129,25 @@ class FrameCode:
         return self._call(self.code.decode, total, self.code.n, threads)
 
     def decode(
-        self, llr: ArrayLike, threads: int | None = None, *, soft_buffer: Any = None
+        self,
+        llr: ArrayLike,
+        threads: int | None = None,
+        *,
+        soft_buffer: Any = None,
+        with_llr: bool = True,
     ) -> Decoding:
-        """Decode a detector's `extrinsic_llr`. A frame is valid if all its words are."""
-        array, signs = (
-            blocks_of("llr", llr, self.n, "iuf"),
-            _scrambler(self.n, self.is_scrambled)[1],
-        )
+        """Decode a detector's `extrinsic_llr`. A frame is valid if all its words are.
+
+        Only feedback needs the result's `llr`, which `with_llr=False` leaves out.
+        """
+        array = blocks_of("llr", llr, self.n, "iuf")
         batch, rows = array.shape[:-1], array.reshape(-1, self.n)
         ordered = self._ordered(rows)
         out = self._decoded_words(ordered, threads, soft_buffer)
         name, frames = "the bits that the code's decode returns", len(rows)
         bits = as_bits(name, self._by_frame(name, getattr(out, "bits", out), frames, self.code.k))
-        posterior, is_valid = getattr(out, "llr", None), getattr(out, "is_valid", None)
+        posterior = getattr(out, "llr", None) if with_llr else None
+        is_valid = getattr(out, "is_valid", None)
         if posterior is not None:
             posterior = self._by_frame("the decoder's llr", posterior, frames, self.code.n)
             posterior = self._padded(posterior.astype(ordered.dtype, copy=False), MAX_LLR)
@@ -149,6 +155,7 @@ class FrameCode:
                 spare = slice(self.words * self.code.n, None)
                 posterior = np.hstack([posterior[:, : spare.start], ordered[:, spare]])
             posterior = self._permuted(posterior, inverse=False)
+            signs = _scrambler(self.n, self.is_scrambled)[1]
             posterior = np.multiply(posterior, signs, out=posterior).reshape(array.shape)
         if is_valid is not None:
             is_valid = self._by_frame("the decoder's is_valid", is_valid, frames, 1)

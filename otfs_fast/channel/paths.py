@@ -465,7 +465,7 @@ class PathArrays(NamedTuple):
 
     def between_single_antennas(self) -> PathArrays:
         """With gains `(frames, 1, 1, P)`."""
-        return self._replace(gains=self.gains[:, None, None])
+        return PathArrays(self.gains[:, None, None], self.delays, self.dopplers)
 
     def frames(self, part: slice | Array) -> PathArrays:
         return PathArrays(*(array[part] for array in self))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Protocol, runtime_checkable
 
@@ -116,7 +116,7 @@ class NrCode(ABC):
     def _encode(self, bits: Array, threads: int) -> Array: ...
 
     @abstractmethod
-    def _groups(self) -> Iterator[tuple[CodeBlock, int]]:
+    def _groups(self) -> Iterable[tuple[CodeBlock, int]]:
         """Each length of code block, and how many in a row have it."""
 
     @abstractmethod
@@ -191,7 +191,7 @@ class NrCode(ABC):
         done, limits = 0, (self.max_iterations, threads)
         for block, count in self._groups():
             if total is None:
-                own, llr = np.split(llr, [count * block.n], axis=1)
+                own, llr = llr[:, : count * block.n], llr[:, count * block.n :]
                 yield block.decode(np.ascontiguousarray(own).reshape(-1, block.n), *limits), count
             else:
                 words = total.llr[..., done : done + count, :].reshape(-1, block.mother_length)

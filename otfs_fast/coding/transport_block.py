@@ -1,9 +1,9 @@
 """A 5G NR transport block: CRCs, and segmentation into LDPC code blocks."""
 
-from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import lru_cache
 from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,41 @@ SHORT_BLOCK = 3824  # the most bits that get the shorter CRC
 
 def _side_by_side(parts: list[Array]) -> Array:
     return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+
+
+class Segments(NamedTuple):
+    """Each of the code `blocks` holds `bits` of the transport block and its `crc`."""
+
+    crc: Crc
+    base_graph: int
+    blocks: int
+    bits: int
+    block_bits: int  # with the code block's own CRC
+    lifting: int
+
+
+@lru_cache(maxsize=128)
+def _segmented(k: int, rate: float) -> Segments:
+    """Section 5.2.2."""
+    crc, graph = CRC24A if k > SHORT_BLOCK else CRC16, choose_base_graph(k, rate)
+    size, most = k + crc.width, BASE_GRAPHS[graph].most_bits
+    count = 1 if size <= most else -(-size // (most - CRC24B.width))
+    bits = -(-size // count)
+    block_bits = bits + (CRC24B.width if count > 1 else 0)
+    return Segments(crc, graph, count, bits, block_bits, choose_lifting_size(graph, block_bits))
+
+
+@lru_cache(maxsize=128)
+def _rate_matched(
+    segments: Segments, n: int, width: int, layers: int, rv: int
+) -> tuple[tuple[CodeBlock, int], ...]:
+    """Each length of code block, and how many in a row have it: section 5.4.2.1."""
+    unit, k = layers * width, segments.block_bits
+    share, longer = divmod(n // unit, segments.blocks)
+    lengths = [share * unit] * (segments.blocks - longer) + [(share + 1) * unit] * longer
+    lengths[-1] += n % unit
+    shape = width, rv, segments.base_graph, segments.lifting
+    return tuple((code_block(k, size, *shape), len(list(same))) for size, same in groupby(lengths))
 
 
 def chosen_mcs(get: Settings) -> MCS | None:
@@ -114,50 +149,34 @@ class TransportBlock(NrCode):
         return self.code_rate is not None
 
     @property
+    def _segments(self) -> Segments:
+        return _segmented(self.k, self.code_rate or self.rate)
+
+    @property
     def base_graph(self) -> int:
         """1 or 2."""
-        return choose_base_graph(self.k, self.code_rate or self.rate)
+        return self._segments.base_graph
 
     @property
     def code_blocks(self) -> int:
         """How many LDPC blocks it is split into."""
-        size, most = self.k + self._crc.width, BASE_GRAPHS[self.base_graph].most_bits
-        return 1 if size <= most else -(-size // (most - CRC24B.width))
+        return self._segments.blocks
 
     @property
     def lifting_size(self) -> int:
         """That of every code block."""
-        return choose_lifting_size(self.base_graph, self._block_bits)
+        return self._segments.lifting
 
-    @property
-    def _crc(self) -> Crc:
-        return CRC24A if self.k > SHORT_BLOCK else CRC16
-
-    @property
-    def _segment_bits(self) -> int:
-        return -(-(self.k + self._crc.width) // self.code_blocks)
-
-    @property
-    def _block_bits(self) -> int:
-        return self._segment_bits + (CRC24B.width if self.code_blocks > 1 else 0)
-
-    def _groups(self) -> Iterator[tuple[CodeBlock, int]]:
-        """Each length of code block, and how many in a row have it: section 5.4.2.1."""
-        count, unit = self.code_blocks, self.layers * self.bits_per_symbol
-        share, longer = divmod(self.n // unit, count)
-        lengths = [share * unit] * (count - longer) + [(share + 1) * unit] * longer
-        lengths[-1] += self.n % unit
-        shape = self.bits_per_symbol, self.rv, self.base_graph, self.lifting_size
-        for length, same in groupby(lengths):
-            yield code_block(self._block_bits, length, *shape), len(list(same))
+    def _groups(self) -> tuple[tuple[CodeBlock, int], ...]:
+        return _rate_matched(self._segments, self.n, self.bits_per_symbol, self.layers, self.rv)
 
     def _encode(self, bits: Array, threads: int) -> Array:
-        frames, count = len(bits), self.code_blocks
-        bits = self._crc.attach(bits)
+        frames, (crc, _, count, segment_bits, block_bits, _) = len(bits), self._segments
+        bits = crc.attach(bits)
         if count > 1:
-            bits = np.pad(bits, [(0, 0), (0, count * self._segment_bits - bits.shape[1])])
-            bits = CRC24B.attach(bits.reshape(-1, self._segment_bits))
-        bits, parts = bits.reshape(frames, count, self._block_bits), []
+            bits = np.pad(bits, [(0, 0), (0, count * segment_bits - bits.shape[1])])
+            bits = CRC24B.attach(bits.reshape(-1, segment_bits))
+        bits, parts = bits.reshape(frames, count, block_bits), []
         for block, repeats in self._groups():
             own, bits = np.ascontiguousarray(bits[:, :repeats]), bits[:, repeats:]
             sent = block.encode(own.reshape(-1, block.k), threads)
@@ -165,14 +184,14 @@ class TransportBlock(NrCode):
         return _side_by_side(parts)
 
     def _joined(self, parts: list[tuple[Decoding, int]], frames: int) -> Decoding:
-        count, groups = self.code_blocks, []
+        (crc, _, count, segment_bits, _, _), groups = self._segments, []
         for out, repeats in parts:
             passed = out.is_valid | out.bits.any(axis=1)  # erasures read as zeros, which pass a CRC
             if count > 1:
                 passed &= CRC24B.holds(out.bits)
             groups.append(
                 (
-                    out.bits[:, : self._segment_bits].reshape(frames, repeats * self._segment_bits),
+                    out.bits[:, :segment_bits].reshape(frames, repeats * segment_bits),
                     out.llr.reshape(frames, repeats * out.llr.shape[1]),
                     passed.reshape(frames, repeats),
                     out.iterations.reshape(frames, repeats),
@@ -181,13 +200,13 @@ class TransportBlock(NrCode):
         bits, posterior, passed, iterations = map(
             _side_by_side, map(list, zip(*groups, strict=True))
         )
-        is_valid = passed.all(axis=1) & self._crc.holds(bits[:, : self.k + self._crc.width])
+        is_valid = passed.all(axis=1) & crc.holds(bits[:, : self.k + crc.width])
         return Decoding(bits[:, : self.k].copy(), posterior, is_valid, iterations.max(axis=1))
 
 
 def resized(code: TransportBlock, n: int, width: int, layers: int) -> TransportBlock:
     """At the same rate, for `n` bits on symbols of `width` bits."""
     if code.code_rate is None:
-        return replace(code, **_at_rate((code.k + code._crc.width) / code.n, n, width))
+        return replace(code, **_at_rate((code.k + code._segments.crc.width) / code.n, n, width))
     k = quantized_size(code.code_rate, n)
     return replace(code, k=k, n=n, bits_per_symbol=width, layers=layers)

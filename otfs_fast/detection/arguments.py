@@ -37,7 +37,7 @@ def normalized(problem: Problem) -> Problem:
         1e-6 <= weakest <= strongest <= 1e6 and quietest * strongest <= least <= most <= 1e6
     )
     if is_ordinary and peak <= MAX_EXCESS:
-        return replace(problem, power=power, scale=scale)
+        return check.copy_with(problem, power=power, scale=scale)
     level = np.maximum(power, 1e-6 * (most if operator.frames == 1 else noise_var))
     is_extreme = (level > 1e6) | ((level < 1e-6) & (level > 1e-300))
     if is_extreme.any():

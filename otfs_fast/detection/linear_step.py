@@ -46,9 +46,12 @@ def _suits_band(problem: Problem, schedule: Schedule) -> Array | bool:
         return schedule.solver == "exact"
     band, precoder = problem.operator.band, on_slots(problem)[1]
     assert band is not None
-    framing, (first, last) = band.framing, delay_range(band.paths)
-    cells, tuning = problem.cells, schedule.tuning
+    framing, cells, tuning = band.framing, problem.cells, schedule.tuning
     is_integer = has_integer_delays(band.paths)
+    is_large = cells > tuning.small_frame and max(tuning.few_rows, tuning.fewest_rows) < framing.M
+    if is_large and band.is_continuous and not np.count_nonzero(is_integer):
+        return False  # the usual, and quick
+    first, last = delay_range(band.paths)
     are_apart = keeps_slots_apart(framing, first, last)
     is_narrow = is_integer & (last - first <= tuning.narrow_band)
     is_narrow &= are_apart | (cells <= tuning.narrow_frame)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array, Shape
+from .._checks import Array, Shape, copy_with
 from ..constellation import Alphabet, Constellation, alphabet
 from ..grid import FrameLayout
 from ..modulation.framing import Framing, to_stream
@@ -85,7 +85,7 @@ class Problem:
         assert self.operator.precoder is not None
         frames = self.y.reshape(-1, framing.rows, framing.N)
         streams = to_stream(framing, self.operator.precoder, frames, self.threads, sending=False)
-        return replace(self, y=streams.reshape(*self.y.shape[:2], -1))
+        return copy_with(self, y=streams.reshape(*self.y.shape[:2], -1))
 
     def take(self, frames: Any, operator: Operator | None = None) -> "Problem":
         """Some of the frames, by a slice or a mask."""

@@ -37,7 +37,7 @@ class Solution(NamedTuple):
     iterations: Array | None = None
 
     def per_cell(self, values: Array) -> Array:
-        return np.repeat(values, self.estimates.shape[1] // values.shape[1], axis=1)
+        return values.repeat(self.estimates.shape[1] // values.shape[1], axis=1)
 
     def cell_precisions(self) -> Array:
         return self.per_cell(self.precisions)

@@ -18,8 +18,9 @@ class Batched:
         self._demodulate = Method.of(wave, "demodulate", "threads")
 
     def _call(self, method: Method, given: Any, axes: int, threads: int | None) -> Array:
-        batch, tail = np.shape(given)[:-axes], np.shape(given)[-axes:]
-        rows = np.reshape(given, (math.prod(batch), *tail))
+        array = np.asarray(given)
+        batch = array.shape[:-axes]
+        rows = array.reshape(math.prod(batch), *array.shape[-axes:])
         if self._takes_batches or not len(rows):
             out = np.asarray(method(rows, threads=threads))
         else:  # copied at once: a block may write each frame's result into the same array

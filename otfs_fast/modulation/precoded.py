@@ -151,8 +151,10 @@ class Precoded:
 
 def _redefines(wave: object, method: str) -> bool:
     """Whether a method, or its inverse, is the user's own."""
-    names = method, {"precode": "unprecode", "modulate": "demodulate"}[method]
-    return any(getattr(type(wave), name, None) is not getattr(Precoded, name) for name in names)
+    for name in method, "unprecode" if method == "precode" else "demodulate":
+        if getattr(type(wave), name, None) is not getattr(Precoded, name):
+            return True
+    return False
 
 
 def has_slots(wave: object) -> TypeGuard[Precoded]:

@@ -155,11 +155,15 @@ def _one_by_one(make: Callable[[int], Operator], own: Shape, sent: Shape, receiv
 
 
 def _of_channel(H: Any) -> Given:
+    shapes = H.batch_shape, H.sent_shape, H.received_shape
+
     def make(number: int) -> Operator:
         return _of_subclass(replace(H, paths=H.paths[np.unravel_index(number, H.batch_shape)]))
 
-    each = _one_by_one(make, H.batch_shape, H.sent_shape, H.received_shape)
-    return each._replace(operator=lambda *call: own_operator(H, *call) or each.operator(*call))
+    def operator(batch: Shape, dtype: Any) -> Operator:
+        return own_operator(H, batch, dtype) or _one_by_one(make, *shapes).operator(batch, dtype)
+
+    return Given(*shapes, operator)
 
 
 def _of_matrices(matrices: Any, batch: Shape, shape: Shape) -> Given:

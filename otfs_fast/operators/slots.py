@@ -87,7 +87,7 @@ class SlotOperator(PathOperator):
         model = slot_model(self.framing, paths, tracks=self.tracks)
         return model._replace(is_continuous=self.is_continuous)
 
-    @property
+    @cached_property
     def band(self) -> Band | None:
         if self.paths.gains.shape[1:3] != (1, 1) or self.tracks is not None:
             return None

@@ -55,8 +55,9 @@ class FittedCsi(Csi):
         )
         own = Csi.of(blocks, seen).from_pilot if estimator.has_own_estimate else None
         if (layout := blocks.layout) is not None:
-            known = fit.pilot.known * (not fit.pilot.is_removed)
-            layout = FrameLayout(layout.is_data, known.reshape(layout.is_data.shape))
+            known = (fit.pilot.known * (not fit.pilot.is_removed)).reshape(layout.is_data.shape)
+            if (known != layout.known).any():
+                layout = FrameLayout(layout.is_data, known)
         return cls(blocks, seen, own, fit, estimator.data_aided.refits, layout)
 
     def estimate(self) -> ChannelEstimate:

@@ -70,8 +70,10 @@ class Receiver(NamedTuple):
     ) -> tuple[Array, Array | None, Array]:
         """While passes are left, frames that fail are estimated and detected again."""
         assert self.blocks.frame_code is not None
-        llr = detected.required_llr()
-        out = self.blocks.frame_code.decode(llr, csi.seen.threads, soft_buffer=csi.seen.soft_buffer)
+        llr, seen = detected.required_llr(), csi.seen
+        out = self.blocks.frame_code.decode(
+            llr, seen.threads, soft_buffer=seen.soft_buffer, with_llr=passes > 1
+        )
         if passes == 1:
             return out.bits, out.is_valid, llr
         if out.llr is None:

@@ -86,7 +86,7 @@ def reception_of(
         return values[: math.prod(batch)].reshape(batch + values.shape[1:])[()]
 
     def unscaled(variances: Any) -> Array:
-        return shaped(np.broadcast_to(np.ravel(variances), count) / gains**2)
+        return shaped(np.ravel(variances) / gains**2)
 
     estimate = output.estimate
     if estimate is not None:
@@ -165,7 +165,7 @@ def _given_pilot(blocks: Blocks, pilot: ArrayLike | None, batch: Shape) -> Array
 def _check_noise(noise_var: Array, power: Array, cells: int) -> None:
     # The mean power of Gaussian noise alone has a relative deviation of 1 / sqrt(cells).
     is_impossible = (noise_var > power * (1.25 + 8 / math.sqrt(cells)) ** 2) & (power > 0)
-    if is_impossible.any():
+    if np.count_nonzero(is_impossible):
         worst = is_impossible.argmax()
         check.warn(
             f"noise_var is {noise_var[worst]:.3g}, but a frame's mean power is only "
@@ -202,19 +202,22 @@ def received(
     earlier = with_a_row_a_frame(blocks.frame_code, soft_buffer, batch)
     power = mean_power(frames)
     gains = _gain_control(power) if paths is None else np.ones(len(frames))
-    seen = Observation(_scaled(frames, gains), None, as_streams(rng, DETECTOR), threads)
+    streams, rays, heard, variances = as_streams(rng, DETECTOR), None, None, None
     if pilot is not None and (preamble is not None or not blocks.pilot.outside.size):
         raise ValueError("pilot is for one that is neither in the samples nor in the frame")
     if paths is not None:
-        seen = seen._replace(paths=_given_paths(blocks, paths, batch, frames.dtype))
+        rays = _given_paths(blocks, paths, batch, frames.dtype)
     elif blocks.estimator is None:
         raise ValueError("a link without an estimator must be given the channel as paths")
     elif blocks.pilot.outside.size:
         preamble = _given_pilot(blocks, pilot, batch) if preamble is None else preamble
-        seen = seen._replace(pilot=_scaled(preamble, gains))
+        heard = _scaled(preamble, gains)
     if noise_var is not None and 0 not in batch:
         variances = check.variance_per_frame(noise_var, batch)
         _check_noise(variances, power, frames[0].size)
-        seen = seen._replace(noise_var=variances * gains**2)
-    output = receiver.run(seen._replace(soft_buffer=earlier))
+        variances = variances * gains**2
+    scaled = frames if paths is not None else _scaled(frames, gains)
+    output = receiver.run(
+        Observation(scaled, variances, streams, threads, heard, paths=rays, soft_buffer=earlier)
+    )
     return reception_of(blocks, output, output.noise_var, batch, gains, earlier)

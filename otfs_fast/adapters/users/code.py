@@ -38,7 +38,12 @@ class UsersCode:
         return sent
 
     def decode(
-        self, llr: Array, threads: int | None = None, *, soft_buffer: Any = None
+        self,
+        llr: Array,
+        threads: int | None = None,
+        *,
+        soft_buffer: Any = None,
+        with_llr: bool = True,
     ) -> Decoding:
         """A word that passes its checks is certain, so the next pass cancels it."""
         bits, posterior = np.empty((len(llr), self.k), np.uint8), llr.copy()
@@ -48,7 +53,7 @@ class UsersCode:
             if code is None:
                 bits[:, message] = own < 0
                 continue
-            out = code.decode(own, threads)
+            out = code.decode(own, threads, with_llr=with_llr)
             bits[:, message], has_checks = out.bits, has_checks and out.is_valid is not None
             if out.llr is not None:
                 own = out.llr
@@ -57,4 +62,6 @@ class UsersCode:
                 own[out.is_valid] = np.copysign(2 * MAX_LLR, own[out.is_valid])
             posterior[:, places] = own
         is_coded = any(one.code is not None for one in self.users)
-        return Decoding(bits, posterior, is_valid if has_checks and is_coded else None)
+        return Decoding(
+            bits, posterior if with_llr else None, is_valid if has_checks and is_coded else None
+        )

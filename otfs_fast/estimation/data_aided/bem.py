@@ -51,14 +51,23 @@ class Basis:
 
     def paths_at(self, delays: Array, by_delay: Array, sample_rate: float, shift: float) -> Paths:
         """The same from `(..., delays, Doppler functions)`. All Dopplers are moved by `shift`."""
-        dopplers = self.dopplers.points + shift
+        turns, seconds, hertz = _rays(self, tuple(delays.tolist()), sample_rate, shift)
         gains = by_delay @ self.dopplers.gains.T
-        gains *= np.exp(2j * np.pi * np.outer(delays, dopplers))
-        return unchecked_paths(
-            gains.reshape(*gains.shape[:-2], delays.size * dopplers.size),
-            np.repeat(delays / sample_rate, dopplers.size),
-            np.tile(dopplers * sample_rate, delays.size),
-        )
+        gains *= turns
+        return unchecked_paths(gains.reshape(*gains.shape[:-2], turns.size), seconds, hertz)
+
+
+@lru_cache(maxsize=8)
+def _rays(
+    basis: Basis, points: tuple[float, ...], sample_rate: float, shift: float
+) -> tuple[Array, Array, Array]:
+    """A lattice's phases `(delays, Dopplers)`, and each ray's delay and Doppler shift."""
+    delays, dopplers = np.array(points), basis.dopplers.points + shift
+    return (
+        np.exp(2j * np.pi * np.outer(delays, dopplers)),
+        np.repeat(delays / sample_rate, dopplers.size),
+        np.tile(dopplers * sample_rate, delays.size),
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,6 +29,11 @@ class SoftSymbols(NamedTuple):
     variances: Array
 
 
+def _over_antennas(values: Array) -> Array:
+    """Their mean, for which NumPy's own takes several times as long on so few."""
+    return np.add.reduce(values, axis=1) / values.shape[1]
+
+
 class FitState(NamedTuple):
     """By frame and receive antenna; see `FitJob` in src/estimation/bem/bem.h."""
 
@@ -130,12 +135,12 @@ class BemFit(ABC):
 
     @property
     def error_var(self) -> Array:
-        return (self.state.errors.sum(axis=2) + self.state.excess).mean(axis=1)
+        return _over_antennas(self.state.errors.sum(axis=2) + self.state.excess)
 
     @property
     def power(self) -> Array:
         """Of the channel from all transmit antennas to one receive antenna."""
-        return np.sum(abs(self.state.coefficients) ** 2, axis=(2, 3, 4)).mean(axis=1)
+        return _over_antennas((abs(self.state.coefficients) ** 2).sum(axis=(2, 3, 4)))
 
     @property
     def _noise(self) -> Array:
@@ -145,7 +150,7 @@ class BemFit(ABC):
         """Whether another fit from the data may pay, for each frame."""
         state = self.state
         by_antenna = state.progress, state.errors.sum(axis=2) + state.excess, state.interference
-        progress, errors, interference = (one.mean(axis=1) for one in by_antenna)
+        progress, errors, interference = map(_over_antennas, by_antenna)
         return has_not_converged(progress, errors, interference, self._noise)
 
     def concluded(self, *, is_final: bool = False) -> ChannelEstimate:
@@ -153,7 +158,7 @@ class BemFit(ABC):
         state, power = self.state, self.power
         least = np.maximum(self.noise_var / 2, LEAST_RESIDUAL * power) + SILENCE
         # A decoder that fails can be sure of wrong bits, so the odd frame says nothing.
-        if np.count_nonzero(state.excess.mean(axis=1) > least) > len(least) // 8:
+        if np.count_nonzero(_over_antennas(state.excess) > least) > len(least) // 8:
             check.warn(
                 "some frames hold more than DataAided can explain, which error_var now counts: "
                 "the channel is outside the assumed range (max_delay, max_doppler, a Spread's "
@@ -161,7 +166,7 @@ class BemFit(ABC):
                 "not converge and needs a stronger pilot"
             )
         errors = state.errors.sum(axis=2)
-        if is_final and (errors.mean(axis=1) > 4 * least).any():
+        if is_final and (_over_antennas(errors) > 4 * least).any():
             check.warn(
                 "in some frames DataAided did not converge, so its error outweighs the noise; "
                 "use a stronger pilot, a smaller constellation, or a code with turbo_passes"

@@ -150,12 +150,17 @@ class FrameLayout:
         """The flat indices of the data cells, in C order."""
         return check.frozen_copy(np.flatnonzero(self.is_data))
 
+    @cached_property
+    def _sources(self) -> tuple[Array, Array]:
+        """For each cell, a data symbol's index; and the flat indices of the known cells."""
+        return np.maximum(np.cumsum(self.is_data) - 1, 0), np.flatnonzero(~self.is_data)
+
     def place(self, symbols: ArrayLike) -> Array:
         """Build frames from data symbols of shape `(..., len(data_cells))`."""
         data = check.signal("symbols", symbols, (self.data_cells.size,))
         # A gather is several times faster than assigning through the mask.
-        frames = np.take(data, np.maximum(np.cumsum(self.is_data) - 1, 0), axis=-1)
-        others = np.flatnonzero(~self.is_data)
+        sources, others = self._sources
+        frames = data.take(sources, axis=-1)
         frames[..., others] = self.known.ravel()[others]
         return frames.reshape(data.shape[:-1] + self.known.shape)
 

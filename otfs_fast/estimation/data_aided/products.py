@@ -9,7 +9,7 @@ import math
 from abc import ABC, abstractmethod
 
 import numpy as np
-import scipy.fft
+import scipy
 
 from ... import _checks as check
 from ..._checks import Array

@@ -2,37 +2,40 @@ site_name: otfs-fast
 theme: readthedocs
 nav:
   - index.md
-  - Start:
+  - Get started:
       - install.md
+      - upgrading.md
       - tutorial.md
+      - paper.md
       - recipes.md
-      - conventions.md
-      - refusals.md
-  - The link:
+  - Build a link:
       - channels.md
-      - motion.md
       - pulses.md
+      - motion.md
       - detectors.md
       - estimation.md
       - codes.md
       - nr.md
+      - hardware.md
+  - Add antennas and users:
       - antennas.md
       - arrays.md
-      - hardware.md
-  - Studies:
+  - Run a study:
       - campaigns.md
       - sensing.md
       - radio.md
-      - paper.md
-  - Your own work:
+  - Bring your own work:
       - your-channel.md
       - your-simulator.md
       - stages.md
       - other-simulators.md
-  - Reference:
+  - Look something up:
+      - conventions.md
       - methods.md
+      - refusals.md
       - performance.md
       - reference.md
+  - Change the library:
       - architecture.md
 markdown_extensions:
   - pymdownx.arithmatex:

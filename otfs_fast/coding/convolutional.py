@@ -47,13 +47,13 @@ def _filling_the_frame(context: Context) -> dict[str, Any]:
     return {"k": longest.k, **options}
 
 
-def _period(code: "Convolutional") -> Array:
+def _period(code: Convolutional) -> Array:
     """What is sent, by step and generator."""
     rows = PUNCTURING.get(code.puncturing, code.puncturing) or ["1"] * len(code.generators)
     return np.array([list(map(int, row)) for row in rows], bool).T
 
 
-def filling(code: "Convolutional", bits: int) -> "Convolutional":
+def filling(code: Convolutional, bits: int) -> Convolutional:
     """The longest like it whose word has at most so many bits."""
     ends, tail = np.cumsum(_period(code).sum(axis=1)), code.memory * code.terminated
     periods, rest = divmod(bits, int(ends[-1]))

@@ -17,6 +17,8 @@ from ...modulation.framing import Framing
 
 # Basis functions with a smaller share of the power are left out.
 LEAST_SHARE = 2e-7
+# With more subcarriers, a singular value decomposition delays the first frame noticeably.
+WIDE_BAND = 1024
 
 
 class BemRange(NamedTuple):
@@ -94,13 +96,25 @@ def arcsine(turns: float) -> Array:
     return np.cos(np.pi * (np.arange(count) + 0.5) / count)
 
 
-def _components(responses: Array, points: Array, size: int) -> tuple[Array, Array, Array]:
+def _singular(columns: Array, by_gram: bool) -> tuple[Array, Array]:
+    """Left vectors and values. The Gram matrix is quicker, and good to 1e-9 at `LEAST_SHARE`."""
+    if not by_gram:
+        return np.linalg.svd(columns, False)[:2]
+    energies, right = np.linalg.eigh(columns.T @ columns)
+    kept = np.flatnonzero(energies > LEAST_SHARE * energies.sum())[::-1]
+    values = np.sqrt(energies[::-1].clip(0))
+    return columns @ right[:, kept] / values[: kept.size], values
+
+
+def _components(
+    responses: Array, points: Array, size: int, by_gram: bool = False
+) -> tuple[Array, Array, Array]:
     """The principal components of the responses to points that lie evenly about 0.
 
     They are real. With them come their shares of the power, and as many points whose responses
     span them with small gains: the nodes that Gauss's quadrature would have.
     """
-    vectors, values, _ = np.linalg.svd(np.hstack([responses.real, responses.imag]), False)
+    vectors, values = _singular(np.hstack([responses.real, responses.imag]), by_gram)
     shares = values**2 / np.sum(values**2)
     count = np.count_nonzero(shares > LEAST_SHARE)
     functions = np.ascontiguousarray(vectors[:, :count])
@@ -132,7 +146,9 @@ def _delay_axis(frequencies: Array, reach: BemRange) -> tuple[Array, Array, Arra
     integers = np.arange(math.floor(reach.delay) + 1.0)
     offsets = integers - middle if reach.integer_delays else middle * arcsine(reach.delay)
     responses = np.exp(-2j * np.pi * np.outer(centred, offsets))
-    functions, shares, nodes = _components(responses, offsets, frequencies.size)
+    # Integer delays have equal shares, so their components would depend on the method.
+    is_wide = frequencies.size > WIDE_BAND and not reach.integer_delays
+    functions, shares, nodes = _components(responses, offsets, frequencies.size, is_wide)
     ramp = np.exp(-2j * np.pi * frequencies * middle)
     points = integers if reach.integer_delays else (middle + nodes).clip(0, reach.delay)
     responses = np.exp(-2j * np.pi * np.outer(frequencies, points))

@@ -17,13 +17,20 @@ from .taps import Taps
 
 MIN_DEGREE, MAX_DEGREE = 2, 16
 MAX_PILOT_LENGTH = 2**18
+# Those of SciPy's `max_len_seq`, whose package takes a second to import.
+FEEDBACK_TAPS = {
+    2: (1,), 3: (2,), 4: (3,), 5: (3,), 6: (5,), 7: (6,), 8: (7, 6, 1), 9: (5,), 10: (7,), 11: (9,),
+    12: (11, 10, 4), 13: (12, 11, 8), 14: (13, 12, 2), 15: (14,), 16: (15, 13, 4),
+}  # fmt: skip
 
 
 @cache
 def _chips(degree: int) -> Array:
-    from scipy.signal import max_len_seq  # slow to import
-
-    return 1.0 - 2 * max_len_seq(degree)[0]
+    """From `s[i + degree] = s[i] + sum_t s[i + t]` modulo 2, which starts with ones."""
+    bits, taps = [1] * degree, (0, *FEEDBACK_TAPS[degree])
+    for i in range(2**degree - 1 - degree):
+        bits.append(sum([bits[i + tap] for tap in taps]) & 1)
+    return 1.0 - 2 * np.array(bits)
 
 
 def pn_pilot(degree: int) -> Array:

@@ -77,6 +77,8 @@ def _with_antennas(joint: Link, arrays: dict[str, Array], longest: int) -> dict[
 def users_arrays(users: MultiUser, receivers: Sequence[dict[str, Array]]) -> dict[str, Array]:
     """From `arrays_of` each receiver: with axes for all antennas, and the users' powers in `x`."""
     longest = max(one["gains"].shape[-1] for one in receivers)
+    if any("doppler_rates" in one for one in receivers):
+        receivers = [{"doppler_rates": np.zeros_like(one["dopplers"])} | one for one in receivers]
     each = [
         _with_antennas(*two, longest) for two in zip(receivers_of(users), receivers, strict=True)
     ]
@@ -87,7 +89,7 @@ def users_arrays(users: MultiUser, receivers: Sequence[dict[str, Array]]) -> dic
     amplitudes = amplitudes_of(users)
     # A downlink's channel is there once for each user.
     senders = len(amplitudes) // (len(users.users) if isinstance(users, Downlink) else 1)
-    for key in PAIR_KEYS:
+    for key in arrays.keys() & PAIR_KEYS:
         values = arrays[key] = arrays[key][:, :, :senders].copy()
         if key in ("gains", "response"):
             values /= amplitudes[:senders].reshape(-1, *[1] * (values.ndim - 3))

@@ -124,3 +124,15 @@ def test_a_flag_that_passes_for_an_integer_is_no_index():
 
     with pytest.raises(TypeError, match="must be an integer"):
         DATA.__getitems__([Flag()])
+
+
+@pytest.mark.parametrize("direction", [of.Uplink, of.Downlink])
+@pytest.mark.parametrize(("rate", "carrier"), [(0, None), (1e4, None), (1e4, 1e6)])
+def test_each_user_has_its_own_response_whether_or_not_it_moves(direction, rate, carrier):
+    grid = of.Grid(16, 8)
+    link = of.Link(grid, waveform=of.OTFS(grid, "cp", 3))
+    both = [of.Paths(1, 0, 0), of.Paths(1, 1e-6, 50, rate, carrier)]
+    for paths in both, both[::-1]:
+        frame = of.Dataset(direction(link, [of.User(one) for one in paths]), 10, 1)[0]
+        alone = [of.Dataset(replace(link, fading=one), 10, 1)[0]["response"] for one in paths]
+        assert np.allclose(frame["response"].reshape(2, *grid.shape), alone, atol=1e-3)

@@ -11,20 +11,30 @@ from numpy.typing import ArrayLike
 from .. import _checks as check
 from .._checks import Array
 from ..link.link import MAX_SNR_DB, Link
-from ..link.users import MultiUser, Uplink, streams_of
+from ..link.users import MultiUser, Uplink, receivers_of, streams_of
 from ..simulation.chain import draw_channels, met
 from ..simulation.trial import Trial, checked_trial, trials_of
 from .parallel_channels import batches, power_gains, responder
 
 
-def _capacities(trial: Trial, levels: Array, frames: int, groups: Iterable[Array]) -> Array:
+def _capacities(
+    trial: Trial,
+    levels: Array,
+    frames: int,
+    groups: Iterable[Array],
+    users: MultiUser | None = None,
+) -> Array:
     """Of each group of streams, sent alone: `(groups, levels)`."""
     link, groups = trial.link, list(groups)
     if link.beamformer is not None and link.beamformer.method == "mmse" and len(levels) > 1:
-        return np.hstack([_capacities(trial, one, frames, groups) for one in levels[:, None]])
+        return np.hstack(
+            [_capacities(trial, one, frames, groups, users) for one in levels[:, None]]
+        )
     trial, respond = trial._replace(snr_db=float(levels[0])), responder(link)
     sums = np.zeros((len(groups), len(levels)))
     for first, count in batches(link, frames):
+        if users is not None:  # whose beams are made for each batch
+            trial = trials_of(users, trial, first, count)[trial.receiver]
         response = respond(met(trial, first, count, draw_channels(trial, first, count)[0]))
         for total, streams in zip(sums, groups, strict=True):
             if streams.any():
@@ -43,7 +53,8 @@ def _users_rate(users: MultiUser, trial: Trial, levels: Array, frames: int) -> A
         """Of each set of users, over all data cells: `(*sets.shape[:-1], levels)`."""
         sending = (sets[..., None, :] & patterns).reshape(-1, len(masks))
         distinct, which = np.unique(sending, axis=0, return_inverse=True)
-        each = _capacities(trial, levels, frames, distinct.repeat(streams_of(users), axis=1))
+        groups = distinct.repeat(streams_of(users), axis=1)
+        each = _capacities(trial, levels, frames, groups, users)
         return np.average(each[which.reshape(*sets.shape[:-1], -1)], axis=-2, weights=counts)
 
     def rates(trial: Trial, is_noise: Array) -> Array:
@@ -57,8 +68,9 @@ def _users_rate(users: MultiUser, trial: Trial, levels: Array, frames: int) -> A
             return capacities(trial, own.any(axis=0))
         return rates(trial, ~own).sum(axis=0)
     is_stronger = (powers > powers[:, None]) & users.joint_detection
+    trials = [trial._replace(link=one, receiver=i) for i, one in enumerate(receivers_of(users))]
     # By receiver, then without and with cancelling, then by user.
-    each = np.stack([rates(one, np.stack([~own, ~is_stronger])) for one in trials_of(users, trial)])
+    each = np.stack([rates(one, np.stack([~own, ~is_stronger])) for one in trials])
     cancelled = np.where((is_stronger | own)[..., None], each[:, 1], np.inf).min(axis=0)
     return np.maximum(each[:, 0][own].sum(axis=0), cancelled.sum(axis=0))
 

@@ -61,3 +61,12 @@ def test_superposition_in_a_downlink(cancels):
     expected = np.log2(1 + near) + np.log2(1 + LINEAR / (1 + 0.1 * LINEAR))
     down = of.Downlink(of.Link(GRID), users, joint_detection=cancels)
     assert of.achievable_rate(SNRS, down, 1) == pytest.approx(expected, rel=1e-5)
+
+
+def test_zero_forcing_across_users_has_the_rate_of_its_columns():
+    G = np.array([[1, 1j], [1.2, -0.75]])
+    link = of.Link(GRID, tx_antennas=2, beamformer="zf")
+    down = of.Downlink(link, [of.User(of.Paths(row[None, :, None], 0, 0)) for row in G])
+    gains = 1 / np.sum(abs(np.linalg.inv(G)) ** 2, axis=0)
+    expected = np.log2(1 + np.outer(gains, LINEAR)).sum(axis=0)
+    assert of.achievable_rate(SNRS, down, 2) == pytest.approx(expected, rel=1e-4)

@@ -62,6 +62,7 @@ def outage_bound(snr_db: ArrayLike, link: Link, *, frames: int = FRAMES, seed: i
         >>> of.outage_bound([2, 5], link, frames=1000).round(2).tolist()
         [0.32, 0.03]
     """
+    check.instance("link", link, Link)
     snrs, trial = check.reals("snr_db", snr_db), checked_trial(link, 0, seed, False)
     if link.beamformer is not None and link.beamformer.method == "mmse":
         raise ValueError("the outage bound needs weights that do not depend on the SNR, got 'mmse'")

@@ -111,3 +111,8 @@ def test_curves_of_one_channel_and_rate_share_a_plotted_bound(ebn0):
     assert bound.get_ydata()[0] == pytest.approx(1 - np.exp(1 - 2**0.5), rel=0.04)
     with pytest.raises(ValueError, match="outage bound is a block error rate"):
         of.plot.ber(of.simulate(link, 0, frames=1), y="ber", outage=True)
+
+
+def test_several_users_are_refused():
+    with pytest.raises(TypeError, match="link must be of type Link, got Uplink"):
+        of.outage_bound(0, of.Uplink(of.Link(GRID, code=CODE), [of.User()]))

@@ -7,7 +7,7 @@ from .. import _checks as check
 from .._blocks import DECLARED, Context, Settings
 from ..link.link import Link
 from ..link.user import inherited_code
-from ..link.users import MultiUser
+from ..link.users import MultiUser, Uplink
 from .fading_settings import build_fading, max_doppler_of, on_doppler_grid
 from .link_settings import OFFSETS, constellation_of, context_of, link_arguments
 from .users_settings import with_users
@@ -68,6 +68,10 @@ def changed(base: Link | MultiUser, get: Settings) -> Link | MultiUser:
     if isinstance(base, MultiUser):
         if "users" in get.own:
             raise ValueError("users needs a preset or a Link to start from, got several users")
+        # A user has its own number of antennas, so the link's at that end would be ignored.
+        end = "tx_antennas" if isinstance(base, Uplink) else "rx_antennas"
+        if end in get.own:
+            base = replace(base, users=[replace(one, antennas=get(end)) for one in base.users])
         return replace(base, link=changed(base.link, get), **get.given("access", "joint_detection"))  # type: ignore[arg-type]
     if keys := get.own & _OF_THE_GRID:
         raise ValueError(

@@ -96,3 +96,13 @@ def test_iterations_are_a_measure():
     ).points
     assert ours.measures["iterations"].mean == mine.measures["iterations"].mean == 2
     assert not linear.measures
+
+
+@pytest.mark.parametrize(
+    ("kind", "end"), [(of.Uplink, "tx_antennas"), (of.Downlink, "rx_antennas")]
+)
+def test_the_antennas_at_the_users_end_are_the_users(kind, end):
+    base = kind(of.Link(of.Grid(8, 4), of.Fading([0])), [of.User(), of.User()], "delay")
+    result = of.sweep(base, **{end: [1, 2]}, snr_db=5, frames=1)
+    counts = [[user.antennas for user in result.link(label).users] for label in result.labels]
+    assert counts == [[1, 1], [2, 2]]

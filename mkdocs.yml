@@ -20,6 +20,7 @@ nav:
   - Add antennas and users:
       - antennas.md
       - arrays.md
+      - users.md
   - Run a study:
       - campaigns.md
       - sensing.md

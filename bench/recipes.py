@@ -1,4 +1,4 @@
-"""Redraws the figures of docs/recipes.md from that page: python bench/recipes.py [NAME ...]"""
+"""Redraws the figures of the manual's recipes: python bench/recipes.py [NAME ...]"""
 
 import contextlib
 import re
@@ -17,11 +17,15 @@ DOCS = Path(__file__).resolve().parents[1] / "docs"
 FIGURES = DOCS / "figures" / "recipes"
 
 
+def text_of_recipes():
+    """A page of its own, and the last part of another."""
+    users = (DOCS / "users.md").read_text("utf-8")
+    return (DOCS / "recipes.md").read_text("utf-8") + users[users.index("## Recipes") :]
+
+
 def recipes():
     """By the name of its figure, each block's language and text."""
-    blocks = re.findall(
-        r"^```(sh|python)\n(.*?)^```", (DOCS / "recipes.md").read_text("utf-8"), re.S | re.M
-    )
+    blocks = re.findall(r"^```(sh|python)\n(.*?)^```", text_of_recipes(), re.S | re.M)
     return {re.search(r"([\w-]+)\.png", text)[1]: (kind, text) for kind, text in blocks}
 
 

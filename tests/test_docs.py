@@ -36,9 +36,8 @@ def test_docstrings():
 
 
 def blocks(page):
-    return re.findall(
-        r"^```(python|sh|toml|csv)\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M
-    )
+    text = page.read_text(encoding="utf-8").partition("\n## Recipes\n")[0]  # as for recipes.md
+    return re.findall(r"^```(python|sh|toml|csv)\n(.*?)^```", text, re.S | re.M)
 
 
 @pytest.mark.parametrize(

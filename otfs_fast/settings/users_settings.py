@@ -30,6 +30,13 @@ USERS_SETTINGS = {
     "joint_detection": Setting(bool, "for users: if false, each takes the others for noise"),
 }
 
+# The link's settings that no longer describe all users, once one has its own block.
+OWN_KEYS = {
+    "fading": ("profile", "speed_kmh", "max_doppler"),
+    "constellation": ("constellation",),
+    "code": ("code", "code_rate"),
+}
+
 
 def with_users(link: Link, get: Settings) -> Link | MultiUser:
     if get("users") is None:
@@ -58,7 +65,7 @@ def stored_users(described: Mapping[str, Any]) -> dict[str, Any]:
     counts = {one["antennas"] for one in users}
     antennas = "tx_antennas" if found["direction"] == "uplink" else "rx_antennas"
     found[antennas] = counts.pop() if len(counts) == 1 else "custom"
-    for field, key in (("fading", "profile"), ("constellation",) * 2, ("code",) * 2):
+    for field, keys in OWN_KEYS.items():
         if any(one[field] is not None for one in users):
-            found[key] = "custom"
+            found |= dict.fromkeys(keys, "custom")
     return found

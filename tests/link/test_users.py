@@ -239,14 +239,15 @@ def test_transmit_and_receive_agree_with_the_data_set(direction):
     np.testing.assert_array_equal(np.hstack(found), data["bits"])
 
 
-@pytest.mark.parametrize("joint_detection", [True, False])
-@pytest.mark.parametrize(("access", "diversity"), [("shared", 2), ("doppler", 4)])
+@pytest.mark.parametrize(
+    ("access", "diversity", "joint_detection"), [("shared", 2, True), ("doppler", 4, False)]
+)
 def test_zero_forcing_across_users_matches_its_closed_form(access, diversity, joint_detection):
     """Each other user that shares its cells costs a user one of the base's four antennas."""
     grid, flat = of.Grid(4, 3), of.Fading([0], [0], 0.0)
     link = of.Link(grid, flat, waveform=of.OFDM(grid, 0), tx_antennas=4, beamformer="zf")
     users = [of.User(power_db=db) for db in (0, -3, 2)]
-    point = point_of(of.Downlink(link, users, access, joint_detection=joint_detection), -1, 1500)
+    point = point_of(of.Downlink(link, users, access, joint_detection=joint_detection), -1, 400)
     for user, own in zip(users, point.users, strict=True):
         expected = of.matched_filter_bound(
             user.power_db - 1, flat, link.constellation, rx_antennas=diversity

@@ -82,6 +82,13 @@ def test_a_sweep_exports_prints_and_plots_each_user(tmp_path):
     assert [text.get_text() for text in ax.get_legend().get_texts()][:2] == ["user 0", "user 1"]
 
 
+def test_a_users_own_channel_hides_the_links_speed():
+    link = of.preset("eva-realistic", M=16, N=4)
+    up = of.Uplink(link, [of.User(of.Fading.named("EPA", 10.0)), of.User()])
+    records = run({"": up, "speed_kmh=3": up}, frames=1).records()
+    assert [row["speed_kmh"] for row in records] == ["custom", 3]
+
+
 def test_a_measure_sees_all_users():
     def errors(frames, out):
         return (frames["bits"] != out.bits).sum(axis=1)

@@ -29,16 +29,18 @@ struct Ends {
 template <class T> struct KnownCells {
     Plane<T> values, is_data;
     Index data_count;
+    bool *has_data;  // by strip
 
     KnownCells(Worker &worker, const Problem &problem, const CellLayout &layout, Index offset)
         : values(worker, problem.is_data ? layout.rows : 0, layout.columns),
           is_data(worker, values.rows, layout.columns),
-          data_count(layout.cells()) {
+          data_count(layout.cells()),
+          has_data(allocate<bool>(worker, values.strips)) {
         for (Index row = 0; row < values.rows; row++)
             for (Index column = 0; column < layout.columns; column++) {
                 const Index cell = offset + layout.cell(row, column);
                 if (problem.is_data[cell])
-                    is_data.set(row, column, {1, 0});
+                    is_data.set(row, column, {1, 0}), has_data[column / LANES<T>] = true;
                 else
                     values.set(row, column, ((const Cx<T> *)problem.known)[cell]), data_count--;
             }
@@ -92,6 +94,11 @@ template <class T> class Beliefs {
         V *by_row = Observed ? residuals.cleared_sums() : nullptr;
         double moved = 0, pooled = 0, trusted = 0;
         for (Index s = 0; s < posterior.strips; s++) {
+            if (Observed && has_known && !known->has_data[s]) {  // `begin` has set its means
+                if (!per_cell) spread[s] = V{};
+                residuals.by_column[s] = V{};
+                continue;
+            }
             C *means = posterior.strip(s);
             const C *estimates = estimate.strip(s);
             V total = {}, step = {}, errors = {}, trusted_variance = {};

@@ -65,7 +65,7 @@ def arrays_of(trial: Trial, frames: Passage) -> dict[str, Array]:
 
 def _with_antennas(joint: Link, arrays: dict[str, Array], longest: int) -> dict[str, Array]:
     """What one receiver hears, and its channel with `longest` paths."""
-    heard = {key: arrays[key] for key in arrays.keys() - {"bits", "noise_var", "weights"}}
+    heard = {key: arrays[key] for key in arrays.keys() & {"x", "samples", "y", "pilot", *PAIR_KEYS}}
     for key, values in heard.items():
         if joint.arrays.are_single and not (key in PATH_KEYS and "weights" in arrays):
             values = values[:, None, None] if key in PAIR_KEYS else values[:, None]
@@ -77,8 +77,8 @@ def _with_antennas(joint: Link, arrays: dict[str, Array], longest: int) -> dict[
 def users_arrays(users: MultiUser, receivers: Sequence[dict[str, Array]]) -> dict[str, Array]:
     """From `arrays_of` each receiver: with axes for all antennas, and the users' powers in `x`."""
     longest = max(one["gains"].shape[-1] for one in receivers)
-    if any("doppler_rates" in one for one in receivers):
-        receivers = [{"doppler_rates": np.zeros_like(one["dopplers"])} | one for one in receivers]
+    if moving := next((one for one in receivers if "doppler_rates" in one), None):
+        receivers = [moving | {"doppler_rates": 0 * one["delays"]} | one for one in receivers]
     each = [
         _with_antennas(*two, longest) for two in zip(receivers_of(users), receivers, strict=True)
     ]

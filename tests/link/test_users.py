@@ -203,6 +203,15 @@ def test_users_have_channels_and_noise_of_their_own():
     assert abs(np.cov(noise) - np.eye(2)).max() < 4 / np.sqrt(1024)
 
 
+@pytest.mark.parametrize("direction", DIRECTIONS)
+def test_a_data_set_has_the_channel_of_a_user_that_accelerates(direction):
+    users = [of.User(), of.User(of.Paths(1, 0, 100.0, doppler_rates=1e4))]
+    data = of.Dataset(direction(link := small(), users), 80, 2)[:]
+    paths = of.Paths(*(data[key] for key in ("gains", "delays", "dopplers", "doppler_rates")))
+    expected = of.MimoChannel(link.waveform, paths).apply(data["x"])
+    np.testing.assert_allclose(data["y"], expected, atol=2e-3)
+
+
 def test_users_meet_different_rows_of_a_set():
     link = of.Link(GRID, of.Paths(np.exp(1j * np.arange(4))[:, None] * [0.8, 0.6], [0, 0], [0, 0]))
     gains = of.Dataset(of.Uplink(link, [of.User(), of.User()]), 10, 4)[:]["gains"].sum(axis=-1)

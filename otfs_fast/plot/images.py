@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._checks import Array
+from ..channel.impulse_response import Multipath
 from ..channel.paths import Paths
 from ..constellation import Constellation
 from ..grid import Grid
@@ -73,7 +74,7 @@ def _span(values: Array, step: float, limits: tuple[float, float]) -> tuple[floa
 
 def channel(
     grid: Grid,
-    paths: Paths,
+    paths: Multipath,
     domain: str = "doppler-delay",
     ax: Axes | None = None,
     *,
@@ -81,7 +82,8 @@ def channel(
 ) -> Axes:
     """The power of one channel in a domain of `channel_response`.
 
-    Delay and Doppler are cropped to a few bins around the paths, unless `crop` is False.
+    Delay and Doppler are cropped to a few bins around the paths, unless `crop` is False. An
+    impulse response has no Doppler shifts, so only its delay is cropped.
     """
     domain = check.choice("domain", domain, DOMAINS)
     response = _one_array("paths' response", channel_response(grid, paths, domain), grid.shape)
@@ -93,10 +95,11 @@ def channel(
         if domain == "time-frequency":
             y = rows * grid.subcarrier_spacing / 1e3, "Frequency (kHz)"
         ax = image(axes_or_new(ax), power_db(response), (times, "Time (ms)"), y, "Power (dB)")
-    shows = abs(paths.gains) >= abs(paths.gains).max(initial=0) * 10 ** (-_RANGE_DB / 20)
+    sizes = abs(paths.gains) if isinstance(paths, Paths) else abs(paths.gains).max(axis=-1)
+    shows = sizes >= sizes.max(initial=0) * 10 ** (-_RANGE_DB / 20)
     if check.flag("crop", crop) and domain != "time-frequency" and shows.any():
         ax.set_ylim(_span(paths.delays[shows] * 1e6, grid.delay_resolution * 1e6, ax.get_ylim()))
-        if domain == "doppler-delay":
+        if domain == "doppler-delay" and isinstance(paths, Paths):
             ax.set_xlim(_span(paths.dopplers[shows], grid.doppler_resolution, ax.get_xlim()))
     return ax
 

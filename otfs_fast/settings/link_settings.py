@@ -197,7 +197,8 @@ def link_from(get: Settings) -> Link:
 
 def check_key(key: str, known: Mapping[str, Any]) -> None:
     if key not in known:
-        guess = check.nearest(key, known)
+        # A `Link` calls it that.
+        guess = check.nearest("profile" if key == "fading" else key, known)
         hint = f"did you mean {guess!r}?" if guess else f"the settings are {', '.join(known)}"
         raise ValueError(f"unknown setting {check.shown(key)}; {hint}")
 

@@ -17,6 +17,7 @@ import numpy as np
 from .. import _checks as check
 from .._blocks import Setting
 from .._units import quantity, share
+from ..constellation import Constellation
 from ..engine.tally import Stop
 from ..io.files import PathLike
 from ..io.path_set import MAX_VALUES, read_paths
@@ -25,7 +26,7 @@ from ..link.link import Link
 from ..link.users import MultiUser
 from ..results.result import Result
 from ..settings.curve_settings import block_names
-from ..settings.link_settings import LINK_SETTINGS, check_key, is_block, refuse_unused
+from ..settings.link_settings import EMPTY, LINK_SETTINGS, check_key, is_block, refuse_unused
 from ..settings.presets import PRESETS, build_link
 from ..settings.scene_settings import SCENE_SETTINGS
 from ..simulation.measures import Measure
@@ -151,6 +152,10 @@ def _words(key: str, value: Any) -> list[Any]:
         return [os.fspath(value)]
     if key == "profile" and not isinstance(value, str | int | float | list):
         return [value]  # a fading model or paths
+    if value is None and key in EMPTY:  # as for `Link`
+        return [EMPTY[key][0]]
+    if key == "constellation" and isinstance(value, Constellation):
+        return [value]
     if is_block(key, value) or (key == "preset" and isinstance(value, Link | MultiUser)):
         return [value]
     text = check.instance(key, value, str)
@@ -367,6 +372,7 @@ def sweep(
             `range`, an array or text such as `"0:100:500"` sweeps one. None leaves a number unset.
             A `waveform`, `detector`, `estimator`, `code` or `beamformer` may be a block itself.
             If yours is a dataclass, a setting such as `iterations` changes its field of that name.
+            A `constellation` may be a `Constellation`, and a `profile` any fading of a `Link`.
 
     Examples:
         >>> result = of.sweep("eva-500kmh", N=4, speed_kmh="0:250:500", snr_db=10, frames=2)

@@ -106,3 +106,14 @@ def test_the_antennas_at_the_users_end_are_the_users(kind, end):
     result = of.sweep(base, **{end: [1, 2]}, snr_db=5, frames=1)
     counts = [[user.antennas for user in result.link(label).users] for label in result.labels]
     assert counts == [[1, 1], [2, 2]]
+
+
+def test_none_and_a_constellation_mean_what_they_do_for_a_link():
+    link = of.Link(of.Grid(8, 8), of.Fading([0]), code=of.LDPC(64, 128))
+    points = [of.Constellation([1, -1]), of.Constellation([1, 1j, -1j, -1])]
+    result = of.sweep(link, code=None, constellation=points, snr_db=3, frames=4)
+    for point, own in zip(result.points, points, strict=True):
+        alone = of.simulate(of.Link(link.grid, link.fading, own), 3, frames=4).points[0]
+        assert (point.bits, point.bit_errors) == (alone.bits, alone.bit_errors)
+    with pytest.raises(ValueError, match="did you mean 'profile'"):
+        of.sweep(link, fading=[link.fading, None])

@@ -94,7 +94,7 @@ def checked_problem(
         width = constellation.bits_per_symbol
         prior = _checked_prior(prior_llr, batch, cells, width, layout).astype(frames.real.dtype)
     operator = operator_for(batch, frames.dtype)
-    if operator.precoder is not None:
+    if operator.sent_shape[0] > 1 and operator.precoder is not None:
         check.integer("H's transmit antennas, or streams,", operator.sent_shape[0], 1, MAX_STREAMS)
     flat = check.flatten(frames, batch, len(received)).reshape(-1, *operator.received_shape)
     noise = operator.noise

@@ -120,8 +120,12 @@ class IdealOperator(PathOperator):
     """Its paths and `span` are as in `IdealModel`."""
 
     def __init__(self, M: int, N: int, span: int, paths: PathArrays) -> None:
-        super().__init__(paths, (M, N), (M, N), _frozen_precoder(M, N))
+        super().__init__(paths, (M, N), (M, N), None)
         self.M, self.N, self.span = M, N, span
+
+    @cached_property
+    def precoder(self) -> Precoder:  # type: ignore[override]
+        return _frozen_precoder(self.M, self.N)
 
     def with_paths(self, paths: PathArrays) -> IdealOperator:
         return IdealOperator(*self.kind, paths)

@@ -50,6 +50,8 @@ class Operator(ABC):
         noise: The noise's covariance over its variance; None if the noise is white.
     """
 
+    precoder: Precoder | None = None
+
     def __init__(
         self,
         sent_shape: Shape,
@@ -59,7 +61,9 @@ class Operator(ABC):
         noise: "Covariance | None" = None,
     ) -> None:
         self.sent_shape, self.received_shape, self.frames = sent_shape, received_shape, frames
-        self.precoder, self.noise = precoder, noise
+        self.noise = noise
+        if precoder is not None:  # otherwise a subclass may make it when it is first needed
+            self.precoder = precoder
 
     @abstractmethod
     def forward(self, x: Array, threads: int) -> Array:

@@ -126,6 +126,8 @@ def test_ctrl_c_stops_a_long_call_within_a_second(call):
         SET_UP,
         f"""
         pilot, sent = {"of.pn_pilot(15)" if "pilot" in call else None}, []
+        import scipy.fft, scipy.linalg, scipy.sparse.linalg, scipy.special
+        of.simulate  # an interrupt within an import would become the exit status
         signal.signal(signal.SIGINT, signal.default_int_handler)
         def interrupt():
             sent.append(time.process_time())

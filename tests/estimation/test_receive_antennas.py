@@ -71,7 +71,11 @@ def test_antennas_that_hear_nothing_can_still_be_detected_with(carrier):
 
 @pytest.mark.parametrize(
     ("count", "message"),
-    [(3, r"received must have shape \(\.\.\., 3, 32, 8\)"), (0, "rx_antennas"), (9, "rx_antennas")],
+    [
+        (3, r"received must have shape \(\.\.\., 3, 32, 8\)"),
+        (0, "rx_antennas"),
+        (257, "rx_antennas"),
+    ],
 )
 def test_a_wrong_count_of_antennas_is_refused(count, message):
     with pytest.raises(ValueError, match=message):

@@ -137,3 +137,18 @@ def test_one_cell_of_a_waveform_like_ofdm_is_no_pilot():
     link = replace(link_of("own"), waveform=Maps(of.OFDM(GRID, 3)))
     with pytest.warns(of.OtfsWarning, match="does not tell delays"):
         link.estimator.estimate(np.zeros(GRID.shape), link.waveform, link.spread, 0.1)
+
+
+@pytest.mark.parametrize(("wrong_symbols", "max_doppler"), [(2, None), (0, 60.0), (2, 60.0)])
+def test_the_stated_error_counts_a_misfit_but_no_wrong_decisions(wrong_symbols, max_doppler):
+    link, estimator = link_of("oddm"), of.DataAided(max_doppler=max_doppler)
+    data, carrier = of.Dataset(link, 45, frames=8, seed=1)[:], carrier_of(link.waveform)
+    fit = fit_to_pilot(estimator, data["y"][:, None], carrier, link.spread, data["noise_var"], 2)
+    x = data["x"] * link.layout.is_data
+    decided, (rows, columns) = x.copy(), np.nonzero(link.layout.is_data)
+    decided[:, rows[:wrong_symbols], columns[:wrong_symbols]] *= -1
+    for _ in range(2):  # the second fit is weighted by what the first left unexplained
+        fit.update(SoftSymbols(decided[:, None], np.zeros((8, 1, 1))), IterationLimit(8, 0.1))
+    paths = of.Paths(data["gains"], data["delays"], data["dopplers"])
+    wrong = link.channel(fit.paths[:, 0, 0]).apply(x) - link.channel(paths).apply(x)
+    assert 1 / 3 < fit.error_var.mean() / np.mean(abs(wrong) ** 2) < 3

@@ -9,7 +9,7 @@ A step takes one demodulation and one adjoint of it, however many functions ther
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -135,6 +135,14 @@ def _row_energies(frames: Array) -> Array:
     return np.einsum("...n,...n->...", parts, parts).astype(float)
 
 
+def _even_power(frames: Array) -> Array:
+    """The power of a Gaussian part that all cells have, whose median is `ln 2` of its mean.
+
+    A wrong channel leaves such a residual. A wrong decision leaves one in a few cells alone.
+    """
+    return np.median(abs(frames) ** 2, axis=(1, 2)) / math.log(2)
+
+
 def _total(terms: Array) -> Array:
     """Over each receive antenna's coefficients."""
     return terms.real.sum(axis=(2, 3, 4), keepdims=True)
@@ -204,12 +212,22 @@ def _descend(
 
 @dataclass(eq=False)
 class GeneralFit(BemFit):
+    """`misfit_shares` are those of each excess that the channel's error may have left."""
+
     design: GeneralDesign
+    misfit_shares: Array = field(init=False)
+
+    RESULTS = ("misfit_shares",)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.misfit_shares = np.ones_like(self.state.excess)
 
     @property
     def error_var(self) -> Array:
         """In the frames as they came."""
-        return super().error_var / self.design.scale**2
+        errors = self.state.errors.sum(axis=2) + self.state.excess * self.misfit_shares
+        return errors.mean(axis=1) / self.design.scale**2
 
     @cached_property
     def _of_pilot(self) -> Products:
@@ -279,6 +297,10 @@ class GeneralFit(BemFit):
         interference = unknown.sum(axis=2) * power * shares.mean()
         excess = _row_energies(residual).sum(axis=2) / cells - noise - interference
         excess *= is_significant(excess, noise, interference, cells)
+        self.misfit_shares[part] = 1
+        if from_data.any() and (is_over := excess > 0).any():
+            misfit = _even_power(residual[is_over]) - (noise + interference)[is_over]
+            self.misfit_shares[part][is_over] = np.clip(misfit / excess[is_over], 0, 1)
         c *= amplitude[..., None]
         state.progress[:] = np.sum(abs(c - state.coefficients) ** 2, axis=(2, 3, 4))
         state.coefficients[:] = c

@@ -56,12 +56,14 @@ def _coded(link: Link, uncoded: Link, context: Context) -> Link:
     if not (coding := link_arguments(context._replace(link=uncoded), code=get("code") or code)):
         return uncoded
     kept = {"turbo_passes": link.turbo_passes, "harq_transmissions": link.harq_transmissions}
-    return replace(uncoded, **kept | coding)
+    changes: dict[str, Any] = kept | coding
+    return replace(uncoded, **changes)
 
 
 def prefix_of(base: Link | MultiUser) -> str | None:
     """The kind that a waveform keeps if a setting names another waveform."""
-    return getattr(getattr(base, "link", base).waveform, "prefix", None)
+    link = base.link if isinstance(base, MultiUser) else base
+    return getattr(link.waveform, "prefix", None)
 
 
 def changed(base: Link | MultiUser, get: Settings) -> Link | MultiUser:

@@ -65,7 +65,7 @@ def _users_rate(users: MultiUser, trial: Trial, levels: Array, frames: int) -> A
     own, powers = np.eye(len(masks), dtype=bool), np.array([one.power_db for one in users.users])
     if isinstance(users, Uplink):
         if users.joint_detection:
-            return capacities(trial, own.any(axis=0))
+            return capacities(trial, np.ones(len(own), bool))
         return rates(trial, ~own).sum(axis=0)
     is_stronger = (powers > powers[:, None]) & users.joint_detection
     trials = [trial._replace(link=one, receiver=i) for i, one in enumerate(receivers_of(users))]

@@ -197,4 +197,5 @@ def test_an_impulse_response_is_cropped_in_delay_as_its_paths_are():
     grid, gains, delays = of.Grid(64, 8), np.array([1, 0.5, 1e-4]), [0, 2e-6, 3e-5]
     response = of.ImpulseResponse(np.outer(gains, np.ones(9)), delays, 15e3)
     axes = [of.plot.channel(grid, one) for one in (response, of.Paths(gains, delays, 0))]
-    assert axes[0].get_ylim() == axes[1].get_ylim() and axes[0].get_ylim()[1] < 10
+    assert axes[0].get_ylim() == axes[1].get_ylim()
+    assert axes[0].get_ylim()[1] < 10

@@ -108,7 +108,7 @@ def general_design(
     of_pilot = _responses(maps, known, basis.delays.points, middle)[:, 0]
     by_function = scale * np.einsum("pd,ptmn->tdmn", basis.delays.gains, of_pilot)
     by_row = by_function.reshape(-1, *by_function.shape[2:]).transpose(1, 2, 0)
-    responses = np.ascontiguousarray(np.linalg.qr(by_row, mode="r").transpose(2, 0, 1))
+    responses = np.asarray(np.linalg.qr(by_row, mode="r")).transpose(2, 0, 1).copy()
 
     delayed = basis.delays.gains.T[:2] @ maps.delayed(known[None, :1], basis.delays.points, 1)[0, 0]
     strongest = maps.demodulate(delayed[:, None] * rotations[:2], 1).reshape(-1, like_noise.size)

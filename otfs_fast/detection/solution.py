@@ -67,6 +67,8 @@ class Solution(NamedTuple):
         if self.precisions.shape[1] != part.precisions.shape[1]:
             whole, part = self.with_cell_precisions(), part.with_cell_precisions()
         whole.estimates[frames], whole.precisions[frames] = part.estimates, part.precisions
+        if whole.iterations is not None and part.iterations is not None:
+            whole.iterations[frames] = part.iterations
         return whole
 
 

@@ -110,7 +110,7 @@ class Sphere {
     void descend(Index level, double cost) {
         if ((nodes += size) > job.max_nodes) *job.is_given_up = 1;
         if (*job.is_given_up) return;
-        checkpoint_every(1 << 16, nodes, worker);
+        checkpoint_every(256, nodes >> bits, worker);
         Complex centre = centres[level];
         for (Index k = level + 1; k < n; k++)
             subtract_product(centre, factor[level * n + k], points[path[k]]);

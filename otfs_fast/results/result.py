@@ -80,17 +80,23 @@ class Point:
     worst_errors: int
     stopped_by: str | None
     seconds: float = field(compare=False)
-    _tally: Tally = field(repr=False)
+    _tally: Tally = field(repr=False, compare=False)
     nmse: float | None = None
     throughput: float | None = None
     _peak_throughput: float | None = field(default=None, repr=False)
     nmse_low: float | None = None
     nmse_high: float | None = None
     users: tuple["Point", ...] = field(default=(), repr=False)
+    _counts: Tally = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        # Like the seconds, iterations are effort and no result, and older files have none.
+        kept = tuple(one for one in self._tally.measures if one[0] != "iterations")
+        check.set_fields(self, _counts=self._tally._replace(measures=kept))
 
     @property
     def measures(self) -> dict[str, Estimate]:
-        """By name, `(mean, low, high)`: those given to `simulate`, and `"nmse"`.
+        """By name, `(mean, low, high)`: those given to `simulate`, `"nmse"` and `"iterations"`.
 
         HARQ adds `"bler_1"` and so on, the BLER after each transmission; `"retransmissions"`,
         their number for each frame; and `"throughput"`.

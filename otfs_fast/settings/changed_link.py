@@ -5,10 +5,14 @@ from typing import Any
 
 from .. import _checks as check
 from .._blocks import DECLARED, Context, Settings
+from ..channel.cdl import CDL
+from ..channel.fading import Fading
+from ..channel.impulse_response import ImpulseResponse
+from ..channel.paths import Paths
 from ..link.link import Link
 from ..link.user import inherited_code
 from ..link.users import MultiUser, Uplink
-from .fading_settings import build_fading, max_doppler_of, on_doppler_grid
+from .fading_settings import FADING_SETTINGS, build_fading, max_doppler_of, on_doppler_grid
 from .link_settings import OFFSETS, constellation_of, context_of, link_arguments
 from .users_settings import with_users
 
@@ -24,11 +28,19 @@ def _blocks(link: Link, context: Context, *roles: str) -> dict[str, Any]:
 
 
 def _fading(link: Link, get: Settings, is_estimated: bool) -> Any:
-    if get("profile") is not None:
-        return build_fading(get, link.grid, is_estimated=is_estimated)
-    if hasattr(link.fading, "max_doppler") and get.own & {"max_doppler", "speed_kmh"}:
-        return replace(link.fading, max_doppler=max_doppler_of(get, link.grid) or 0.0)  # type: ignore[type-var]
-    return link.fading
+    fading, keys = link.fading, get.own & FADING_SETTINGS.keys() - {"direction"}
+    if not keys:
+        return fading
+    if get("profile") is not None or isinstance(fading, Fading | Paths | ImpulseResponse):
+        with_profile = Settings({"profile": fading, **get.values}, get.own)
+        with_profile.used = get.used
+        return build_fading(with_profile, link.grid, is_estimated=is_estimated)
+    if isinstance(fading, CDL) and not (keys := keys - {"max_doppler", "speed_kmh"}):
+        return replace(fading, max_doppler=max_doppler_of(get, link.grid) or 0.0)
+    raise ValueError(
+        f"{min(keys)} cannot change a link's {type(fading).__name__}; give a profile too, or a "
+        "list of links"
+    )
 
 
 def _hardware(link: Link, context: Context) -> dict[str, Any]:

@@ -33,6 +33,7 @@ def errors(result):
         ("eva-realistic", {"profile": "EPA", "speed_kmh": 30, "prefix_length": 2}),
         ("eva-realistic", {"code": ["none", "convolutional"], "turbo_passes": 2}),
         ("eva-realistic", {"users": 2, "access": ["shared", "delay"]}),
+        ("eva-realistic", {"doppler_rate": [0, 1e6], "doppler_model": "jakes"}),
         ("eva-coded", {"constellation": ["16qam", "64qam"], "decoder_iterations": 3}),
         ("eva-coded", {"code_rate": 0.9, "estimator": ["none", "data-aided"]}),
     ],

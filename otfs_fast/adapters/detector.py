@@ -80,7 +80,7 @@ class Detected:
         each = [getattr(one, "iterations", None) for one in self.results]
         if not all(isinstance(one, int | np.integer | np.ndarray) for one in each):
             return None
-        taken = np.ravel(each)  # type: ignore[arg-type]
+        taken: Array = np.ravel(each)  # type: ignore[arg-type]
         return taken if taken.size == self._frames and taken.dtype.kind in "iu" else None
 
     def required_llr(self) -> Array:

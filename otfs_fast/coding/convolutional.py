@@ -57,7 +57,7 @@ def filling(code: Convolutional, bits: int) -> Convolutional:
     """The longest like it whose word has at most so many bits."""
     ends, tail = np.cumsum(_period(code).sum(axis=1)), code.memory * code.terminated
     periods, rest = divmod(bits, int(ends[-1]))
-    if (k := periods * len(ends) + np.count_nonzero(ends <= rest) - tail) < 1:
+    if (k := periods * len(ends) + int(np.count_nonzero(ends <= rest)) - tail) < 1:
         raise ValueError(f"a frame of {bits} bits has no room for data and a tail of {tail} steps")
     return replace(code, k=k)
 

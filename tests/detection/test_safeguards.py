@@ -35,13 +35,14 @@ def test_a_safeguard_removes_errors(name):
     assert kept < 0.7 * dropped
 
 
-@pytest.mark.parametrize("iterations", [1, 20])
-def test_known_cells_that_arrive_on_the_data_do_not_count_as_uncertain(iterations):
-    """Two users send in turn on the rows of one frame."""
+@pytest.mark.parametrize(("iterations", "in_turn"), [(1, True), (20, True), (1, False)])
+def test_known_cells_that_arrive_on_the_data_do_not_count_as_uncertain(iterations, in_turn):
+    """Two senders use every other row. If they take turns, the step needs no safeguard for it."""
     grid, qam = of.Grid(16, 10), of.Constellation.named("16qam")
     paths = of.Fading.named("ETU", 1850.0).draw(2, rng=1, tx_antennas=2, rx_antennas=1)
     H = of.MimoChannel(of.OTFS(grid, "cp", 3), paths)
-    is_data = np.indices((2, 16, 10))[:2].sum(axis=0) % 2 == 0
+    sender, row, _ = np.indices((2, 16, 10))
+    is_data = (row + sender * in_turn) % 2 == 0
     layout = of.FrameLayout(is_data, 0.5j * ~is_data)
     bits = np.random.default_rng(0).integers(2, size=(2, 640))
     y = of.awgn(H.apply(layout.place(qam.map(bits))), 0.01, rng=3)
@@ -53,7 +54,8 @@ def test_known_cells_that_arrive_on_the_data_do_not_count_as_uncertain(iteration
             Guarded(iterations, flags=ALL ^ Safeguard.KNOWN_CELLS),
         )
     )
-    assert usual < 1.25 * exact + 5 < dropped
+    assert usual < 1.25 * exact + 5
+    assert dropped == usual if in_turn else dropped > 1.25 * exact + 5
 
 
 def test_safeguards_are_a_setting():

@@ -22,7 +22,9 @@ def test_every_block_is_declared_before_the_settings_are_listed():
 def test_every_name_builds_its_block_which_is_exported_and_stored(role, name):
     needs = {"waveform": "ofdm", "dmrs_symbols": "0+3"} if name == "dmrs" else {}
     needs |= {"waveform": "zak"} if name == "read-off" else {}
-    link = of.preset("eva-500kmh", M=64, N=4, **needs, **{role: name.upper()})
+    link = of.preset(
+        "eva-500kmh", M=32 if name == "ml" else 64, N=4, **needs, **{role: name.upper()}
+    )
     block = getattr(link, role)
     assert type(block) is DECLARED[role][name].block is getattr(of, type(block).__name__)
     assert takes_batches(block)

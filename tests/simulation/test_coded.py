@@ -170,7 +170,7 @@ class Hard:
         (lambda: replace(small(), code=None, turbo_passes=2), "turbo_passes needs a code"),
         (lambda: replace(small(), code=of.LDPC(999, 2000)), "at most the 1024 bits"),
         (lambda: replace(small(), code="ldpc"), "code must be an object with k, n"),
-        (lambda: replace(small(turbo_passes=2), detector=Hard()), "prior_llr, such as EP"),
+        (lambda: replace(small(turbo_passes=2), detector=Hard()), "takes prior_llr.*use EP"),
         (
             lambda: counts(replace(small(), detector=Hard()), 5),
             "must return llr as well as bits",

@@ -12,7 +12,9 @@ Image = pytest.importorskip("PIL.Image")
 RECIPES = recipes.recipes()
 
 
-@pytest.mark.filterwarnings("ignore:.*(effective sample size|estimate is useless|taps alias)")
+@pytest.mark.filterwarnings(
+    "ignore:.*(effective sample size|estimate is useless|taps alias|hardly reach)"
+)
 @pytest.mark.parametrize("name", RECIPES)
 def test_a_recipe_draws_its_figure(name, tmp_path, monkeypatch):
     pytest.importorskip("matplotlib")

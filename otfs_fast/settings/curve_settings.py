@@ -14,7 +14,6 @@ from ..coding.crc import CRC16, CRC24A
 from ..coding.mcs import MCS_TABLES
 from ..coding.transport_block import SHORT_BLOCK, TransportBlock
 from ..grid import Grid
-from ..results.description import describe
 from .fading_settings import UNDERWATER
 from .link_settings import EMPTY, LINK_SETTINGS
 from .motion_settings import TRAIN_PROFILES
@@ -65,8 +64,8 @@ def _block_settings(role: str, block: Any) -> dict[str, Any]:
 
 
 def block_names(role: str, blocks: list[Any]) -> list[str]:
-    """For labels. Blocks of one class are told apart by their fields, or else by a number."""
-    each = [{role: b} if isinstance(b, str) else _block_settings(role, describe(b)) for b in blocks]
+    """For labels, from descriptions. Those of one class differ by their fields, or a number."""
+    each = [{role: b} if isinstance(b, str) else _block_settings(role, b) for b in blocks]
     names = []
     for own in each:
         peers = [one for one in each if one[role] == own[role] and len(one) > 1]

@@ -24,6 +24,7 @@ from ..io.path_set import MAX_VALUES, read_paths
 from ..io.tap_table import open_tap_table
 from ..link.link import Link
 from ..link.users import MultiUser
+from ..results.description import describe
 from ..results.result import Result
 from ..settings.curve_settings import block_names
 from ..settings.link_settings import EMPTY, LINK_SETTINGS, check_key, is_block, refuse_unused
@@ -272,7 +273,7 @@ def _choices(key: str, values: list[Any], settings: Mapping[str, Any]) -> dict[s
     if key == "grid":
         return {one: _sides(one) for one in values}
     if any(is_block(key, one) for one in values):
-        names = block_names(key, values)
+        names = block_names(key, describe(values))
         return {name: {key: one} for name, one in zip(names, values, strict=True)}
     return {
         str(one) if isinstance(one, str | int | float | None) else f"custom-{i + 1}": {key: one}

@@ -23,3 +23,14 @@ def test_every_public_name_loads_and_no_other():
     assert all(hasattr(of, name) for name in of.__all__)
     with pytest.raises(AttributeError, match="has no attribute 'simulat'"):
         _ = of.simulat
+
+
+def test_a_run_s_seconds_count_no_import_of_scipy():
+    code = """
+import sys, otfs_fast as of
+link = of.preset("zak-veh-a", grid="16x12", estimator="read-off")
+before = set(sys.modules)
+of.simulate(link, 10, frames=1)
+print(*set(sys.modules) - before)
+"""
+    assert "scipy" not in subprocess.check_output([sys.executable, "-c", code], text=True)

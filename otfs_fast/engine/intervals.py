@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
+import scipy.special
 
 TAIL = 0.025  # on each side of a 95% interval
 NORMAL_QUANTILE = 1.959963984540054

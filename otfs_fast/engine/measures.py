@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy
+import scipy.special
 
 from .experiment import RatioTerms
 from .intervals import NORMAL_QUANTILE, TAIL, binomial_interval, gamma_quantile, inflated

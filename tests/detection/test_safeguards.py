@@ -79,6 +79,8 @@ def test_ofdm_with_a_short_prefix_errs_as_little_as_with_the_exact_step():
 
 def test_every_tuned_number_has_links_and_its_place_in_the_kernels():
     assert list(MATTERS_ON) == list(Tuning._fields)
-    header = Path(__file__).parents[2] / "otfs_fast/_kernels/src/detection/linear/linear.h"
+    header = Path(of.__file__).parent / "_kernels/src/detection/linear/linear.h"
+    if not header.exists():
+        pytest.skip("a wheel has no kernel sources")
     fields = re.findall(r"\w+", re.search(r"double ([^;]*);\s*} Tuning", header.read_text())[1])
     assert tuple(fields) == Tuning._fields[-len(fields) :]

@@ -61,10 +61,11 @@ def _mat_tree(element: IO[bytes], name: str) -> Any:
 
 def _mat_variables(file: IO[bytes]) -> Iterator[Variable]:
     import scipy.io
+    from scipy.io.matlab._mio5 import varmats_from_mat  # SciPy 1.11 has it only there
 
     # SciPy cannot list a file that holds a string, a table or any other object. Version 4 has none.
     has_objects = scipy.io.matlab.matfile_version(file)[0]
-    for _, element in scipy.io.matlab.varmats_from_mat(file) if has_objects else [("", file)]:
+    for _, element in varmats_from_mat(file) if has_objects else [("", file)]:
         try:
             found = scipy.io.whosmat(element)
         except TypeError:

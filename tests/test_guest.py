@@ -102,6 +102,17 @@ def test_python_threads_get_the_serial_results():
         assert list(pool.map(work, range(24))) == list(map(work, range(24)))
 
 
+def test_a_problem_keeps_the_alphabet_that_a_kernel_reads():
+    from otfs_fast.constellation import alphabet
+    from otfs_fast.detection.arguments import checked_problem
+
+    qpsk = of.Constellation.named("qpsk")
+    problem = checked_problem(np.ones(2), np.eye(2), 1, qpsk, None, None, 1, None)
+    read = problem.alphabet
+    alphabet.cache_clear()  # as if another thread's had taken its place
+    assert problem.alphabet is read
+
+
 LONG_CALLS = [
     "of.Gibbs(sweeps=10**9).detect(y, H, 1, c, threads=2)",
     "of.Gibbs(sweeps=10**9).detect(y[0].ravel(), H.to_sparse(), 1, c)",

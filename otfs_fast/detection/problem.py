@@ -55,7 +55,7 @@ class Problem:
     def cells(self) -> int:
         return self.operator.cells
 
-    @property
+    @cached_property  # of two threads that make it at once, the cache keeps only one's alive
     def alphabet(self) -> Alphabet:
         return alphabet(self.constellation)
 

@@ -17,7 +17,8 @@ RECIPES = recipes.recipes()
 )
 @pytest.mark.parametrize("name", RECIPES)
 def test_a_recipe_draws_its_figure(name, tmp_path, monkeypatch):
-    pytest.importorskip("matplotlib")
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    earlier = pyplot.figure().add_subplot(yscale="log")  # a user may have a figure open
     full = study.Stop
     monkeypatch.setattr(study, "Stop", lambda **rules: replace(full(**rules), frames=1))
     monkeypatch.chdir(tmp_path)
@@ -28,6 +29,8 @@ def test_a_recipe_draws_its_figure(name, tmp_path, monkeypatch):
     text = text.replace("(0, 3, 6, 9, 13, 16, 19, 22)", "(3,)")  # and the rate region one pair
     text = re.sub(r"^(FRAMES, .*? = )\d+", r"\g<1>1", text, flags=re.M)
     recipes.cook(kind, text.replace(', (500, "2+5+8+11")', ""))
+    pyplot.close(earlier.figure)
+    assert not earlier.has_data()
     with Image.open(f"{name}.png") as drawn, Image.open(recipes.FIGURES / f"{name}.png") as kept:
         assert drawn.size == kept.size
         assert len(drawn.getcolors(2**24)) > 100

@@ -93,6 +93,26 @@ def embedded():
         )
 
 
+def pilots():
+    """What each pilot takes from a frame of eva-realistic."""
+    aided, plain = {"estimator": "data-aided"}, of.preset("eva-realistic")
+    for settings in (
+        aided,
+        aided | {"method": "superimposed"},
+        aided | {"waveform": "ofdm"},
+        {"estimator": "dmrs", "waveform": "ofdm", "speed_kmh": 30},
+        {"estimator": "embedded"},
+    ):
+        link = of.preset("eva-realistic", **settings)
+        is_data = np.ones(link.grid.shape, bool) if link.layout is None else link.layout.is_data
+        rows, symbols = (np.count_nonzero(~is_data.any(axis=axis)) for axis in (1, 0))
+        print(
+            settings,
+            f"{1 - is_data.mean():.1%} of the cells, {rows} rows, {symbols} columns;",
+            f"{link.overhead / plain.overhead - 1:.0%} more energy a bit",
+        )
+
+
 def estimation():
     for prefix, estimator in (("zp", of.PNPilot()), ("rcp", of.EmbeddedPilot())):
         known = of.preset("paper-detection", detector="ep", prefix=prefix)
@@ -174,7 +194,7 @@ def correlated():
             )
 
 
-STUDIES = detectors, llrs, embedded, estimation, solvers, floors, antennas, correlated
+STUDIES = detectors, llrs, embedded, pilots, estimation, solvers, floors, antennas, correlated
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", ".*effective sample size")

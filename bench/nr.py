@@ -1,4 +1,4 @@
-"""The figures of docs/nr.md: python bench/nr.py [pusch] [study] [repetition] [time]"""
+"""The figures of docs/nr.md: python bench/nr.py [pusch] [study] [repetition] [overheads] [time]"""
 
 import math
 import sys
@@ -112,6 +112,22 @@ def repetition(frames=400):
         print(link.harq_transmissions, result.snr_at(0.1, y="bler"))
 
 
+def overheads():
+    """Of the links that the recipe compares: the share of data cells, and the time-bandwidth."""
+    common = {"M": 72, "N": 14, "subcarrier_spacing": 30e3, "profile": "TDLC300"}
+    for speed_kmh, symbols in ((30, "2+11"), (500, "2+5+8+11")):
+        for own in (
+            {"waveform": "ofdm", "dmrs_symbols": symbols, "dmrs_groups": 1, "estimator": "dmrs"},
+            {"waveform": "dft-s-ofdm", "dmrs_symbols": symbols, "estimator": "dmrs"},
+            {"waveform": "otfs", "estimator": "data-aided"},
+            {"waveform": "zak", "pulse": "gaussian-sinc", "estimator": "data-aided"},
+        ):
+            link = of.preset("eva-realistic", **common, **own, speed_kmh=speed_kmh)
+            share = link.layout.is_data.mean()
+            spent = link.bits_per_frame / link.peak_throughput / link.grid.size - 1
+            print(f"{own['waveform']} at {speed_kmh} km/h: {share:.0%} data, {spent:.0%} overhead")
+
+
 def seconds_each(name, snr_db, frames):
     """Processor time for one transmission: the least of three runs."""
     link, times = of.preset(name), []
@@ -133,6 +149,7 @@ def speed():
 if __name__ == "__main__":
     # At 30 kHz, TDLC300 and TDL-C outlast NR's prefix, in the standard's tests as here.
     warnings.filterwarnings("ignore", "prefix_length is")
-    jobs = {"pusch": pusch, "study": study, "repetition": repetition, "time": speed}
+    jobs = {"pusch": pusch, "study": study, "repetition": repetition}
+    jobs |= {"overheads": overheads, "time": speed}
     for name in sys.argv[1:] or jobs:
         jobs[name]()

@@ -18,14 +18,15 @@ FIGURES = DOCS / "figures" / "recipes"
 
 
 def text_of_recipes():
-    """A page of its own, and the last part of another."""
-    users = (DOCS / "users.md").read_text("utf-8")
-    return (DOCS / "recipes.md").read_text("utf-8") + users[users.index("## Recipes") :]
+    """A page of its own, and the last parts of two others."""
+    starts = {"recipes.md": "# Recipes", "users.md": "## Recipes", "motion.md": "## A high-speed"}
+    pages = ((DOCS / name).read_text("utf-8").partition(start) for name, start in starts.items())
+    return "".join(start + rest for _, start, rest in pages)
 
 
 def recipes():
     """By the name of its figure, each block's language and text."""
-    blocks = re.findall(r"^```(sh|python)\n(.*?)^```", text_of_recipes(), re.S | re.M)
+    blocks = re.findall(r"^```(sh|console|python)\n(.*?)^```", text_of_recipes(), re.S | re.M)
     return {re.search(r"([\w-]+)\.png", text)[1]: (kind, text) for kind, text in blocks}
 
 

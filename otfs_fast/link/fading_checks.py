@@ -32,6 +32,7 @@ from ..channel.paths import (
     mapped,
     with_zero_padding,
 )
+from ..channel.train import Train
 from ..grid import Grid
 from . import unit_checks
 
@@ -197,7 +198,8 @@ def suited(given: Any, medium: Medium, *, is_estimated: bool) -> tuple[Any, list
     elif draws_like_ours(fading) or type(fading) is CDL:  # whose power is as designed
         fading = on_time(fading, grid, prefix_length, is_estimated=is_estimated)
     else:
-        if draws := _trial_draws(fading):
+        draws = [fading.draw(TRIAL_DRAWS, rng=0)] if type(fading) is Train else _trial_draws(fading)
+        if draws:
             _check_draws(draws, grid, prefix_length, is_estimated)
         return fading, draws
     excess = float(np.max(fading.aligned(grid.sample_rate).delays, initial=0))

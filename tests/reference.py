@@ -143,8 +143,8 @@ def signal_matrix(wave, times):
     if isinstance(wave, of.AFDM):
         whole = np.floor(times - L)
         weight *= turn(wave.c1 * (whole**2 - (whole % (M * N)) ** 2))
-    lags = (t - L * (prefix == "cp"))[:, None] - np.arange(M)
-    pulses = turn(lags[..., None] * np.fft.fftfreq(M)).mean(axis=-1) * weight[:, None]
+    f, since = np.fft.fftfreq(M), t - L * (prefix == "cp")
+    pulses = turn(np.outer(since, f)) @ turn(-np.outer(f, np.arange(M))) / M * weight[:, None]
     is_own = slot[:, None] % N == np.arange(N)
     return (is_own[..., None] * pulses[:, None]).reshape(len(times), M * N)
 

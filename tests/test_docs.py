@@ -18,7 +18,7 @@ import otfs_fast as of
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-PAGES.remove(ROOT / "docs" / "recipes.md")  # test_recipes.py runs it, with fewer frames
+PAGES.remove(ROOT / "docs" / "recipes.md")  # bench/long_checks runs it
 
 
 def test_docstrings():

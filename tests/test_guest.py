@@ -242,25 +242,6 @@ def test_a_failed_allocation_is_a_memory_error():
     )
 
 
-@linux_only
-@pytest.mark.skipif(
-    "asan" in os.environ.get("LD_PRELOAD", ""), reason="the sanitizer holds freed memory"
-)
-def test_memory_does_not_grow_with_frames():
-    first, last = map(
-        int,
-        python(
-            SET_UP,
-            """
-        for frames in (2000, 40_000):
-            of.simulate(link, 13, frames=frames, threads=2)
-            print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
-    """,
-        ).split(),
-    )
-    assert last < min(first + 30 * 1024, 300 * 1024)
-
-
 def test_sizes_that_would_overflow_an_index_are_refused():
     import scipy.sparse
 

@@ -1,4 +1,3 @@
-import csv
 import json
 import signal
 import subprocess
@@ -212,19 +211,4 @@ def test_a_scheduler_gives_the_same_counts(capsys, cluster):
     words = *SMALL, "--snr", 7, "--frame-errors", 300
     assert (
         run(capsys, *words, "--scheduler", cluster.scheduler.address)[:2] == run(capsys, *words)[:2]
-    )
-
-
-def test_reproduce_makes_every_figure_and_computes_its_claims(capsys, tmp_path):
-    pytest.importorskip("matplotlib")
-    status, out, _ = run(capsys, "reproduce", "--quick", "--out", tmp_path / "new")
-    figures = list((tmp_path / "new").glob("*.png"))
-    assert (status, len(figures)) == (0, 13)
-    assert all(len(figure.with_suffix(".csv").read_text().splitlines()) > 10 for figure in figures)
-    with (tmp_path / "new" / "ber_doppler.csv").open() as file:
-        row = next(
-            r for r in csv.DictReader(file) if (r["label"], r["snr_db"]) == ("1851 Hz", "13.0")
-        )
-    assert f"{float(row['ber']):.1e}" in next(
-        line for line in out.splitlines() if "13 dB at 1851" in line
     )

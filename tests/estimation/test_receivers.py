@@ -118,21 +118,6 @@ def test_the_pilot_may_have_its_own_snr():
     assert errors[0] / errors[1] == pytest.approx(100, rel=0.1)  # the same noise, 20 dB down
 
 
-def test_the_papers_ber_trends():
-    def ber(**settings):
-        return of.simulate(of.preset("paper-estimation", **settings), 10, frames=1500).ber[0]
-
-    perfect, long, medium, short = (
-        ber(estimator="none"),
-        ber(),
-        ber(pilot_length=127),
-        ber(pilot_length=15),
-    )
-    assert perfect < long < 1.15 * perfect
-    assert medium > 1.15 * long
-    assert short > 5 * perfect
-
-
 def reported_over_true(one, snr_db, frames):
     true = told = 0
     for index in range(frames):

@@ -123,6 +123,10 @@ class DetectorAdapter:
     def takes_priors(self) -> bool:
         return "prior_llr" in self._detect.keywords
 
+    @property
+    def takes_layout(self) -> bool:
+        return "layout" in self._detect.keywords
+
     def with_iterations(self, iterations: int) -> "DetectorAdapter | None":
         """The same detector cut short, if a later call can go on from where it stops."""
         if isinstance(self.block, EP) and self.takes_batches:

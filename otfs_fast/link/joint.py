@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import _checks as check
 from .._checks import Array
 from ..adapters.blocks import Blocks
 from ..adapters.users.allocation import Allocation
@@ -37,6 +38,11 @@ class JointLink(Link):
         is_joint = self.joint_detection and (shares_cells or not isinstance(self.detector, OneTap))
         if not is_joint and len(users) > 1:
             blocks = replace(blocks, detector=EachAlone(self.detector, blocks.medium, users))
+        elif not shares_cells and not blocks.detector.takes_layout:
+            check.warn(
+                "the detector's detect takes no layout, so it looks for every user on every cell; "
+                "give it that argument, or set joint_detection=False"
+            )
         given = {field.name: getattr(blocks, field.name) for field in fields(Blocks)}
         return UsersBlocks(**given, users=users)
 

@@ -331,3 +331,15 @@ def test_a_mask_replaces_the_access():
 def test_what_cannot_work_is_refused(build, message):
     with pytest.raises((ValueError, TypeError), match=message):
         build()
+
+
+def test_a_detector_that_cannot_be_told_the_users_cells_gets_a_warning():
+    class Blind:
+        def detect(self, y, H, noise_var, constellation):
+            return of.LMMSE().detect(y, H, noise_var, constellation)
+
+    link, users = of.Link(of.Grid(8, 4), detector=Blind(), rx_antennas=2), [of.User()] * 2
+    with pytest.warns(of.OtfsWarning, match="takes no layout"):
+        of.Uplink(link, users, "delay")
+    of.Uplink(link, users, "shared")
+    of.Uplink(link, users, "delay", joint_detection=False)

@@ -15,7 +15,7 @@ from .experiment import Experiment
 from .task import Done, installed_version, remote_task, this_process, timed_task
 
 # Tasks grow until they take this long: enough to hide the cost of handing them out.
-LOCAL_TASK_SECONDS, REMOTE_TASK_SECONDS = 0.05, 1.0
+LOCAL_TASK_SECONDS, REMOTE_TASK_SECONDS = 0.2, 1.0
 # Dask's scheduler spends about 7 ms on each task, so this keeps it a third busy at any size.
 TASK_SECONDS_PER_WORKER = 0.02
 

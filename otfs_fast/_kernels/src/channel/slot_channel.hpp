@@ -15,7 +15,7 @@ template <class T> class SlotChannel {
     Worker &worker;
     const SlotModel &model;
     const Index M, lead, cyclic, strips;
-    C *scratch, *rotated;
+    C *scratch, *mixed;
     Cx<T> *rotation;     // of each row, by the nodes' common shift
     Buffer<C> by_delay;  // gains by strip, delay, antenna pair and row
 
@@ -64,35 +64,44 @@ template <class T> class SlotChannel {
     }
 
     void forward_by_nodes(const Plane<T> *spectra, Index s, Index receiver, C *out) const {
-        C *__restrict term = scratch;
         const Index size = M;
         for (int q = 0; q < nodes.count; q++) {
             const C *response = nodes.response(s, receiver, q), *x = spectra[0].strip(s);
-            UNROLLED_BY_4 for (Index m = 0; m < size; m++)
-                term[m] = x[m] * response[m];
-            for (Index t = 1; t < model.n_tx; t++) {
-                x = spectra[t].strip(s), response += size;
-                for (Index m = 0; m < size; m++) add_product(term[m], x[m], response[m]);
+            if (model.n_tx > 1) {
+                C *__restrict sum = mixed;
+                UNROLLED_BY_4 for (Index m = 0; m < size; m++)
+                    sum[m] = x[m] * response[m];
+                for (Index t = 1; t < model.n_tx; t++) {
+                    x = spectra[t].strip(s), response += size;
+                    for (Index m = 0; m < size; m++) add_product(sum[m], x[m], response[m]);
+                }
+                x = mixed, response = nullptr;
             }
-            fft.template run<INVERSE>(term);
-            emit(out, nodes.basis(q), q > 0);
+            if (lead) {
+                fft.template run<INVERSE>(scratch, x, response, nullptr, false);
+                emit(out, nodes.basis(q), q > 0);
+            } else {
+                fft.template run<INVERSE>(out, x, response, nodes.basis(q), q > 0);
+            }
         }
         for (Index r = 0; nodes.shift != 0 && r < cyclic; r++) out[r] = out[r] * rotation[r];
     }
 
     void adjoint_by_nodes(const C *in, Index s, Index receiver, const Plane<T> *spectra) const {
-        C *__restrict term = scratch;
         const Index size = M;
         if (nodes.shift != 0) {
-            for (Index l = 0; l < size; l++) rotated[l] = in[l] * conj(rotation[l]);
-            in = rotated;
+            for (Index l = 0; l < size; l++) mixed[l] = in[l] * conj(rotation[l]);
+            in = mixed;
         }
         for (int q = 0; q < nodes.count; q++) {
-            const T *basis = nodes.basis(q);
-            UNROLLED_BY_4 for (Index l = 0; l < size; l++)
-                term[l] = in[l] * basis[l];
-            fft.template run<FORWARD>(term);
             const C *response = nodes.response(s, receiver, q);
+            if (model.n_tx == 1) {
+                fft.template run<FORWARD>(spectra->strip(s), in, response, nodes.basis(q),
+                                          receiver || q);
+                continue;
+            }
+            fft.template run<FORWARD>(scratch, in, nullptr, nodes.basis(q), false);
+            const C *term = scratch;
             for (Index t = 0; t < model.n_tx; t++, response += size) {
                 C *__restrict x = spectra[t].strip(s);
                 if (receiver || q) {
@@ -156,9 +165,9 @@ template <class T> class SlotChannel {
           cyclic(M + lead),
           strips(ceil_div(model.N, W)),
           scratch(allocate<C>(worker, M)),
-          rotated(allocate<C>(worker, M)),
+          mixed(allocate<C>(worker, M)),
           rotation(allocate<Cx<T>>(worker, cyclic + W)),
-          fft(worker, M),
+          fft(worker, M, true),
           paths(worker, model),
           nodes(worker, model),
           edges(worker, model, paths, fft) {}

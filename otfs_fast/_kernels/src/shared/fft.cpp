@@ -1,4 +1,4 @@
-// Stockham passes for prime factors up to 31, Bluestein's algorithm beyond. The butterflies read
+// Decimation in time for prime factors up to 31, Bluestein's algorithm beyond. The butterflies read
 // their inputs as late and write their outputs as early as they can, to fit in 16 registers.
 #include "shared/fft.hpp"
 
@@ -12,28 +12,47 @@ template <class P> INLINE P *opaque(P *pointer) {
     return pointer;
 }
 
+struct Unweighted {};
+
+template <class T> INLINE T conjugated(T weight) { return weight; }
+template <class V> INLINE Cx<V> conjugated(const Cx<V> &weight) { return {weight.re, -weight.im}; }
+
 // The inputs and outputs of one butterfly. An inverse butterfly is a forward one whose outputs
-// after the first are in reverse order, so the direction costs no code.
-template <class T, bool Twiddled> struct Legs {
+// after the first are in reverse order, so the direction costs no code. Only the first pass has no
+// twiddles. It may weight its inputs, and the last pass its outputs.
+template <class T, bool Twiddled, class Weight> struct Legs {
     using C = CVec<T>;
+    static constexpr bool IS_WEIGHTED = !__is_same(Weight, Unweighted);
     const C *in;
-    C *first_out, *out;
-    Index in_step, out_step;
+    C *out;
+    Index in_step, out_step, ahead;  // output k, after the first, is at `ahead + k * out_step`
     const Cx<T> *twiddles;
+    const Weight *weights;
+    bool adds;
 
     INLINE C get(int j) const {
         const C *source = opaque(in) + j * in_step;
         const C x = {source->re, source->im};
+        if constexpr (IS_WEIGHTED && !Twiddled) return x * opaque(weights)[j * in_step];
         return Twiddled && j ? x * twiddles[j] : x;
     }
     INLINE void put(int k, C x) const {
-        C *target = k ? opaque(out) + k * out_step : first_out;
+        C *target = k ? opaque(out + ahead) + k * out_step : out;
+        if constexpr (IS_WEIGHTED && Twiddled) {
+            x = x * conjugated(k ? opaque(weights + ahead)[k * out_step] : *weights);
+            if (adds) x += {target->re, target->im};
+        }
         target->re = x.re, target->im = x.im;
     }
     INLINE void put_pair(int k, int other, C a, C b) const { put(k, a + b), put(other, a - b); }
 };
 
 template <class V> INLINE Cx<V> over_j(Cx<V> a) { return {a.im, -a.re}; }
+
+// Clockwise turns.
+template <class V> constexpr Element<V> DIAGONAL = 0.70710678118654752440;
+template <class V> INLINE Cx<V> eighth(Cx<V> a) { return (a + over_j(a)) * DIAGONAL<V>; }
+template <class V> INLINE Cx<V> three_eighths(Cx<V> a) { return (over_j(a) - a) * DIAGONAL<V>; }
 
 template <class V> INLINE void three_point(Cx<V> *x, Cx<V> a, Cx<V> b, Cx<V> c) {
     constexpr Element<V> SINE = 0.86602540378443864676, HALF = 0.5;
@@ -47,6 +66,12 @@ template <class L, class C> INLINE void four_point(C *x, const L &legs, int firs
     const C b = legs.get(first + step), d = legs.get(first + 3 * step), outer = b + d,
             turned = over_j(b - d);
     x[0] = sum + outer, x[2] = sum - outer, x[1] = difference + turned, x[3] = difference - turned;
+}
+
+// Outputs `first`, `first + 4` and so on.
+template <class L, class C> INLINE void put_four(const L &legs, int first, C a, C b, C c, C d) {
+    legs.put_pair(first, first + 8, a + c, b + d);
+    legs.put_pair(first + 4, first + 12, a - c, over_j(b - d));
 }
 
 // `roots[k * (radix / 2) + j]` is exp(j 2 pi (k + 1) (j + 1) / radix).
@@ -93,42 +118,68 @@ INLINE void butterfly(const L &legs, int radix, const Cx<T> *roots) {
         legs.put_pair(0, 3, x[0], y[0]), legs.put_pair(4, 1, x[1], y[1]);
         legs.put_pair(2, 5, x[2], y[2]);
     } else if constexpr (Radix == 8) {
-        constexpr T DIAGONAL = 0.70710678118654752440;
         four_point(x, legs, 0, 2), four_point(y, legs, 1, 2);
         legs.put_pair(0, 4, x[0], y[0]), legs.put_pair(2, 6, x[2], over_j(y[2]));
-        legs.put_pair(1, 5, x[1], (y[1] + over_j(y[1])) * DIAGONAL);
-        legs.put_pair(3, 7, x[3], (over_j(y[3]) - y[3]) * DIAGONAL);
+        legs.put_pair(1, 5, x[1], eighth(y[1])), legs.put_pair(3, 7, x[3], three_eighths(y[3]));
+    } else if constexpr (Radix == 16) {
+        constexpr Cx<T> ONE = {0.92387953251128675613, -0.38268343236508977173};
+        constexpr Cx<T> THREE = {-ONE.im, -ONE.re}, NINE = {-ONE.re, -ONE.im};  // sixteenths
+        CVec<T> z[4], w[4];
+        four_point(x, legs, 0, 4), four_point(z, legs, 2, 4);
+        four_point(y, legs, 1, 4), four_point(w, legs, 3, 4);
+        put_four(legs, 0, x[0], y[0], z[0], w[0]);
+        put_four(legs, 1, x[1], y[1] * ONE, eighth(z[1]), w[1] * THREE);
+        put_four(legs, 2, x[2], eighth(y[2]), over_j(z[2]), three_eighths(w[2]));
+        put_four(legs, 3, x[3], y[3] * THREE, three_eighths(z[3]), w[3] * NINE);
     } else {
         odd_butterfly<Radix>(legs, radix, roots);
     }
 }
 
-// Turns `radix * count` interleaved transforms of length `done` into `count` longer ones.
+// Turns `radix * count` transforms of length `done`, which follow one another, into `count` longer
+// ones. The first pass gathers its inputs from all over, so that the others can work in place.
 template <class T> struct Pass {
     using C = CVec<T>;
-    using Run = void (*)(const Pass &, bool is_inverse, C *out, const C *in);
-    Run run;
+    using Run = void (*)(const Pass &, bool is_inverse, C *out, const C *in, const void *weights,
+                         bool adds);
+    Run run, run_with_gains, run_with_window;  // the last two for the usual radices only
     int radix;
     Index done, count;
     Cx<T> *twiddles[2], *roots;
+    int32_t *sources;  // the first input of each butterfly of the first pass
 
-    template <int Radix, bool Twiddled>
-    static void run_as(const Pass &pass, bool is_inverse, C *out, const C *in) {
+    template <int Radix, bool Twiddled, class Weight = Unweighted>
+    static void run_as(const Pass &pass, bool is_inverse, C *out, const C *in, const void *given,
+                       bool adds) {
         const int radix = Radix ? Radix : pass.radix;
-        const Index count = pass.count, span = Twiddled ? pass.done * count : count;
-        const Cx<T> *roots = pass.roots;
-        Legs<T, Twiddled> legs = {in,
-                                  out,
-                                  is_inverse ? out + radix * span : out,
-                                  count,
-                                  is_inverse ? -span : span,
-                                  pass.twiddles[is_inverse]};
-        for (Index left = count; legs.first_out < out + span;) {
-            butterfly<Radix>(legs, radix, roots);
-            legs.in++, legs.first_out++, legs.out++;
-            if (Twiddled && --left == 0)
-                left = count, legs.in += (radix - 1) * count, legs.twiddles += radix;
+        const Index count = pass.count, span = Twiddled ? pass.done : 1;
+        const Index step = is_inverse ? -span : span, ahead = is_inverse ? radix * span : 0;
+        const Cx<T> *roots = pass.roots, *twiddles = pass.twiddles[is_inverse];
+        const int32_t *sources = pass.sources;
+        using L = Legs<T, Twiddled, Weight>;
+        for (Index c = 0; c < count; c++, out += radix * span) {
+            const Index first = Twiddled ? c * radix * span : sources[c];
+            L legs = {in + first,
+                      out,
+                      Twiddled ? span : count,
+                      step,
+                      ahead,
+                      twiddles,
+                      L::IS_WEIGHTED ? (const Weight *)given + first : nullptr,
+                      adds};
+            for (; legs.out < out + span; legs.in++, legs.out++, legs.weights += L::IS_WEIGHTED) {
+                butterfly<Radix>(legs, radix, roots);
+                legs.twiddles += radix;
+            }
         }
+    }
+
+    Run run_with(const C *) const { return run_with_gains; }
+    Run run_with(const T *) const { return run_with_window; }
+
+    template <int Radix, bool Twiddled> void allow_weights() {
+        if (radix != Radix || Twiddled != (done > 1)) return;
+        run_with_gains = run_as<Radix, Twiddled, C>, run_with_window = run_as<Radix, Twiddled, T>;
     }
 
     template <bool Twiddled> Run pick() const {
@@ -149,6 +200,8 @@ template <class T> struct Pass {
                 return run_as<8, Twiddled>;
             case 13:  // 5G's subcarrier counts are 12 times 52, 273 and the like
                 return run_as<13, Twiddled>;
+            case 16:  // only ever the first
+                return run_as<16, false>;
             default:
                 return run_as<0, Twiddled>;
         }
@@ -159,6 +212,8 @@ template <class T> struct Pass {
         const int half = radix / 2;
         count = size / (done * radix);
         run = done > 1 ? pick<true>() : pick<false>();
+        allow_weights<8, false>(), allow_weights<16, false>();
+        allow_weights<4, true>(), allow_weights<8, true>();
         twiddles[0] = allocate<Cx<T>>(worker, 2 * done * radix + half * half);
         twiddles[1] = twiddles[0] + done * radix, roots = twiddles[1] + done * radix;
         for (Index p = 0, at = 0; p < done; p++)
@@ -176,7 +231,7 @@ template <class T> class Plan {
     int pass_count;
     Pass<T> passes[32];
     Cx<T> *chirp;
-    C *work, *filter;
+    C *work, *result, *filter;
     Plan *padded;
 
     void plan_bluestein(Worker &worker) {
@@ -209,7 +264,7 @@ template <class T> class Plan {
 
   public:
     // The plan starts as zeroed memory.
-    __attribute__((cold)) void plan(Worker &worker, Index length) {
+    __attribute__((cold)) void plan(Worker &worker, Index length, bool is_weighted = false) {
         Index rest = size = length;
         auto take = [&](int radix) {
             passes[pass_count].radix = radix, passes[pass_count++].done = size / rest;
@@ -219,44 +274,86 @@ template <class T> class Plan {
         constexpr int PRIMES[] = {31, 29, 23, 19, 17, 13, 11, 7, 5};
         for (int radix : PRIMES)
             while (rest % radix == 0) take(radix);
+        if (!pass_count && rest % 3 && __builtin_ctzll(rest) % 3 == 1 && rest % 16 == 0) take(16);
         // A pass of radix 2 or 3 costs nearly as much as one of 4 or 6.
         while (rest % 8 == 0 && (rest % 32 != 16 || rest % 3 == 0)) take(8);
         while (rest % 6 == 0 && (rest % 4 || rest % 9 == 0)) take(6);
         for (int radix = 4; radix > 1; radix--)
             while (rest % radix == 0) take(radix);
+        if (is_weighted) result = allocate<C>(worker, size);
         if (rest > 1) return plan_bluestein(worker);
         const Cx<T> *circle = phasor_table<T>(worker, size, 1.0 / size);
         for (int i = 0; i < pass_count; i++) passes[i].plan(worker, circle, size);
         work = allocate<C>(worker, size);
+        if (!pass_count) return;
+        // Each later pass's radix is a digit of the source, in reverse order.
+        int32_t *sources = passes[0].sources = allocate<int32_t>(worker, passes[0].count);
+        for (Index i = 1, known = 1; i < pass_count; known *= passes[i++].radix)
+            for (Index c = known; c < known * passes[i].radix; c++)
+                sources[c] = sources[c - known] + passes[i].count;
     }
 
     void run(bool is_inverse, C *x, const C *in) const {
         if (padded) return bluestein(is_inverse, x, in);
         if (!pass_count) x[0] = in[0];
-        for (int i = 0; i < pass_count; i++) {
-            C *out = (pass_count - i) % 2 ? x : work;  // the first pass can work in place
-            passes[i].run(passes[i], is_inverse, out, in);
-            in = out;
+        C *const place = in == x ? work : x;
+        for (int i = 0; i < pass_count; i++, in = place)
+            passes[i].run(passes[i], is_inverse, i + 1 < pass_count ? place : x, in, nullptr,
+                          false);
+    }
+
+    // x (+)= conj(after) FFT(before in), where `in` is not `x`. Either weight may be null, and
+    // without `after` nothing is added. Most lengths need no pass over memory for the weights.
+    template <class Before, class After>
+    void run(bool is_inverse, C *x, const C *in, const Before *before, const After *after,
+             bool adds) const {
+        const bool has_ends = pass_count > 1 && !padded;
+        const auto head = before && has_ends ? passes[0].run_with(before) : nullptr;
+        const auto tail = after && has_ends ? passes[pass_count - 1].run_with(after) : nullptr;
+        const Index length = size;
+        C *const place = after ? result : x;
+        if (before && !head) {
+            C *__restrict product = has_ends ? work : place;
+            UNROLLED_BY_4 for (Index i = 0; i < length; i++)
+                product[i] = in[i] * before[i];
+            in = product;
         }
+        if (!has_ends) run(is_inverse, place, in);
+        for (int i = 0; has_ends && i < pass_count; i++, in = place) {
+            if (tail && i + 1 == pass_count) return tail(passes[i], is_inverse, x, in, after, adds);
+            (head && !i ? head : passes[i].run)(passes[i], is_inverse, place, in, before, false);
+        }
+        if (!after) return;
+        if (!adds) memset(x, 0, length * sizeof(C));
+        UNROLLED_BY_4 for (Index i = 0; i < length; i++)
+            x[i] += place[i] * conjugated(after[i]);
     }
 };
 
-template <class T> const void *new_plan(Worker &worker, Index size) {
+template <class T> const void *new_plan(Worker &worker, Index size, bool is_weighted) {
     Plan<T> *plan = allocate<Plan<T>>(worker, 1);
-    plan->plan(worker, size);
+    plan->plan(worker, size, is_weighted);
     return plan;
 }
 
-template <class T> void run_plan(const void *plan, int sign, void *out, const void *in) {
-    ((const Plan<T> *)plan)->run(sign == INVERSE, (CVec<T> *)out, (const CVec<T> *)in);
+template <class T>
+void run_plan(const void *any, int sign, void *out, const void *in, const FftWeights *weights) {
+    using C = CVec<T>;
+    const Plan<T> &plan = *(const Plan<T> *)any;
+    if (!weights) return plan.run(sign == INVERSE, (C *)out, (const C *)in);
+    const C *gains = (const C *)weights->gains;
+    const T *window = (const T *)weights->window;
+    sign == INVERSE ? plan.run(true, (C *)out, (const C *)in, gains, window, weights->adds)
+                    : plan.run(false, (C *)out, (const C *)in, window, gains, weights->adds);
 }
 
 }  // namespace
 
-const void *FFT_PLAN(Worker *worker, int64_t size, bool is_double) {
-    return is_double ? new_plan<double>(*worker, size) : new_plan<float>(*worker, size);
+const void *FFT_PLAN(Worker *worker, int64_t size, bool is_double, bool is_weighted) {
+    return (is_double ? new_plan<double> : new_plan<float>)(*worker, size, is_weighted);
 }
 
-void FFT_RUN(const void *plan, bool is_double, int sign, void *out, const void *in) {
-    is_double ? run_plan<double>(plan, sign, out, in) : run_plan<float>(plan, sign, out, in);
+void FFT_RUN(const void *plan, bool is_double, int sign, void *out, const void *in,
+             const FftWeights *weights) {
+    (is_double ? run_plan<double> : run_plan<float>)(plan, sign, out, in, weights);
 }

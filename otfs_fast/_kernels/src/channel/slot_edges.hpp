@@ -82,17 +82,21 @@ template <class T> class SlotEdges {
             }
     }
 
+    // Places in a stream fit in 32 bits, where a division is several times quicker.
+    static Index quotient(Index place, Index size) { return uint32_t(place) / uint32_t(size); }
+
     template <bool Stores> void add_entry(Index time, Index source, Cx<T> weight) {
-        const Index row = source % M, slot = source / M, sink = model.sinks[time];
+        const Index slot = quotient(source, M), row = source - slot * M, sink = model.sinks[time];
         const Run &run = runs[run_count - 1];
         if (point_of_row[row] < run.begin) {
             if (Stores) point_rows[point_count] = row;
             point_of_row[row] = point_count++;
         }
         if (Stores) {
-            const Index sink_slot = sink / model.rows;
+            const Index sink_slot = quotient(sink, model.rows);
+            const Index sink_row = sink - sink_slot * model.rows;
             entries[entry_count] = {offset(point_of_row[row] * strips + slot / W, slot),
-                                    offset(sink_slot / W * height + sink % model.rows, sink_slot)};
+                                    offset(sink_slot / W * height + sink_row, sink_slot)};
             times[entry_count] = time, weights[entry_count] = weight;
         }
         entry_count++;
@@ -103,8 +107,9 @@ template <class T> class SlotEdges {
     template <bool Stores> void scan_group(const Group &group, Index integer_delay) {
         const Index first = model.start - model.lead;
         const Index inner = larger<Index>(group.most, 0), outer = smaller(M, M + group.least);
+        const Index shift = wrap(-integer_delay, M);
         for (Index time = 0; time < model.length; time++) {
-            const Index slot = time < first ? model.N : (time - first) / model.period;
+            const Index slot = time < first ? model.N : quotient(time - first, model.period);
             const Index row = time - model.start - slot * model.period;
             const bool is_cyclic = slot < model.N && row < M;
             if (is_cyclic && row >= inner && row < outer) {
@@ -116,7 +121,9 @@ template <class T> class SlotEdges {
             Index source = sent >= 0 && sent < model.length ? model.sources[sent] : -1;
             if (source >= 0 && lag != integer_delay)
                 source = source / M * M + wrap(source + lag - integer_delay, M);
-            const Index assumed = is_cyclic ? slot * M + wrap(row - integer_delay, M) : -1;
+            Index read = row + shift;
+            while (is_cyclic && read < 0) read += M;
+            const Index assumed = is_cyclic ? slot * M + (read < M ? read : read - M) : -1;
             const bool is_weighted = source >= 0 && model.prefix_weights && sent < model.start;
             if (source == assumed && !is_weighted) continue;
             if (assumed >= 0) add_entry<Stores>(time, assumed, {-1, 0});

@@ -83,7 +83,10 @@ template <class T> struct Symbols {
     }
 
     INLINE V antipodal_mean(V llr, Posterior<T> &posterior) const {
-        V odds_against = exp_negative(-magnitude(llr)), peak = T(1) / (T(1) + odds_against);
+        return antipodal_mean(llr, exp_negative(-magnitude(llr)), posterior);
+    }
+    INLINE V antipodal_mean(V llr, V odds_against, Posterior<T> &posterior) const {
+        V peak = T(1) / (T(1) + odds_against);
         posterior.variance += 4 * amplitude * amplitude * odds_against * peak * peak;
         posterior.peak_probability *= peak;
         V mean = (T(1) - odds_against) * peak * amplitude;
@@ -111,6 +114,30 @@ template <class T> struct Symbols {
             result.mean += mean, result.variance += spread * peak, result.peak_probability *= peak;
         }
         return result;
+    }
+
+    // The same for `count` cells, whose `priors` follow one another. One long loop would wait for
+    // each exponential and then for its division; short ones work on several cells at once.
+    __attribute__((noinline)) void posteriors(const C *linear, const V *precision, const V *priors,
+                                              Index count, Posterior<T> *__restrict out) const {
+        const Symbols own = *this;
+        if (!is_antipodal || priors || factors == 1) {
+            for (Index i = 0; i < count; i++)
+                out[i] =
+                    own.posterior(linear[i], precision[i], priors ? priors + i * bits : nullptr);
+            return;
+        }
+        const T slope = 4 * amplitude;
+        for (Index i = 0; i < count; i++) {
+            out[i].mean.re = exp_negative(-magnitude(linear[i].re * slope));
+            out[i].mean.im = exp_negative(-magnitude(linear[i].im * slope));
+        }
+        for (Index i = 0; i < count; i++) {
+            Posterior<T> result = {C{}, V{}, splat<V>(1)};
+            out[i].mean.re = own.antipodal_mean(linear[i].re, out[i].mean.re, result);
+            out[i].mean.im = own.antipodal_mean(linear[i].im, out[i].mean.im, result);
+            out[i].variance = result.variance, out[i].peak_probability = result.peak_probability;
+        }
     }
 
     // A draw from one factor, by inverting its distribution at `uniform_variate`, in (0, 1].

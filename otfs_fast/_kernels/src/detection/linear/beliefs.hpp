@@ -36,14 +36,23 @@ template <class T> struct KnownCells {
           is_data(worker, values.rows, layout.columns),
           data_count(layout.cells()),
           has_data(allocate<bool>(worker, values.strips)) {
-        for (Index row = 0; row < values.rows; row++)
-            for (Index column = 0; column < layout.columns; column++) {
-                const Index cell = offset + layout.cell(row, column);
-                if (problem.is_data[cell])
-                    is_data.set(row, column, {1, 0}), has_data[column / LANES<T>] = true;
-                else
-                    values.set(row, column, ((const Cx<T> *)problem.known)[cell]), data_count--;
+        if (!problem.is_data) return;
+        const Index cells = layout.cells();
+        const uint8_t *flags = problem.is_data + offset;
+        Cx<T> *frame = allocate<Cx<T>>(worker, cells);
+        for (Index i = 0; i < cells; i++) frame[i] = {T(flags[i] != 0), 0};
+        layout.read(is_data, frame), layout.read(values, (const Cx<T> *)problem.known + offset);
+        data_count = 0;
+        for (Index s = 0; s < values.strips; s++) {
+            Vec<T> count = {};
+            for (Index row = 0; row < values.rows; row++) {
+                const Vec<T> flag = is_data.strip(s)[row].re;
+                CVec<T> &value = values.strip(s)[row];
+                value = value * (T(1) - flag), count += flag;
             }
+            for (int i = 0; i < LANES<T>; i++) data_count += Index(count[i]);
+            has_data[s] = sum_lanes(count) > 0;
+        }
     }
 };
 
@@ -82,12 +91,12 @@ template <class T> class Beliefs {
 
     // Returns how far the posterior means moved, as a mean square.
     template <bool Observed> double denoise_with() {
-        const Symbols<T> alphabet = *symbols;
+        constexpr Index BLOCK = 16;
         const Index rows = layout.rows;
         const V *precisions = precision;
         const bool has_known = known->values.rows, per_cell = pooling == Pooling::PER_CELL;
         const Posterior<T> blind =
-            Observed ? Posterior<T>{} : alphabet.posterior(C{}, V{}, nullptr);
+            Observed ? Posterior<T>{} : symbols->posterior(C{}, V{}, nullptr);
         const T *factors = Observed ? row_factors : nullptr;
         const bool has_weak_rows = Observed && residuals.has_weak_rows;
         const bool is_uneven = has_weak_rows || factors;
@@ -101,33 +110,42 @@ template <class T> class Beliefs {
             }
             C *means = posterior.strip(s);
             const C *estimates = estimate.strip(s);
+            const C *flags = known->is_data.strip(s), *values = known->values.strip(s);
             V total = {}, step = {}, errors = {}, trusted_variance = {};
             const V inside = first_lanes<T>(layout.columns - s * W);
-            for (Index row = 0; row < rows; row++) {
-                const V *prior = prior_llr ? prior_llr + (s * rows + row) * alphabet.bits : nullptr;
-                V claimed = Observed ? precisions[per_cell ? s * rows + row : s] : V{};
-                V weight = claimed, trust = {};
-                if (is_uneven) {
-                    const T own = factors ? factors[row] : 1;
-                    trust = (has_weak_rows ? residuals.trust(s, row) : splat<V>(1)) * own;
-                    weight *= trust, claimed *= own;
+            for (Index first = 0; first < rows; first += BLOCK) {
+                const Index count = smaller(BLOCK, rows - first);
+                V claimed[BLOCK], trusts[BLOCK], weights[BLOCK];
+                C linear[BLOCK];
+                for (Index i = 0, row = first; i < count; i++, row++) {
+                    V weight = claimed[i] =
+                        Observed ? precisions[per_cell ? s * rows + row : s] : V{};
+                    if (is_uneven) {
+                        const T own = factors ? factors[row] : 1;
+                        trusts[i] = (has_weak_rows ? residuals.trust(s, row) : splat<V>(1)) * own;
+                        weight *= trusts[i], claimed[i] *= own;
+                    }
+                    weights[i] = weight, linear[i] = Observed ? estimates[row] * weight : C{};
                 }
-                Posterior<T> belief = blind;
-                if (Observed || prior)
-                    belief =
-                        alphabet.posterior(Observed ? estimates[row] * weight : C{}, weight, prior);
-                V error = Observed ? norm(estimates[row] - belief.mean) + belief.variance : V{};
-                if (has_known) {
-                    const V is_data = known->is_data.strip(s)[row].re;
-                    error *= is_data;
-                    belief.mean = belief.mean * is_data + known->values.strip(s)[row];
-                    belief.variance *= is_data;
+                Posterior<T> found[BLOCK];
+                const V *prior =
+                    prior_llr ? prior_llr + (s * rows + first) * symbols->bits : nullptr;
+                if (Observed || prior) symbols->posteriors(linear, weights, prior, count, found);
+                for (Index i = 0, row = first; i < count; i++, row++) {
+                    const Posterior<T> &belief = Observed || prior ? found[i] : blind;
+                    C centre = {belief.mean.re, belief.mean.im};
+                    V width = belief.variance;
+                    V error = Observed ? (norm(estimates[row] - centre) + width) * claimed[i] : V{};
+                    if (has_known) {
+                        const V is_data = flags[row].re;
+                        centre = centre * is_data + values[row], width *= is_data, error *= is_data;
+                    }
+                    step += norm(centre - means[row]);
+                    means[row] = centre, total += width, errors += error;
+                    if (by_row) by_row[row] += inside > 0 ? error : V{};
+                    if (is_uneven) trusted_variance += width * trusts[i];
+                    if (per_cell) spread[s * rows + row] = width;
                 }
-                step += norm(belief.mean - means[row]);
-                means[row] = belief.mean, total += belief.variance, errors += error * claimed;
-                if (by_row) by_row[row] += inside > 0 ? error * claimed : V{};
-                if (is_uneven) trusted_variance += belief.variance * trust;
-                if (per_cell) spread[s * rows + row] = belief.variance;
             }
             total = inside > 0 ? total * (dimensions / rows) : V{};
             if (!per_cell) spread[s] = total;

@@ -182,12 +182,18 @@ def numeric(name: str, value: ArrayLike, kinds: str = "biufc") -> Array:
 
 def check_finite(name: str, array: Array, limit: float) -> float:
     """Return the largest part of any value in a floating-point array."""
-    peak = signals.peak(contiguous(array, array.dtype), array.real.itemsize)
+    is_ready, size = array.flags.carray, array.itemsize // (2 if array.dtype.kind == "c" else 1)
+    peak = signals.peak(array if is_ready else contiguous(array, array.dtype), size)
     if not math.isfinite(peak):
         raise ValueError(f"{name} must be finite, got {'NaN' if peak != peak else 'infinity'}")
     if peak > limit:
         raise ValueError(f"{name} must be at most {limit:g} in magnitude, got {peak:g}")
     return peak
+
+
+def extremes(array: Array) -> tuple[float, float]:
+    """The lowest and the highest, leaving out NaN. On a few values NumPy is far slower."""
+    return signals.extremes(contiguous(array, np.float64))
 
 
 def contiguous(array: ArrayLike, dtype: Any) -> Array:
@@ -196,10 +202,10 @@ def contiguous(array: ArrayLike, dtype: Any) -> Array:
     return native if native.flags.aligned else native.copy()
 
 
-def reals(name: str, value: ArrayLike, low: float | None = None) -> Array:
+def reals(name: str, value: ArrayLike, low: float | None = None, limit: float = math.inf) -> Array:
     array = contiguous(numeric(name, value, "biuf"), np.float64)
-    check_finite(name, array, math.inf)
-    if low is not None and array.size and array.min() < low:
+    check_finite(name, array, limit)
+    if low is not None and signals.extremes(array)[0] < low:
         raise ValueError(f"{name} must be at least {low:g}, got {array.min():g}")
     return array
 
@@ -250,12 +256,13 @@ def common_shape(**shapes: Shape) -> Shape:
 
 def flatten(array: Array, batch: Shape, axes: int) -> Array:
     """Broadcast to `batch` and merge it into one axis, keeping the last `axes` axes."""
-    tail = array.shape[array.ndim - axes :]
-    if array.shape != batch + tail:
-        full = np.empty(batch + tail, array.dtype)
-        full[...] = array
-        array = full
-    flat = array.reshape((math.prod(batch), *tail)) if batch else array[None]
+    shape, flat = array.shape, array
+    tail = shape[len(shape) - axes :]
+    if shape != batch + tail:
+        flat = np.empty(batch + tail, array.dtype)
+        flat[...] = array
+    if len(batch) != 1:
+        flat = flat.reshape((math.prod(batch), *tail)) if batch else flat[None]
     return flat if flat.flags.carray else contiguous(flat, flat.dtype)
 
 
@@ -263,8 +270,9 @@ def variance_per_frame(noise_var: ArrayLike, batch: Shape) -> Array:
     """One variance for each frame of the flattened batch."""
     if isinstance(noise_var, float) and 0 <= noise_var <= LARGEST_DOUBLE:  # the usual, and quick
         return np.array([noise_var]).repeat(math.prod(batch))
-    variance = reals("noise_var", noise_var, 0)
-    check_finite("noise_var", variance, LARGEST_DOUBLE**2)
+    variance = reals("noise_var", noise_var, 0, LARGEST_DOUBLE**2)
+    if variance.shape == batch:
+        return variance.reshape(-1)
     if variance.size == 1 or len(batch) == 1:
         variance = variance.reshape(()) if variance.size == 1 else vector(variance)
     if common_shape(noise_var=variance.shape, frames=batch) != batch:

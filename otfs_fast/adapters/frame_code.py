@@ -1,7 +1,7 @@
 """Fits any code to a frame: its words side by side, scrambled and interleaved."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -57,11 +57,11 @@ class FrameCode:
                 f"got {self.code.n}"
             )
 
-    @property
+    @cached_property
     def words(self) -> int:
         return self.n // int(self.code.n)
 
-    @property
+    @cached_property
     def k(self) -> int:
         return self.words * int(self.code.k)
 
@@ -159,5 +159,6 @@ class FrameCode:
             posterior = np.multiply(posterior, signs, out=posterior).reshape(array.shape)
         if is_valid is not None:
             is_valid = self._by_frame("the decoder's is_valid", is_valid, frames, 1)
-            is_valid = is_valid.reshape(*batch, self.words).all(axis=-1)
+            by_word = is_valid.astype(bool, copy=False).reshape(*batch, self.words)
+            is_valid = by_word.all(axis=-1) if self.words > 1 else by_word[..., 0][()]
         return Decoding(bits.reshape(*batch, self.k), posterior, is_valid)

@@ -41,7 +41,7 @@ class CodeBlock(NamedTuple):
         coding.decode(
             self, llr, out, max_iterations=max_iterations, max_llr=MAX_LLR, threads=threads
         )
-        if iterations.min(initial=0) < 0:
+        if np.count_nonzero(iterations < 0):
             raise ValueError("llr must hold numbers, got NaN; use 0 for a bit that is unknown")
         return out
 

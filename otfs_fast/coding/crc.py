@@ -23,7 +23,7 @@ class Crc(NamedTuple):
         return np.concatenate([bits, self._remainder(bits)], axis=1)
 
     def holds(self, bits: Array) -> Array:
-        return self._remainder(bits).max(axis=1) == 0
+        return ~np.logical_or.reduce(self._remainder(bits), axis=1)
 
 
 CRC16, CRC24A, CRC24B = Crc(0x1021, 16), Crc(0x864CFB, 24), Crc(0x800063, 24)

@@ -186,9 +186,13 @@ class TransportBlock(NrCode):
     def _joined(self, parts: list[tuple[Decoding, int]], frames: int) -> Decoding:
         (crc, _, count, segment_bits, _, _), groups = self._segments, []
         for out, repeats in parts:
-            passed = out.is_valid | out.bits.any(axis=1)  # erasures read as zeros, which pass a CRC
-            if count > 1:
-                passed &= CRC24B.holds(out.bits)
+            passed = out.is_valid
+            if np.count_nonzero(passed) < len(passed):
+                passed = passed | out.bits.any(axis=1)  # erasures read as zeros, which pass a CRC
+            if count == 1:
+                passed = passed & crc.holds(out.bits[:, : self.k + crc.width])
+                return Decoding(out.bits[:, : self.k].copy(), out.llr, passed, out.iterations)
+            passed = passed & CRC24B.holds(out.bits)
             groups.append(
                 (
                     out.bits[:, :segment_bits].reshape(frames, repeats * segment_bits),

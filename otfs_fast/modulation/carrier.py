@@ -1,7 +1,7 @@
 """What a waveform is, worked out once for all that lies above it."""
 
-from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -45,11 +45,11 @@ class Carrier:
     oversampling: int = 1
     time_origin: float = 0.0
 
-    @property
+    @cached_property
     def is_ideal(self) -> bool:
         return self.framing is not None and self.framing.is_ideal
 
-    @property
+    @cached_property
     def public(self) -> Grid | Waveform:
         """As users give it, and as their estimators get it."""
         return self.grid if self.is_ideal else self.wave
@@ -59,7 +59,7 @@ class Carrier:
         """Modulates and demodulates any batch."""
         return Batched(self.wave, self.oversampling)
 
-    @property
+    @cached_property
     def for_channels(self) -> Grid | Waveform:
         """The public form, with a stand-in for a waveform of which only the two maps are known."""
         return self.public if self.framing or isinstance(self.wave, Shaped) else self.batched
@@ -91,7 +91,7 @@ class Carrier:
         """The unitary map from its symbols, after any window, to slots; None if it has none."""
         return ZAK if self.shaping or self.has_windows else precoder_of(self.wave)
 
-    @property
+    @cached_property
     def sample_rate(self) -> float:
         return self.grid.sample_rate * self.oversampling
 
@@ -151,23 +151,21 @@ class Carrier:
         return energy
 
 
+# By the ids of waveforms that cannot change. Each is held, so no other object can get its id.
+_KEPT: dict[int, Carrier] = {}
+MOST_KEPT = 32
+
+
 def carrier_of(given: Grid | Waveform) -> Carrier:
     """From the public form, in which a `Grid` stands for ideal pulses."""
-    # Only these cannot change. The cache holds each one, so no other object can get its id.
-    is_frozen = isinstance(given, Grid | Precoded | Shaped)
-    return _kept(id(given), _Unkeyed(given)) if is_frozen else _described(given)
-
-
-@dataclass(frozen=True)
-class _Unkeyed:
-    """Passes through a cache without being hashed or compared."""
-
-    given: Grid | Waveform = field(compare=False)
-
-
-@lru_cache(maxsize=32)
-def _kept(identity: int, held: _Unkeyed) -> Carrier:
-    return _described(held.given)
+    if (carrier := _KEPT.get(id(given))) is not None:
+        return carrier
+    carrier = _described(given)
+    if isinstance(given, Grid | Precoded | Shaped):
+        if len(_KEPT) >= MOST_KEPT:
+            _KEPT.clear()
+        _KEPT[id(given)] = carrier
+    return carrier
 
 
 def _described(given: Grid | Waveform) -> Carrier:

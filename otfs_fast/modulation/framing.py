@@ -1,7 +1,7 @@
 """Where a frame's time samples sit in the stream, for each kind of prefix."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from .. import _checks as check
 from .._checks import Array
 from .._kernels import modulation as kernels
 from .precoder import Precoder
-from .prefix import Prefix, prefix_named
+from .prefix import PREFIXES, Prefix, prefix_named
 
 
 @dataclass(frozen=True)
@@ -25,19 +25,19 @@ class Framing:
     # prefix, and subcarriers are counted from 0.
     is_ideal: bool = False
 
-    @property
+    @cached_property
     def start(self) -> int:
         return self.length if self.prefix.is_cyclic else 0
 
-    @property
+    @cached_property
     def period(self) -> int:
         return self.M + self.length if self.prefix.is_per_slot else self.M
 
-    @property
+    @cached_property
     def rows(self) -> int:
         return self.period if self.prefix.pads_slots else self.M
 
-    @property
+    @cached_property
     def n_samples(self) -> int:
         return self.period * self.N + (self.length if self.prefix.is_per_frame else 0)
 
@@ -83,7 +83,8 @@ def _repeats(framing: Framing, sending: bool) -> tuple[Array, Array, Array]:
 
 def _prefix_copies(framing: Framing, streams: Array, sending: bool) -> Array:
     """What the samples outside the slots repeat."""
-    copies, weights = streams[:, _repeats(framing, sending)[2]], framing.prefix_weights()
+    copies = streams.take(_repeats(framing, sending)[2], axis=1)
+    weights = framing.prefix_weights()
     return copies * weights.astype(streams.dtype) if sending and weights is not None else copies
 
 
@@ -131,6 +132,12 @@ def from_stream(
     if precoder.call is not None:
         grids[:, : framing.M] = precoder.call(grids[:, : framing.M], True)
     return grids
+
+
+@lru_cache(maxsize=64)
+def framing_named(M: int, N: int, name: str, length: int) -> Framing:
+    """One object for each, so that its properties are worked out once."""
+    return Framing(M, N, PREFIXES[name], length)
 
 
 def checked_framing(M: int, N: int, name: str, length: int) -> Framing:

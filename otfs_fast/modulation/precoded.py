@@ -16,9 +16,9 @@ from .._blocks import Context, Setting
 from .._checks import Array
 from ..grid import Grid
 from ..runtime import resolve_threads
-from .framing import Framing, checked_framing, from_stream, to_stream
+from .framing import Framing, checked_framing, framing_named, from_stream, to_stream
 from .precoder import Precoder
-from .prefix import NO_PREFIX, PREFIXES, prefix_named
+from .prefix import NO_PREFIX, prefix_named
 from .transforms import isfft, sfft
 
 LENGTH_SETTING = {
@@ -127,7 +127,7 @@ class Precoded:
         return analyze(self, streams, resolve_threads(threads), sending=False)
 
     def _framing(self) -> Framing:
-        return Framing(self.grid.M, self.grid.N, PREFIXES[self.prefix], self.prefix_length)
+        return framing_named(self.grid.M, self.grid.N, self.prefix, self.prefix_length)
 
     def _compiled(self) -> Precoder:
         raise TypeError(f"{type(self).__name__} must define both precode and unprecode")

@@ -22,7 +22,7 @@ from ..channel.propagation import (
 )
 from ..grid import Grid
 from ..modulation.carrier import Carrier, carrier_of
-from ..modulation.precoded import Precoded, framing_of, has_slots
+from ..modulation.precoded import framing_of, has_slots
 from ..modulation.shaped import ODDM, Shaped, ZakOTFS
 from ..modulation.waveforms import Waveform
 from .base import Channel
@@ -113,21 +113,21 @@ def waveform_operator(
 
 def checked_delay_model(wave: Any, paths: Multipath, delay_model: str) -> str:
     """Checks the waveform and the paths too, and warns of a short prefix."""
-    if not has_slots(wave) and not isinstance(wave, Waveform):
+    framing = framing_of(wave) if has_slots(wave) else None
+    if framing is None and not isinstance(wave, Waveform):
         raise TypeError(
             f"waveform must be OTFS, OFDM or an object like them, got {check.shown(wave)}"
         )
-    longest = multipath("paths", paths).delays.max(initial=0)
+    longest: Any = max(check.extremes(multipath("paths", paths).delays)[1], 0)
     if isinstance(paths, Paths) and is_drifting(paths):
         carrier = carrier_of(wave)
         longest = longest_delay(
             paths, carrier.n_samples / carrier.sample_rate - carrier.time_origin
         )
-    longest = in_bins("delays", longest, wave.grid.sample_rate)
-    has_prefix = (
-        not framing_of(wave).prefix.is_absent if has_slots(wave) else isinstance(wave, ODDM)
-    )
-    if has_prefix and isinstance(wave, Precoded | ODDM) and longest > wave.prefix_length:
+    has_prefix = isinstance(wave, ODDM) if framing is None else not framing.prefix.is_absent
+    covered, rate = wave.prefix_length if has_prefix else 0, wave.grid.sample_rate
+    longest = in_bins("delays", longest, rate) if longest * rate > covered else 0
+    if has_prefix and longest > covered:
         check.warn(
             f"prefix_length is {wave.prefix_length} but the longest delay needs "
             f"{math.ceil(longest)} samples; the resulting interference is simulated"
@@ -136,6 +136,6 @@ def checked_delay_model(wave: Any, paths: Multipath, delay_model: str) -> str:
         carrier = carrier_of(wave)
         check_span(paths, carrier.n_samples / carrier.sample_rate, carrier.sample_rate)
     delay_model = check.choice("delay_model", delay_model, DELAY_MODELS)
-    if delay_model == "continuous" and not isinstance(wave, Shaped):
+    if delay_model == "continuous" and framing is None and not isinstance(wave, Shaped):
         slot_framing("the waveform", wave)
     return delay_model

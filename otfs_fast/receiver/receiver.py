@@ -78,6 +78,8 @@ class Receiver(NamedTuple):
             return out.bits, out.is_valid, llr
         if out.llr is None:
             raise ValueError("turbo_passes needs the code's decode to return a Decoding with llr")
+        if out.is_valid is not None and np.count_nonzero(out.is_valid) == out.is_valid.size:
+            return out.bits, out.is_valid, llr
         bits, is_valid, last = out.bits.copy(), out.is_valid, llr.copy()
         failed = np.arange(len(bits)) if is_valid is None else _failed(is_valid)
         for frames in csi.groups(failed):

@@ -19,10 +19,11 @@ from ..adapters.antennas import has_frames, inner_paths, public_axes, public_pat
 from ..adapters.blocks import Blocks
 from ..channel.beamformer import BeamformedPaths, for_frames
 from ..channel.impulse_response import Multipath, multipath
-from ..channel.paths import Paths, mapped, unchecked_paths
+from ..channel.paths import Paths, arrays_of, unchecked_paths
 from ..coding.soft_buffer import SoftBuffer
 from ..estimation.base import ChannelEstimate
 from ..operators.effective_taps import like
+from ..operators.paths import energies
 from .csi import Observation
 from .receiver import Output, Receiver
 from .residual import mean_power
@@ -77,23 +78,25 @@ def reception_of(
 
     `earlier` is the soft buffer that the decoder was given.
     """
-    count = len(output.bits)
-    gains = np.ones(count) if gains is None else gains
+    count, wanted = len(output.bits), math.prod(batch)
 
     def shaped(values: Any) -> Any:
-        if values is None:
-            return None
-        return values[: math.prod(batch)].reshape(batch + values.shape[1:])[()]
+        if values is None or (len(batch) == 1 and wanted):
+            return values
+        return values[:wanted].reshape(batch + values.shape[1:]) if batch else values[0]
 
     def unscaled(variances: Any) -> Array:
-        return shaped(np.ravel(variances) / gains**2)
+        each = np.empty(count)
+        each[:] = variances
+        return shaped(each if gains is None else each / gains**2)
 
     estimate = output.estimate
     if estimate is not None:
         paths = estimate.paths
         arrays = [paths.gains, paths.delays, paths.dopplers]
         arrays = [a if has_frames(paths) else check.flatten(a, (count,), 3) for a in arrays]
-        arrays[0] = (arrays[0].T / gains).T
+        if gains is not None:
+            arrays[0] = (arrays[0].T / gains).T
         paths = like(paths, unchecked_paths(*map(shaped, arrays)))
         estimate = ChannelEstimate(public_paths(blocks.arrays, paths), unscaled(estimate.error_var))
     llr, is_valid = shaped(output.detected.llr), shaped(output.is_valid)
@@ -147,7 +150,8 @@ def _given_paths(blocks: Blocks, paths: Multipath, batch: Shape, dtype: Any) -> 
     if not math.prod(batch):
         return unchecked_paths(*np.zeros((3, 1, arrays.receivers, arrays.senders, 1)))
     rays = Airtime.of(blocks.carrier, dtype).rays(inner_paths(arrays, paths))
-    return like(rays, mapped(rays, lambda array: check.flatten(array, batch, 3)))
+    flat = {name: check.flatten(array, batch, 3) for name, array in arrays_of(rays).items()}
+    return check.copy_with(rays, **flat)
 
 
 def _given_pilot(blocks: Blocks, pilot: ArrayLike | None, batch: Shape) -> Array:
@@ -162,7 +166,15 @@ def _given_pilot(blocks: Blocks, pilot: ArrayLike | None, batch: Shape) -> Array
     return rows
 
 
+def _mean_powers(frames: Array) -> Array:
+    """The kernel's squares are in the frames' own precision, and so may underflow."""
+    power = energies(frames, len(frames)) * (len(frames) / frames.size)
+    return power if check.extremes(power)[0] > 1e-20 else mean_power(frames)
+
+
 def _check_noise(noise_var: Array, power: Array, cells: int) -> None:
+    if check.extremes(noise_var)[1] <= check.extremes(power)[0]:
+        return
     # The mean power of Gaussian noise alone has a relative deviation of 1 / sqrt(cells).
     is_impossible = (noise_var > power * (1.25 + 8 / math.sqrt(cells)) ** 2) & (power > 0)
     if np.count_nonzero(is_impossible):
@@ -174,14 +186,17 @@ def _check_noise(noise_var: Array, power: Array, cells: int) -> None:
         )
 
 
-def _gain_control(power: Array) -> Array:
-    """Powers of two, which change no digit, that bring each frame near unit power."""
+def _gain_control(power: Array) -> Array | None:
+    """Powers of two, which change no digit, that bring each frame near unit power, if needed."""
+    least, most = check.extremes(power)
+    if USUAL_GAIN**-2 <= least <= most <= USUAL_GAIN**2:
+        return None
     exponents = np.rint(np.log2(np.where(power > 0, power, 1)) / 2)
     return np.where(abs(exponents) > math.log2(USUAL_GAIN), 2.0**-exponents, 1)
 
 
-def _scaled(frames: Array, gains: Array) -> Array:
-    return frames if (gains == 1).all() else (frames.T * gains).T.astype(frames.dtype, order="C")
+def _scaled(frames: Array, gains: Array | None) -> Array:
+    return frames if gains is None else (frames.T * gains).T.astype(frames.dtype, order="C")
 
 
 def received(
@@ -200,8 +215,8 @@ def received(
     blocks = receiver.blocks
     frames, preamble, batch = _demodulated(receiver, samples, y, threads)
     earlier = with_a_row_a_frame(blocks.frame_code, soft_buffer, batch)
-    power = mean_power(frames)
-    gains = _gain_control(power) if paths is None else np.ones(len(frames))
+    power = _mean_powers(frames)
+    gains = _gain_control(power) if paths is None else None
     streams, rays, heard, variances = as_streams(rng, DETECTOR), None, None, None
     if pilot is not None and (preamble is not None or not blocks.pilot.outside.size):
         raise ValueError("pilot is for one that is neither in the samples nor in the frame")
@@ -214,9 +229,9 @@ def received(
         heard = _scaled(preamble, gains)
     if noise_var is not None and 0 not in batch:
         variances = check.variance_per_frame(noise_var, batch)
-        _check_noise(variances, power, frames[0].size)
-        variances = variances * gains**2
-    scaled = frames if paths is not None else _scaled(frames, gains)
+        _check_noise(variances, power, frames.size // len(frames))
+        variances = variances.copy() if gains is None else variances * gains**2
+    scaled = _scaled(frames, gains)
     output = receiver.run(
         Observation(scaled, variances, streams, threads, heard, paths=rays, soft_buffer=earlier)
     )

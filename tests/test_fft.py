@@ -22,7 +22,11 @@ def test_weights_inside_its_first_and_last_passes(simd, rng, M, dtype):
     wave = of.OTFS(of.Grid(M, 1), "cp", 3)
     drawn = ref.random_paths(rng, wave.grid, 20, 3, whole_delays=False)
     paths = of.Paths(drawn.gains, drawn.delays, drawn.dopplers / 20)
-    matrix = ref.stream_matrix(wave, paths, "continuous")[3:]
+    rate, lags = wave.grid.sample_rate, np.subtract.outer(np.arange(M), np.arange(M))
+    ages = (3 + np.arange(M)[:, None]) / rate - paths.delays
+    gains = paths.gains * np.exp(2j * np.pi * paths.dopplers * ages)
+    pulses = np.fft.ifft(np.exp(-2j * np.pi * np.outer(paths.delays * rate, np.fft.fftfreq(M))))
+    matrix = np.take_along_axis(gains @ pulses, lags % M, axis=1)
     for mix in np.ones((1, 1)), ref.normal(rng, 2, 2):
         pairs = of.Paths(mix[..., None] * paths.gains, paths.delays, paths.dopplers)
         H, whole = of.MimoChannel(wave, pairs, delay_model="continuous"), np.kron(mix, matrix)

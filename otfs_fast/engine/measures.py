@@ -64,7 +64,8 @@ class MeasureSums(NamedTuple):
         """Whether each frame counted some of the same several trials, such as a radar's targets."""
         each = self.denominator / self.frames
         is_fixed = self.denominator_squares == self.denominator * each
-        return is_fixed and each > 1 and self.least == 0 and self.peak <= each
+        are_counts = self.numerator % 1 == self.peak % 1 == 0
+        return is_fixed and are_counts and each > 1 and self.least == 0 and self.peak <= each
 
     def _has_two_values(self) -> bool:
         """Whether each value is `least` or `peak`: then `(a - least) (peak - a)` sums to zero."""

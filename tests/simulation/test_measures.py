@@ -188,3 +188,12 @@ def test_intervals_allow_for_a_rare_value(usual, rare, chance):
         _, low, high = MeasureSums().extended(RatioTerms(values, np.ones(20))).estimate()
         covered += (low <= truth <= high) * binom.pmf(count, 20, chance)
     assert covered >= 0.95
+
+
+def test_small_squares_over_several_targets_are_no_share_of_trials(rng):
+    """The interval of a mean square error scales with its unit."""
+    squares, targets = rng.chisquare(2, 100), np.full(100, 2.0)
+    large, small = (
+        MeasureSums().extended(RatioTerms(unit * squares, targets)).estimate() for unit in (1, 1e-5)
+    )
+    np.testing.assert_allclose(small, 1e-5 * np.array(large))

@@ -214,7 +214,7 @@ def _single(key: str, given: Any) -> Any:
     return first
 
 
-def _sides(grid: str) -> dict[str, int]:
+def sides_of(grid: str) -> dict[str, int]:
     if not (sides := re.fullmatch(r"(\d+)\s*[xX\u00d7]\s*(\d+)", grid)):
         raise ValueError(f"grid must be like 128x32, got {grid!r}")
     return {"M": int(sides[1]), "N": int(sides[2])}
@@ -259,7 +259,7 @@ def link_changes(settings: Mapping[str, Any]) -> dict[str, Any]:
         elif value is not None and key in FILE_SETTINGS:
             changes["profile"] = _reader(key, settings)(value)
         elif value is not None and key == "grid":
-            changes = _sides(_single(key, value)) | changes
+            changes = sides_of(_single(key, value)) | changes
     return changes
 
 
@@ -271,7 +271,7 @@ def _choices(key: str, values: list[Any], settings: Mapping[str, Any]) -> dict[s
         profiles = map(_reader(key, settings), values)
         return {name: {"profile": one} for name, one in zip(names, profiles, strict=True)}
     if key == "grid":
-        return {one: _sides(one) for one in values}
+        return {one: sides_of(one) for one in values}
     if any(is_block(key, one) for one in values):
         names = block_names(key, describe(values))
         return {name: {key: one} for name, one in zip(names, values, strict=True)}

@@ -196,3 +196,9 @@ def test_the_peak_is_as_asked(peak, largest):
     parts = np.fromfile("rec.ci16", "<i2").astype(float)
     assert abs(parts).max() <= largest == pytest.approx(abs(parts.view(complex)).max(), abs=1)
     assert main(["transmit", "file", "--out", "rec.ci8", "--peak", "2047", *LINK]) == 2
+
+
+def test_grid_stands_for_m_and_n(folder, samples):
+    samples.tofile("heard.cf32")
+    assert main(["receive", "heard.cf32", "--out", "back", "--grid", "64x16", *LINK[4:]]) == 0
+    assert (folder / "back").read_bytes() == CONTENT

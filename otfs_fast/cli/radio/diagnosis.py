@@ -281,7 +281,10 @@ def diagnosis(recording: Recording, modem: Modem, offset: float, stats: Recordin
         if reading.packets() >= needed:
             return f"the recording decodes {reading}"
     if better and better[0][0] > CLEARLY_BETTER * score:
-        return f"no cause is confirmed, but frames show more clearly {better[0][1]}"
+        return (
+            f"no cause is confirmed, but frames show more clearly {better[0][1]}. Check also "
+            "whether it was sent with other flags"
+        )
     seen = f", but {clipped}" if (clipped := clipping(stats.loudest)) else ""
     return (
         f"no cause is confirmed{seen}. Check whether {'; or '.join(_checks(own, stats, score > 0))}"

@@ -18,6 +18,7 @@ from ...radio.design import MAX_FRAME
 from ...settings.link_settings import LINK_SETTINGS, refuse_unused
 from ...settings.presets import DEFAULTS, PRESETS, build_link, layered
 from ...settings.users_settings import USERS_SETTINGS
+from ...study.sweep import CURVE_SETTINGS, sides_of
 from ..link_flags import add_setting_flags
 
 DEFAULT_PRESET, DEFAULT_ESTIMATOR = "eva-coded", "data-aided"
@@ -41,7 +42,8 @@ def add_flags(parser: Any, format_default: str, link_title: str) -> None:
         "--sample-rate", metavar="HZ", help="the recording's, if it is not twice the link's"
     )
     parser.add_argument("--threads", type=int, metavar="T", help="by default all that are allowed")
-    add_setting_flags(parser.add_argument_group(link_title), SETTINGS)
+    flags = {"grid": CURVE_SETTINGS["grid"], **SETTINGS}
+    add_setting_flags(parser.add_argument_group(link_title), flags)
 
 
 def sample_rate_of(arguments: Namespace) -> float | None:
@@ -61,6 +63,8 @@ def _value(key: str, given: Any) -> Any:
 def modem_for(arguments: Namespace, stored: Mapping[str, Any]) -> tuple[Modem, dict[str, Any]]:
     """With its settings: the stored ones, which flags override and `--preset` replaces."""
     flags = {key: _value(key, value) for key, value in vars(arguments).items() if key in SETTINGS}
+    if arguments.grid is not None:
+        flags = sides_of(arguments.grid) | flags
     stored = {} if "preset" in flags else stored
     for key, value in stored.items():
         if key not in SETTINGS or not isinstance(value, bool | int | float | str):

@@ -40,6 +40,7 @@ class User:
             receive antenna.
         antennas: In the uplink each sends a stream, and in the downlink each receives.
         cells: A mask `(M, N)` of the cells that it is to use, instead of those that `access` gives.
+        path_loss_db: In a downlink, it weakens the user's channel, and so all that the user hears.
     """
 
     fading: FadingModel | Multipath | None = None
@@ -48,6 +49,7 @@ class User:
     power_db: float = 0.0
     antennas: int = 1
     cells: Array | None = None
+    path_loss_db: float = 0.0
 
     if TYPE_CHECKING:  # names and any array-like go in too
 
@@ -59,6 +61,7 @@ class User:
             power_db: float = 0.0,
             antennas: int = 1,
             cells: ArrayLike | None = None,
+            path_loss_db: float = 0.0,
         ) -> None: ...
 
     def __post_init__(self) -> None:
@@ -66,6 +69,9 @@ class User:
             self,
             power_db=check.number("power_db", self.power_db, -MAX_POWER_DB, MAX_POWER_DB),
             antennas=check.integer("antennas", self.antennas, 1, MAX_ANTENNAS),
+            path_loss_db=check.number(
+                "path_loss_db", self.path_loss_db, -MAX_POWER_DB, MAX_POWER_DB
+            ),
         )
         if self.fading is not None:
             checked_block("fading", self.fading, Multipath | FadingModel)

@@ -100,7 +100,9 @@ class MultiUser(ABC):
         )
 
     def _route(self, index: int, amplitudes: Sequence[float]) -> Route:
-        return Route(index, stages_of(self._singles[index]).source, amplitudes)
+        gain = 10 ** (-self.users[index].path_loss_db / 20)
+        source = stages_of(self._singles[index]).source
+        return Route(index, source, [gain * one for one in amplitudes])
 
     def _single(self, index: int) -> Link:
         """A link of the user's own, which checks its channel."""
@@ -231,6 +233,11 @@ class Uplink(MultiUser):
         return super()._parts(parts)._replace(users_beamform=self.link.beamformer is not None)
 
     def _sources(self) -> list[tuple[UsersSource, dict[str, Any]]]:
+        if losses := [user.path_loss_db for user in self.users if user.path_loss_db]:
+            raise ValueError(
+                f"path_loss_db must be 0 in an uplink, got {losses[0]:g}; power_db is the power "
+                "that arrives there, so take the loss from that"
+            )
         routes = [self._route(index, [user.amplitude]) for index, user in enumerate(self.users)]
         ends = {"tx_antennas": sum(self._streams), "rx_antennas": self._singles[0].rx_antennas}
         return [(UsersSource(routes), ends)]

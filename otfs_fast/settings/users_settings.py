@@ -53,7 +53,8 @@ def stored_users(described: Mapping[str, Any]) -> dict[str, Any]:
     """What differs between users is `custom`, and so is a user's own choice of a block."""
     users = described["users"]
     steps = np.diff([0.0, *(one["power_db"] for one in users)])
-    is_even = not steps[0] and np.allclose(steps[1:], steps[-1])
+    has_loss = any(one["path_loss_db"] for one in users)
+    is_even = not (steps[0] or has_loss) and np.allclose(steps[1:], steps[-1])
     has_cells = any(one["cells"] is not None for one in users)
     found = {
         "users": len(users),

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from reference import assert_near
 from scipy.special import expit
 
 import otfs_fast as of
@@ -343,3 +344,18 @@ def test_a_detector_that_cannot_be_told_the_users_cells_gets_a_warning():
         of.Uplink(link, users, "delay")
     of.Uplink(link, users, "shared")
     of.Uplink(link, users, "delay", joint_detection=False)
+
+
+@pytest.mark.parametrize("beamformer", [None, "mrt"])
+def test_a_path_loss_weakens_only_what_its_user_hears(beamformer):
+    grid = of.Grid(32, 16)
+    link = of.Link(grid, detector="lmmse", waveform=of.OFDM(grid), beamformer=beamformer)
+    users = [of.User(power_db=-2), of.User(power_db=3, path_loss_db=8)]
+    down = of.Downlink(link, users, "delay")
+    near, far = of.simulate(down, 8, frames=100).points[0].users
+    assert_near(near, of.ber_awgn(6, "qpsk"))
+    assert_near(far, of.ber_awgn(3, "qpsk"))
+    gains = of.Dataset(down, 8, frames=1)[0]["gains"]
+    np.testing.assert_allclose(abs(gains).ravel(), [1, 10**-0.4], rtol=1e-6)
+    with pytest.raises(ValueError, match="path_loss_db must be 0 in an uplink, got 8"):
+        of.Uplink(of.Link(grid), users)

@@ -55,7 +55,7 @@ def errors(link, snr_db, frames):
 def calibrate(frames):
     """By least squares on the reported error's ratio to the true one, in decibels."""
     cases = []
-    for link, profile in itertools.product(("cp", "zp", "jakes", "slow"), PROFILES.values()):
+    for link, profile in itertools.product(("cp", "jakes", "slow"), PROFILES.values()):
         settings = ESTIMATORS["fractional"] | LINKS[link] | profile
         one = of.preset("eva-500kmh", detector="one-tap", **settings)
         for snr_db in range(0, 41, 10):
@@ -66,9 +66,8 @@ def calibrate(frames):
         found = Calibration(*np.exp(logs))
         return 10 * np.log10([response_error(*given, found).mean() / true for true, given in cases])
 
-    # The limits are on a ratio of at least 1, and a delay is not surer than its bound.
-    start = np.log([8, 4, 0.5, 2, 0.01])
-    bounds = np.log([[1, 1, 0.01, 1, 1e-3], [100, 100, 1, 10, 0.25]])
+    # The limits are on a ratio of at least 1.
+    start, bounds = np.log([8, 4, 0.5]), np.log([[1, 1, 0.01], [100, 100, 1]])
     best = scipy.optimize.least_squares(gaps_db, start, bounds=bounds, diff_step=0.02, max_nfev=20)
     print(f"at present {np.sqrt(np.mean(gaps_db(np.log(CALIBRATION)) ** 2)):.2f} dB rms")
     print(f"CALIBRATION = Calibration({', '.join(f'{one:.2g}' for one in np.exp(best.x))})")

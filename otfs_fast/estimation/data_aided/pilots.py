@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import sys
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -53,11 +54,17 @@ def _amplitude(power_db: float | None, default_power: float) -> float:
     return math.sqrt(default_power) if power_db is None else 10 ** (power_db / 20)
 
 
+def covered_delay(framing: Framing) -> int:
+    """The longest delay, in samples, that is a cyclic shift of each slot."""
+    if framing.is_ideal:
+        return sys.maxsize
+    is_wrapped = framing.prefix.wraps_slots or (framing.N == 1 and framing.prefix.is_cyclic)
+    return framing.length if is_wrapped and framing.prefix_weights() is None else 0
+
+
 def edge_of(framing: Framing, reach: BemRange) -> int:
     """How many of a slot's first samples are not those of a cyclic shift."""
-    is_wrapped = framing.prefix.wraps_slots or (framing.N == 1 and framing.prefix.is_cyclic)
-    covered = framing.length if is_wrapped and framing.prefix_weights() is None else 0
-    return 0 if framing.is_ideal else max(math.ceil(reach.delay) - covered, 0)
+    return max(math.ceil(reach.delay) - covered_delay(framing), 0)
 
 
 def splits_at_borders(framing: Framing, reach: BemRange) -> bool:

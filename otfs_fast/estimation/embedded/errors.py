@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from ..._checks import Array
-from ..path_fit.errors import in_order, unexplained_energy
+from ..path_fit.border_error import border_error
+from ..path_fit.errors import unexplained_energy
 from ..path_fit.pilot_response import ResponseFit, Site, model_of
+from ..path_fit.search import Fit
 
 
 class Calibration(NamedTuple):
@@ -16,19 +17,15 @@ class Calibration(NamedTuple):
     Attributes:
         most_hidden: The limit on the ratio by which the ISI raises the bound.
         most_shared: A lower limit for paths that share a delay, and `shared_power` its exponent.
-        deviation_factor: On the bound of a delay, since a fitted path may stand for several.
-        least_deviation: Of a delay, in samples.
     """
 
     most_hidden: float
     most_shared: float
     shared_power: float
-    deviation_factor: float
-    least_deviation: float
 
 
 # Written by `python bench/estimate_errors.py calibrate 12`.
-CALIBRATION = Calibration(21, 6.5, 0.72, 4.7, 0.001)
+CALIBRATION = Calibration(23, 6.4, 0.72)
 
 
 def response_error(
@@ -46,11 +43,6 @@ def response_error(
         # Close paths differ most at the band's edge, which is where the ISI hides them.
         error *= np.minimum(hidden, found.most_shared) ** found.shared_power
     if model.has_jumps:
-        # On the wrong side of an integer delay, a path misses one sample of each slot and adds a
-        # wrong one. A delay that was rounded to the integer is at worst a coin's toss.
-        gaps = abs(fit.delays - np.rint(fit.delays))
-        deviations = found.deviation_factor * fit.delay_deviations
-        unrounded = scipy.special.ndtr(-gaps / (deviations + found.least_deviation))
-        wrong_side = np.where(gaps, unrounded, np.minimum(deviations, 0.5))
-        error += in_order(2 * wrong_side * abs(fit.gains) ** 2) / site.framing.M
+        paths, reach = Fit(*fit[:3], fit.excess), (site.max_delay, site.doppler_spread)
+        error += border_error(paths, noise * hidden, reach, site.framing)
     return error

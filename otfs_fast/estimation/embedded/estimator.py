@@ -123,6 +123,7 @@ class EmbeddedPilot:
             guard=guard,
             max_delay=min(float(in_bins("max_delay", spread.max_delay, grid.sample_rate)), guard),
             max_doppler=float(in_bins("max_doppler", spread.max_doppler, grid.N / slot_rate)),
+            doppler_spread=float(np.ptp(spread.doppler_ends)) / 2 * grid.N / slot_rate,
             integer_delays=spread.whole_delays,
             shares_delays=spread.shares_delays,
         )

@@ -31,6 +31,7 @@ class Site(NamedTuple):
     guard: int
     max_delay: float
     max_doppler: float
+    doppler_spread: float  # half the width of the range, which a shift of all paths leaves alone
     integer_delays: bool
     shares_delays: bool
 

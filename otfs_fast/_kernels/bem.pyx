@@ -25,6 +25,10 @@ cdef extern from "estimation/bem/bem.h":
         double sent_energy, tolerance
         const double *data_shares
         const double *pilot_energies
+        const int64_t *pilot_groups
+        const double *pilot_responses
+        const double *powers
+        const double *loads
         const void *received
         const double *noise_var
         const void *pilot
@@ -36,7 +40,9 @@ cdef extern from "estimation/bem/bem.h":
         double *excess
         double *progress
         double *interference
+        double *cancelled
         void *cleaned
+        void *residuals
 
     ctypedef struct SoftSymbolsJob:
         int is_double
@@ -76,7 +82,7 @@ cdef Basis as_basis(basis) except *:
 
 
 def fit(
-    design, received, noise_var, symbols, state, cleaned, *,
+    design, senders, received, noise_var, symbols, state, cleaned, residuals, *,
     int64_t steps, double tolerance, int threads,
 ):
     cdef int64_t frames, n_rx, rows, n_tx = len(design.pilot)
@@ -89,7 +95,11 @@ def fit(
     pilot = design.pilot.astype(received.dtype)
     job.is_double, job.domain = size == 16, DOMAINS[design.domain]
     job.n_tx, job.n_rx, job.rows, job.edge = n_tx, n_rx, rows, design.edge
-    job.sent_energy, job.steps, job.tolerance = design.sent_energy, steps, tolerance
+    job.sent_energy = design.pilot_energy + design.data_share * senders.data_power
+    job.steps, job.tolerance = steps, tolerance
+    job.powers, job.loads = doubles(senders.powers, n_tx), doubles(senders.loads, n_tx)
+    job.pilot_groups = <int64_t *>address(design.pilot_groups, n_tx, 8)
+    job.pilot_responses = <double *>address(design.pilot_responses, n_tx * job.basis.delays * M, 16)
     job.data_shares = doubles(design.data_shares, M)
     job.pilot_energies = doubles(design.pilot_energies, n_tx * job.basis.delays * M)
     job.received = address(received, antennas * rows * job.basis.N, size)
@@ -106,7 +116,9 @@ def fit(
     job.excess = doubles(state.excess, antennas)
     job.progress = doubles(state.progress, antennas)
     job.interference = doubles(state.interference, antennas)
+    job.cancelled = doubles(state.cancelled, antennas)
     job.cleaned = address(cleaned, antennas * cells, size)
+    job.residuals = address(residuals, antennas * cells, size)
     run(bem_fit_kernel(variant()), &job, frames, threads)
 
 

@@ -13,6 +13,7 @@ from .._method import takes_batches
 from ..channel.correlation import Arrays
 from ..coding.base import Code
 from ..constellation import Constellation
+from ..estimation.data_aided.bem_fit import Senders
 from ..estimation.pilot import NoPilot, Pilot
 from ..grid import FrameLayout
 from ..modulation.carrier import Carrier
@@ -73,6 +74,10 @@ class Blocks:
         """`(streams, M, N)`."""
         layout, shape = self.layout, self.frame_shape
         return np.ones(shape, bool) if layout is None else layout.is_data.reshape(shape)
+
+    @cached_property
+    def senders(self) -> Senders:
+        return Senders(*np.ones((2, self.arrays.senders)))
 
     @property
     def data_cells(self) -> int:

@@ -134,7 +134,9 @@ class MultiUser(ABC):
             sizes = streams * int(cells.sum()), constellation.bits_per_symbol, streams
             code = inherited_code(link, *sizes) if user.code is None else user.code
             run = slice(first, first := first + streams)
-            each.append(Allocation(run, check.frozen_copy(cells), constellation, code))
+            each.append(
+                Allocation(run, check.frozen_copy(cells), constellation, code, user.amplitude)
+            )
         return tuple(each)
 
     @property

@@ -22,6 +22,7 @@ from .soft_symbols import soft_symbols
 
 # Of a detector that can go on where it stopped, between two fits: the fewest with any feedback.
 ITERATIONS = 2
+FORGOTTEN = 1e-9  # a precision that tells nothing, and can still be divided by
 
 
 @dataclass(eq=False)
@@ -52,6 +53,7 @@ class FittedCsi(Csi):
             rate=blocks.bits_per_frame / blocks.coded_bits_per_frame if has_decoder else 1.0,
             tx_antennas=antenna_keywords(blocks.arrays).get("tx_antennas"),
             threads=seen.threads,
+            senders=blocks.senders,
         )
         own = Csi.of(blocks, seen).from_pilot if estimator.has_own_estimate else None
         if (layout := blocks.layout) is not None:
@@ -93,21 +95,30 @@ class FittedCsi(Csi):
         return self._iterate(self.refits, self.blocks.detector.with_iterations(ITERATIONS), None)
 
     def _iterate(
-        self, refits: int, brief: DetectorAdapter | None, start: Solution | None
+        self, refits: int, detector: DetectorAdapter | None, start: Solution | None
     ) -> Solution | None:
-        """Refit each frame until that changes little."""
-        found = self.detect(brief, start=start)
+        """Refit each frame until that changes little. A `detector` is one that can go on."""
+        found = self.detect(detector, start=start)
         self.refit(found.solution, None if found.solution else found.required_llr())
-        solution = found.solution if brief else None
+        solution = found.solution if detector else None
         is_left = self.fit.has_not_converged()
-        for frames in self.groups(np.flatnonzero(is_left & (refits > 1))):
-            if len(frames) == len(is_left):
-                return self._iterate(refits - 1, brief, solution)
-            with self.part(frames) as part:
-                later = part._iterate(refits - 1, brief, solution and solution.of(frames))
-            if solution and later:
-                solution = solution.with_frames(frames, later)
+        is_stuck = self.forget_wrong_decisions(solution)
+        for is_chosen, later in (~is_stuck, detector), (is_stuck, self.blocks.detector):
+            for frames in self.groups(np.flatnonzero(is_left & is_chosen & (refits > 1))):
+                if len(frames) == len(is_left):
+                    return self._iterate(refits - 1, later, solution)
+                with self.part(frames) as part:
+                    last = part._iterate(refits - 1, later, solution and solution.of(frames))
+                if solution and last:
+                    solution = solution.with_frames(frames, last)
         return solution
+
+    def forget_wrong_decisions(self, solution: Solution | None) -> Array:
+        """A detector that goes on from them only grows surer. Returns the frames that had them."""
+        is_stuck = self.fit.has_wrong_decisions() & (solution is not None)
+        if solution is not None:
+            solution.precisions[is_stuck] = FORGOTTEN
+        return is_stuck
 
     def refit(self, solution: Solution | None, llr: Array | None) -> None:
         """From a detector's soft output, and any further LLRs of the data bits."""
@@ -121,7 +132,7 @@ class FittedCsi(Csi):
         given = solution, llr, constellation, is_data
         symbols = soft_symbols(*given, by_cell=fit.is_spectral, threads=fit.threads)
         if not fit.is_spectral:  # a user may have only some of the cells that the pilot leaves
-            symbols.variances[..., 0] *= is_data.sum(axis=(1, 2)) / fit.pilot.is_data.sum()
+            symbols.variances[..., 0] *= fit.senders.loads
         fit.update(symbols, limit)
         self.from_pilot = None
 

@@ -146,3 +146,20 @@ def test_soft_symbols_are_the_extrinsic_means(simd, name, precisions, has_prior)
         assert out.variances[0, 0, is_data][pool] == pytest.approx(left, abs=1e-5)
     assert not out.means[0, 0, ~is_data].any()
     assert not out.variances[0, 0, ~is_data].any()
+
+
+def test_coupled_pilots_have_the_dense_estimate_and_error_after_one_step(simd):
+    grid, rng, noise_var = of.Grid(40, 1), np.random.default_rng(1), 1e-4
+    wave, spread = of.OTFS(grid, "cp", 4), of.Spread(3.6 / grid.sample_rate, 0, whole_delays=False)
+    y = gaussian(rng, 1, 1, 40, 1)
+    fit = fit_to_pilot(of.DataAided(), y, carrier_of(wave), spread, noise_var, 2, tx_antennas=3)
+    fit.update(None, IterationLimit(1, 0))
+    design, basis = fit.design, fit.design.basis
+    spectra = np.fft.fft(fit.pilot.known, axis=1) * basis.ramp[:, None] * basis.delay_basis
+    A = np.hstack(np.fft.ifft(spectra, axis=1)) * basis.doppler_basis.item()
+    power = (np.mean(abs(y) ** 2) - noise_var) / (design.pilot_energy + 3 * design.data_share)
+    weighted = A.conj().T / (noise_var + 3 * power * design.data_shares)
+    covariance = np.linalg.inv(weighted @ A + np.diag(1 / np.tile(power * basis.delay_shares, 3)))
+    expected = covariance @ weighted @ y.ravel()
+    assert abs(fit.state.coefficients.ravel() - expected).max() < 1e-2 * abs(expected).max()
+    assert fit.state.errors.sum() == pytest.approx(np.trace(covariance).real, rel=1e-2)

@@ -76,3 +76,54 @@ def test_a_useless_read_off_estimate_gets_a_warning():
     data = of.Dataset(link, 10, 8, seed=1)[:]
     with pytest.warns(of.OtfsWarning, match="useless"):
         link.estimator.estimate(data["y"], link.waveform, link.spread, data["noise_var"])
+
+
+def small(M, N, profile, speed_kmh, **settings):
+    given = {"M": M, "N": N, "profile": profile, "speed_kmh": speed_kmh, "detector": "ep"}
+    return of.preset("eva-realistic", **given, **settings)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"estimator": "embedded", "prefix": "rcp"},
+        {"estimator": "embedded", "prefix": "zp"},
+        {"estimator": "pn", "waveform": "ocdm", "doppler_shift": 3000},
+    ],
+)
+def test_fitted_paths_count_the_neighbours_that_they_hide_at_a_slots_border(settings):
+    assert 0.4 < stated_over_true(small(48, 16, "ETU", 3, **settings), 36, frames=16) < 2.5
+
+
+def test_a_read_off_estimate_counts_the_tails_of_paths_on_the_grid():
+    link = small(32, 8, "EVA", 3, waveform="zak", pulse="gaussian-sinc", estimator="read-off")
+    assert 0.5 < stated_over_true(link, 36) < 2
+
+
+PAIRS = {"tx_antennas": 2, "rx_antennas": 2, "constellation": "64qam", "subcarrier_spacing": 30e3}
+
+
+def test_pilots_whose_tails_meet_are_told_apart():
+    link = small(64, 8, "ETU", 120, **PAIRS, estimator="data-aided")
+    assert 0.5 < stated_over_true(link, 36) < 2
+    assert of.simulate(link, 36, frames=4, seed=1, threads=1).points[0].bit_errors == 0
+
+
+def test_wrong_decisions_are_neither_kept_nor_taken_for_the_channels_error():
+    settings = {"correlation": "high", "waveform": "dft-s-ofdm", "estimator": "data-aided"}
+    assert 0.4 < stated_over_true(small(48, 14, "EVA", 120, **PAIRS, **settings), 36, 8) < 2.5
+
+
+def test_streams_that_stay_mixed_over_their_pilot_get_a_warning():
+    settings = {"tx_antennas": 2, "waveform": "afdm", "estimator": "data-aided"}
+    with pytest.warns(of.OtfsWarning, match="stay mixed"):
+        stated_over_true(small(64, 8, "EPA", 3, **settings), 22, 8)
+    assert 0.4 < stated_over_true(small(64, 8, "EPA", 3, **settings, rx_antennas=2), 22, 8) < 2.5
+
+
+@pytest.mark.parametrize("access", ["shared", "delay"])
+def test_a_weak_user_is_not_fitted_as_if_it_were_as_strong_as_the_other(access):
+    link = small(64, 16, "EVA", 120, rx_antennas=2, estimator="data-aided")
+    users = of.Uplink(link, [of.User(), of.User(power_db=20)], access=access)
+    # With equal powers assumed, it is over 5e-4.
+    assert of.simulate(users, 5, frames=8, seed=1, threads=1).points[0].nmse < 3e-4

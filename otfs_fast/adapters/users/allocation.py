@@ -18,6 +18,7 @@ class Allocation(NamedTuple):
     cells: Array
     constellation: Constellation
     code: Code | None
+    amplitude: float
 
 
 def cells_of(access: str, users: int, is_data: Array) -> list[Array]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._checks import Array
 from ..._method import takes_batches
+from ...estimation.data_aided.bem_fit import Senders
 from ...grid import FrameLayout
 from ..blocks import Blocks
 from ..frame_code import FrameCode
@@ -43,6 +44,14 @@ class UsersBlocks(Blocks):
         return FrameLayout(self.is_data.reshape(shape), known)
 
     @cached_property
+    def senders(self) -> Senders:
+        powers = np.ones(len(self.is_data))
+        for user in self.users:
+            powers[user.streams] = user.amplitude**2
+        loads = self.is_data.sum(axis=(1, 2)) / self._without_pilot.sum(axis=(1, 2))
+        return Senders(powers / powers.mean(), loads)
+
+    @cached_property
     def _places(self) -> Array:
         """Of the data cells, among those that the pilot leaves."""
         return np.flatnonzero(self.is_data[self._without_pilot])
@@ -65,7 +74,7 @@ class UsersBlocks(Blocks):
     def user_bits(self) -> tuple[UserBits, ...]:
         widest, each = self.constellation.bits_per_symbol, list[UserBits]()
         ends = np.cumsum([0, *self.is_data.sum(axis=(1, 2))])
-        for streams, _, constellation, code in self.users:
+        for streams, _, constellation, code, _ in self.users:
             cells = np.arange(ends[streams.start], ends[streams.stop])
             width, first = constellation.bits_per_symbol, each[-1].message.stop if each else 0
             places = (widest * cells[:, None] + np.arange(width)).ravel()

@@ -1,6 +1,7 @@
 """A BEM's fit to received frames, from a pilot and the data: all that its two solvers share."""
 
 import copy
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Self
@@ -29,6 +30,34 @@ class SoftSymbols(NamedTuple):
     variances: Array
 
 
+class Senders(NamedTuple):
+    """What is known of each transmit antenna beforehand.
+
+    Attributes:
+        powers: Its channel's expected power, over the mean of all.
+        loads: The share of the data cells that it sends on.
+    """
+
+    powers: Array
+    loads: Array
+
+    @property
+    def data_power(self) -> float:
+        """Of all together, in a data cell."""
+        return float(self.powers @ self.loads)
+
+
+def misfit_share(residuals: Array, excess: Array) -> Array:
+    """Of the excess in each of the frames `(frames, rows, N)`, the share that all cells have.
+
+    A wrong channel leaves such a Gaussian residual, whose median power is `ln 2` of its mean. A
+    wrong decision leaves one in a few cells alone.
+    """
+    powers = abs(residuals.astype(complex)) ** 2
+    in_few = powers.mean(axis=(1, 2)) - np.median(powers, axis=(1, 2)) / math.log(2)
+    return np.clip(1 - in_few / excess, 0, 1)
+
+
 def _over_antennas(values: Array) -> Array:
     """Their mean, for which NumPy's own takes several times as long on so few."""
     return np.add.reduce(values, axis=1) / values.shape[1]
@@ -42,6 +71,7 @@ class FitState(NamedTuple):
     excess: Array
     progress: Array
     interference: Array
+    cancelled: Array
 
 
 class PlacedPilot(NamedTuple):
@@ -66,27 +96,33 @@ class BemFit(ABC):
         design: The solver's tables, with their `basis`.
         shift: The middle of the Doppler range, in cycles per sample.
         y: `(frames, n_rx, rows, N)`.
+        misfit_shares: Of each excess, what the channel's error may have left.
+        first_error: That of the fit to the pilot alone, by frame, if the data lie on the pilot.
     """
 
     design: Any
     pilot: PlacedPilot
+    senders: Senders
     sample_rate: float
     shift: float
     y: Array
     noise_var: Array
     threads: int
     state: FitState = field(init=False)
+    misfit_shares: Array = field(init=False)
+    first_error: Array | None = field(init=False, default=None)
 
     # The arrays with a row a frame, besides `state`, that `update` reads and that it writes.
-    INPUTS: ClassVar[tuple[str, ...]] = "y", "noise_var"
-    RESULTS: ClassVar[tuple[str, ...]] = ()
+    INPUTS: ClassVar[tuple[str, ...]] = "y", "noise_var", "first_error"
+    RESULTS: ClassVar[tuple[str, ...]] = ("misfit_shares",)
 
     def __post_init__(self) -> None:
         basis, shape = self.design.basis, (*self.y.shape[:2], len(self.pilot.known))
         functions = basis.delay_shares.size, basis.doppler_shares.size
         self.state = FitState(
-            np.zeros(shape + functions, complex), np.zeros(shape), *np.zeros((3, *shape[:2]))
+            np.zeros(shape + functions, complex), np.zeros(shape), *np.zeros((4, *shape[:2]))
         )
+        self.misfit_shares = np.ones(shape[:2])
 
     @abstractmethod
     def update(self, symbols: SoftSymbols | None, limit: IterationLimit) -> None:
@@ -135,7 +171,9 @@ class BemFit(ABC):
 
     @property
     def error_var(self) -> Array:
-        return _over_antennas(self.state.errors.sum(axis=2) + self.state.excess)
+        return _over_antennas(
+            self.state.errors.sum(axis=2) + self.state.excess * self.misfit_shares
+        )
 
     @property
     def power(self) -> Array:
@@ -152,6 +190,18 @@ class BemFit(ABC):
         by_antenna = state.progress, state.errors.sum(axis=2) + state.excess, state.interference
         progress, errors, interference = map(_over_antennas, by_antenna)
         return has_not_converged(progress, errors, interference, self._noise)
+
+    def has_wrong_decisions(self) -> Array:
+        """Whether most of a frame's excess comes from symbols that are sure, and wrong."""
+        return _over_antennas(self.state.excess * (1 - 2 * self.misfit_shares)) > 0
+
+    def _hidden_error(self) -> Array:
+        """The most of the pilot's error that unsure streams can have absorbed.
+
+        Their variances allow them this much power that the residual does not show.
+        """
+        first = 0.0 if self.first_error is None else self.first_error
+        return np.minimum(first, _over_antennas(self.state.cancelled))
 
     def concluded(self, *, is_final: bool = False) -> ChannelEstimate:
         """For a detector of the frames as they came. It warns if they do not fit the model."""
@@ -170,5 +220,11 @@ class BemFit(ABC):
             check.warn(
                 "in some frames DataAided did not converge, so its error outweighs the noise; "
                 "use a stronger pilot, a smaller constellation, or a code with turbo_passes"
+            )
+        if is_final and (self._hidden_error() > 4 * least).any():
+            check.warn(
+                "in some frames the streams stay mixed, and decisions on them can confirm a wrong "
+                "channel, so error_var may be too low; use a stronger pilot, more receive "
+                "antennas, or a code with turbo_passes"
             )
         return ChannelEstimate(self.paths, self.error_var)

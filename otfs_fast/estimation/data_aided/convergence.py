@@ -32,13 +32,16 @@ def limit_for(bits: float, *, is_ofdm: bool, is_blind: bool = False) -> Iteratio
     return TIGHT if (is_ofdm and bits > 4) or (is_blind and bits > 2) else USUAL
 
 
-def is_significant(excess: Array, noise: Array, interference: Array, cells: int) -> Array:
-    """Whether a residual's power is above what was expected, as in src/estimation/bem/fit.cpp.
+def departures(left: Array, noise: Array, interference: Array, cells: int) -> tuple[Array, Array]:
+    """A residual's excess over its expected power, and what it lacks of the interference.
 
-    The mean of so many Gaussian values' powers deviates by `1 / sqrt(cells)`, and chance is allowed
-    five times that. The interference is only as right as a detector's variances, so half is added.
+    Each is 0 unless it is significant, as in src/estimation/bem/fit.cpp. The mean of so many
+    Gaussian values' powers deviates by `1 / sqrt(cells)`, and chance is allowed five times that.
+    The interference is only as right as a detector's variances, so an excess must top half of it.
     """
-    return excess > 5 * (noise + interference) / cells**0.5 + interference / 2
+    excess, chance = left - noise - interference, 5 * (noise + interference) / cells**0.5
+    lack = np.minimum(-excess, interference)
+    return excess * (excess > chance + interference / 2), lack * (excess < -chance)
 
 
 def has_not_converged(progress: Array, errors: Array, interference: Array, noise: Array) -> Array:

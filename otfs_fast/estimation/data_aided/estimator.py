@@ -30,7 +30,7 @@ from ..dmrs.pattern import Config, pattern_of
 from ..pilot import Pilot
 from . import pilots
 from .bem import BemRange, basis_of
-from .bem_fit import BemFit, PlacedPilot
+from .bem_fit import BemFit, PlacedPilot, Senders
 from .bem_range import RANGE_SETTINGS, check_range, reach_for
 from .bem_range import assumed_spread as assumed_spread
 from .borders import borders_of
@@ -225,20 +225,24 @@ def fit_to_pilot(
     tx_antennas: int | None = None,
     threads: int = 1,
     rate: float = 1.0,
+    senders: Senders | None = None,
 ) -> BemFit:
     """For frames `(frames, n_rx, rows, N)`, whose pilot was made with this `tx_antennas`.
 
     It converges as far as symbols of `bits` bits need, or fully if no refits are to follow.
-    `rate` is that of a code whose decoder takes part in them.
+    `rate` is that of a code whose decoder takes part in them. By default the `senders` are alike.
     """
     plan = _plan(estimator, carrier, spread, tx_antennas)
     variances = check.variance_per_frame(noise_var, y.shape[:1])
-    fit = _fit(estimator, carrier, plan, y, variances, threads)
+    senders = senders or Senders(*np.ones((2, plan.n_tx)))
+    fit = _fit(estimator, carrier, plan, senders, y, variances, threads)
     limit = TIGHT if bits is None else limit_for(bits, is_ofdm=fit.is_spectral)
     if bits is not None and estimator.pilot == "superimposed" and plan.domain:
         _check_convergence(estimator, plan, bits * rate)
         limit = limit_for(bits * plan.n_tx, is_ofdm=fit.is_spectral, is_blind=True)
     fit.update(None, limit)
+    if estimator.pilot == "superimposed":
+        fit.first_error = fit.state.errors.sum(axis=2).mean(axis=1)
     return fit
 
 
@@ -372,11 +376,17 @@ def _placed(estimator: DataAided, carrier: Carrier, plan: _Plan) -> PlacedPilot:
 
 
 def _fit(
-    estimator: DataAided, carrier: Carrier, plan: _Plan, y: Array, noise_var: Array, threads: int
+    estimator: DataAided,
+    carrier: Carrier,
+    plan: _Plan,
+    senders: Senders,
+    y: Array,
+    noise_var: Array,
+    threads: int,
 ) -> BemFit:
     """By the slots' solver where the waveform offers them. Nothing is fitted yet."""
     pilot, framing = _placed(estimator, carrier, plan), plan.framing
-    shared = pilot, carrier.grid.sample_rate, plan.reach.shift, y, noise_var, threads
+    shared = pilot, senders, carrier.grid.sample_rate, plan.reach.shift, y, noise_var, threads
     if plan.domain is None:
         general = _general_design(estimator, plan, SampleMaps(carrier))
         if general.is_ambiguous:

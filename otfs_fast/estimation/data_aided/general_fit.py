@@ -9,7 +9,7 @@ A step takes one demodulation and one adjoint of it, however many functions ther
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,8 +18,8 @@ import numpy as np
 from ..._checks import Array
 from ...operators.sample_maps import SampleMaps
 from .bem import Basis, BemRange, arcsine, principal_paths
-from .bem_fit import LEAST_NOISE, SILENCE, BemFit, FitState, SoftSymbols
-from .convergence import IterationLimit, is_significant
+from .bem_fit import LEAST_NOISE, SILENCE, BemFit, FitState, SoftSymbols, misfit_share
+from .convergence import IterationLimit, departures
 from .pilots import random_phases
 from .products import FilterBank, Products, bank_of
 
@@ -135,14 +135,6 @@ def _row_energies(frames: Array) -> Array:
     return np.einsum("...n,...n->...", parts, parts).astype(float)
 
 
-def _even_power(frames: Array) -> Array:
-    """The power of a Gaussian part that all cells have, whose median is `ln 2` of its mean.
-
-    A wrong channel leaves such a residual. A wrong decision leaves one in a few cells alone.
-    """
-    return np.median(abs(frames) ** 2, axis=(1, 2)) / math.log(2)
-
-
 def _total(terms: Array) -> Array:
     """Over each receive antenna's coefficients."""
     return terms.real.sum(axis=(2, 3, 4), keepdims=True)
@@ -158,15 +150,15 @@ class _Posterior:
     def __init__(
         self, design: GeneralDesign, weights: Array, from_data: Array, power: Array
     ) -> None:
-        """`weights` are `(frames, n_rx, rows)`, and `from_data` `(frames, n_rx, n_tx)`."""
+        """`weights` are `(frames, n_rx, rows)`; `from_data` and `power` `(frames, n_rx, n_tx)`."""
         basis, responses, n_tx = design.basis, design.pilot_responses, from_data.shape[2]
         shares, count = basis.doppler_shares, len(responses)
         weighted = (responses.conj() * weights[:, :, None, :, None]).reshape(
-            *power.shape, count, -1
+            *power.shape[:2], count, -1
         )
         information = weighted @ responses.reshape(count, -1).T
         information += from_data.repeat(count // n_tx, axis=2)[..., None] * np.eye(count)
-        roots = np.sqrt(power[..., None, None] * np.tile(basis.delay_shares, n_tx)[:, None])
+        roots = np.sqrt(power[..., None] * basis.delay_shares).reshape(*power.shape[:2], count, 1)
         values, vectors = np.linalg.eigh(roots * information * roots.swapaxes(2, 3))
         self.vectors, self.gains = (
             roots * vectors,
@@ -212,22 +204,12 @@ def _descend(
 
 @dataclass(eq=False)
 class GeneralFit(BemFit):
-    """`misfit_shares` are those of each excess that the channel's error may have left."""
-
     design: GeneralDesign
-    misfit_shares: Array = field(init=False)
-
-    RESULTS = ("misfit_shares",)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self.misfit_shares = np.ones_like(self.state.excess)
 
     @property
     def error_var(self) -> Array:
         """In the frames as they came."""
-        errors = self.state.errors.sum(axis=2) + self.state.excess * self.misfit_shares
-        return errors.mean(axis=1) / self.design.scale**2
+        return super().error_var / self.design.scale**2
 
     @cached_property
     def _of_pilot(self) -> Products:
@@ -251,7 +233,7 @@ class GeneralFit(BemFit):
             state = FitState(*(array[part] for array in self.state))
             if symbols is None:
                 state.coefficients[:], state.excess[:] = 0, 0
-                self._solve(part, state, self._of_pilot, np.ones((1, 1, len(pilot))), limit)
+                self._solve(part, state, self._of_pilot, self.senders.loads[None, None], limit)
             else:
                 A = self._products(symbols.means[part] + pilot)
                 self._solve(part, state, A, symbols.variances[part, None, :, 0], limit)
@@ -271,20 +253,14 @@ class GeneralFit(BemFit):
         by_function = (
             _row_energies(design.pilot_responses).sum(axis=1).reshape(unknown.shape[2], -1)
         )
-        sent = unknown.shape[2] * shares.mean() + np.sum(by_function @ basis.delay_shares) / cells
+        sent = (
+            self.senders.data_power * shares.mean()
+            + np.sum(by_function @ basis.delay_shares) / cells
+        )
         power = np.maximum(level / unit - noise, 2 * noise / math.sqrt(cells)) / sent
-
-        # What the last fit left unexplained counts as noise, or wrong decisions would be fitted.
-        earlier = state.excess / unit
-        weights = 1 / (
-            (noise * design.noise_gain + earlier)[..., None]
-            + (unknown.sum(axis=2) * power)[..., None] * shares
-        )
-        from_data = (
-            (1 - unknown).clip(0) * columns * np.sum(weights * shares, axis=2, keepdims=True)
-        )
-        priors = power[..., None, None, None] * np.outer(basis.delay_shares, basis.doppler_shares)
-        posterior = _Posterior(design, weights, from_data, power)
+        power = power[..., None] * self.senders.powers
+        interference = np.sum(unknown * power, axis=2) * shares.mean()
+        can_cancel = unknown.shape[2] > 1 and A is not self._of_pilot
 
         c, residual = (
             state.coefficients / amplitude[..., None],
@@ -292,18 +268,37 @@ class GeneralFit(BemFit):
         )
         if c.any():
             residual -= A.forward(c)
+
+        def measured() -> tuple[Array, Array]:
+            left = _row_energies(residual).sum(axis=2) / cells
+            excess, lack = departures(left, noise, interference, cells)
+            return excess, lack * can_cancel
+
+        # The unknown parts of streams that the channel cannot tell apart cancel in the residual.
+        seen = interference - measured()[1] if can_cancel else interference
+        # What the last fit left unexplained counts as noise, or wrong decisions would be fitted.
+        earlier = state.excess / unit
+        weights = 1 / (
+            (noise * design.noise_gain + earlier)[..., None]
+            + seen[..., None] * shares / shares.mean()
+        )
+        from_data = (
+            (self.senders.loads - unknown).clip(0)
+            * columns
+            * np.sum(weights * shares, axis=2, keepdims=True)
+        )
+        priors = power[..., None, None] * np.outer(basis.delay_shares, basis.doppler_shares)
+        posterior = _Posterior(design, weights, from_data, power)
+
         _descend(A, c, residual, weights, priors, posterior, limit)
 
-        interference = unknown.sum(axis=2) * power * shares.mean()
-        excess = _row_energies(residual).sum(axis=2) / cells - noise - interference
-        excess *= is_significant(excess, noise, interference, cells)
+        excess, cancelled = measured()
         self.misfit_shares[part] = 1
         if from_data.any() and (is_over := excess > 0).any():
-            misfit = _even_power(residual[is_over]) - (noise + interference)[is_over]
-            self.misfit_shares[part][is_over] = np.clip(misfit / excess[is_over], 0, 1)
+            self.misfit_shares[part][is_over] = misfit_share(residual[is_over], excess[is_over])
         c *= amplitude[..., None]
         state.progress[:] = np.sum(abs(c - state.coefficients) ** 2, axis=(2, 3, 4))
         state.coefficients[:] = c
         state.errors[:] = posterior.errors * unit[..., None]
-        state.excess[:] = excess * unit
+        state.excess[:], state.cancelled[:] = excess * unit, cancelled * unit
         state.interference[:] = (interference + np.maximum(excess, earlier)) * unit

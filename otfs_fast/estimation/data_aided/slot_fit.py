@@ -6,15 +6,19 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from ... import _checks as check
 from ..._checks import Array
 from ..._kernels import bem as kernels
 from ...channel.paths import Paths
 from ...modulation.framing import Framing
 from ...modulation.precoded import Precoded, analyze, precoder_of, synthesize
 from .bem import SlotBasis
-from .bem_fit import SILENCE, BemFit, SoftSymbols
+from .bem_fit import SILENCE, BemFit, SoftSymbols, misfit_share
 from .borders import Borders, fit_borders
 from .convergence import IterationLimit
+
+# Antennas are solved for together up to this many delay functions, whose cube is the cost.
+MOST_COUPLED = 256
 
 
 class SlotDesign(NamedTuple):
@@ -25,33 +29,42 @@ class SlotDesign(NamedTuple):
     pilot: Array
     is_data: Array
     edge: int
-    sent_energy: float
-    data_shares: Array | None
-    pilot_energies: Array | None
+    pilot_energy: float
+    data_share: float
+    data_shares: Array | None = None
+    pilot_energies: Array | None = None
+    pilot_groups: Array | None = None
+    pilot_responses: Array | None = None
     borders: Borders | None = None
+
+
+def _with_guard(design: SlotDesign, pilot: Array) -> SlotDesign:
+    """For pilots `(n_tx, M, N)` that are each one sample of every slot, amid empty rows."""
+    impulses = design.basis.impulse_responses()
+    profile, sent = abs(impulses) ** 2 @ design.basis.delay_shares, design.is_data.mean(axis=1)
+    shares = np.fft.ifft(np.fft.fft(sent) * np.fft.fft(profile)).real.clip(0)
+    rows = abs(pilot[..., 0]).argmax(axis=1)
+    by_slot = pilot[np.arange(len(pilot)), rows]
+    size = np.linalg.norm(by_slot[0])
+    responses = np.array([size * np.roll(impulses.T, row, axis=1) for row in rows], order="C")
+    design = design._replace(data_shares=shares, pilot_energies=abs(responses) ** 2)
+    # Pilots with other Doppler shifts are orthogonal over the slots.
+    is_alike = abs(by_slot @ by_slot.conj().T) > size**2 / 2
+    turns = np.tril(is_alike, -1).sum(axis=1) // max(MOST_COUPLED // impulses.shape[1], 1)
+    labels, groups = np.unique(turns * len(pilot) + is_alike.argmax(axis=1), return_inverse=True)
+    if len(labels) == len(pilot):
+        return design
+    return design._replace(pilot_groups=groups.astype(check.INT64), pilot_responses=responses)
 
 
 def slot_design(
     basis: SlotBasis, domain: str, pilot: Array, is_data: Array, edge: int, has_guard: bool
 ) -> SlotDesign:
     """The pilot comes as subcarriers by slots in that domain, and else as samples by slots."""
-    energy = len(pilot) * is_data.mean() + np.sum(abs(pilot) ** 2) / is_data.size
-    shares = energies = None
-    if has_guard:
-        profile = abs(basis.impulse_responses()) ** 2
-
-        def responses(rows: Array, of: Array) -> Array:
-            """The power in each received row, when the rows sent are independent."""
-            return np.fft.ifft(np.fft.fft(rows) * np.fft.fft(of)).real.clip(0)
-
-        shares = responses(is_data.mean(axis=1), profile @ basis.delay_shares)
-        energies = responses(np.sum(abs(pilot) ** 2, axis=2)[:, None], profile.T)
-    if domain == "doppler":
-        pilot = np.fft.fft(pilot, norm="ortho")
-    shares, energies = (None if a is None else np.ascontiguousarray(a) for a in (shares, energies))
-    return SlotDesign(
-        basis, domain, np.ascontiguousarray(pilot), is_data, edge, energy, shares, energies
-    )
+    own = np.fft.fft(pilot, norm="ortho") if domain == "doppler" else pilot
+    energy, share = np.sum(abs(pilot) ** 2) / is_data.size, is_data.mean()
+    design = SlotDesign(basis, domain, np.ascontiguousarray(own), is_data, edge, energy, share)
+    return _with_guard(design, pilot) if has_guard else design
 
 
 @dataclass(eq=False)
@@ -78,7 +91,7 @@ class SlotFit(BemFit):
     border_error: Array | None = None
 
     INPUTS = (*BemFit.INPUTS, "received", "at_borders")
-    RESULTS = ("cleaned", "border_gains", "border_error")
+    RESULTS = (*BemFit.RESULTS, "cleaned", "border_gains", "border_error")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -125,6 +138,11 @@ class SlotFit(BemFit):
         slots = self.slots(frames, sending=sending)[..., : self.wave.grid.M]
         return np.ascontiguousarray(slots.swapaxes(-1, -2))
 
+    def as_frames(self, values: Array) -> Array:
+        """From the design's domain."""
+        frames = self.wave.unprecode(values) if self.design.domain == "time" else values
+        return scipy.fft.ifft(frames, axis=-2, norm="ortho") if self.is_spread else frames
+
     def update(self, symbols: SoftSymbols | None, limit: IterationLimit) -> None:
         given = symbols
         if symbols is not None:
@@ -133,17 +151,24 @@ class SlotFit(BemFit):
                 each = symbols.variances.reshape(symbols.means.shape)
                 pooled = each.mean(axis=-2, keepdims=True).repeat(self.framing.M, axis=-2)
                 symbols = symbols._replace(variances=pooled.reshape(symbols.variances.shape))
+        residuals = np.empty((*self.y.shape[:2], *self.design.is_data.shape), self.y.dtype)
         kernels.fit(
             self.design,
+            self.senders,
             self.received,
             self.noise_var,
             symbols,
             self.state,
             self.cleaned,
+            residuals,
             steps=limit.steps,
             tolerance=limit.tolerance,
             threads=self.threads,
         )
+        self.misfit_shares[:] = 1
+        if symbols is not None and (is_over := self.state.excess > 0).any():
+            left = self.as_frames(residuals[is_over])
+            self.misfit_shares[is_over] = misfit_share(left, self.state.excess[is_over])
         if self.design.borders is not None and self.at_borders is not None:
             self._update_borders(self.design.borders, self.at_borders, given)
 
@@ -171,7 +196,4 @@ class SlotFit(BemFit):
         return error if self.border_error is None else error + self.border_error
 
     def without_pilot(self) -> Array | None:
-        if self.cleaned is None:
-            return None
-        y = self.wave.unprecode(self.cleaned) if self.design.domain == "time" else self.cleaned
-        return scipy.fft.ifft(y, axis=-2, norm="ortho") if self.is_spread else y
+        return None if self.cleaned is None else self.as_frames(self.cleaned)

@@ -26,10 +26,17 @@ typedef struct {
     int64_t n_tx, n_rx;
     int64_t rows;       /* of a received frame; those past M are not used */
     int64_t edge;       /* nor are this many first samples of each slot */
-    double sent_energy; /* the mean of a cell, over all transmit antennas together */
+    double sent_energy; /* the mean of a cell, over all transmit antennas at their `powers` */
     /* With a guard of entire rows: the share of the data's power that each received row gets (M),
        and the pilot's energy there (n_tx x delays x M). Else null. */
     const double *data_shares, *pilot_energies;
+    /* Antennas with one number in `pilot_groups` (n_tx) have pilots that differ only by their row.
+       `pilot_responses` are the complex amplitudes of `pilot_energies`. Null if no two do. */
+    const int64_t *pilot_groups;
+    const double *pilot_responses;
+    /* For each transmit antenna: its channel's expected power over the mean of all, and the share
+       of the data cells that it sends on. */
+    const double *powers, *loads;
     int64_t steps;
     double tolerance;
     const void *received;    /* frames x n_rx x rows x N */
@@ -43,9 +50,12 @@ typedef struct {
     void *coefficients;     /* complex double: frames x n_rx x n_tx x delays x dopplers */
     double *errors;         /* their error's power: frames x n_rx x n_tx */
     /* Powers, each frames x n_rx: what the noise and the data's variances leave unexplained;
-       how far the coefficients moved; and all that disturbed this fit besides the noise. */
-    double *excess, *progress, *interference;
+       how far the coefficients moved; all that disturbed this fit besides the noise; and the part
+       of the data's variances that the residual does not show. */
+    double *excess, *progress, *interference, *cancelled;
     void *cleaned; /* `received` without the pilot, if rows = M; or null */
+    /* What a fit to the data leaves of `received`'s first M rows, where there is an excess. */
+    void *residuals;
 } FitJob;
 OTFS_DECLARE(bem_fit)
 

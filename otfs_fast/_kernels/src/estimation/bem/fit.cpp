@@ -5,10 +5,11 @@
 // With a guard of entire rows, that noise has one variance for each sample of a slot, and the fit
 // is a weighted LMMSE estimate. Otherwise it has one for each subcarrier and slot, `v |H|^2` plus
 // a floor. Its dependence on H is then part of the likelihood, so even unknown data show the
-// channel's magnitude.
+// channel's magnitude, unless the residual belies that variance.
 #include <initializer_list>
+#include <new>
 
-#include "estimation/bem/expansion.hpp"
+#include "estimation/bem/coupled_pilots.hpp"
 
 namespace {
 
@@ -31,13 +32,15 @@ template <class T> class Fit {
     const Plane<T> *variances;  // in the real part
     const Plane<T> &residual, &image;
     const Plane<T> &weights;  // real: of the residual; imaginary: its weighted power
-    Coefficient *c, *gradient, *last_gradient, *direction;
+    CoupledPilots *coupled = nullptr;
+    Coefficient *c, *gradient, *last_gradient, *scaled, *direction;
     double *priors, *scalings, *row_weights;
     // For each transmit antenna: the data's unknown and known power, and the power of the channel's
     // error.
     double *unknown, *known, *errors;
     double *from_means, *from_variances;  // information about a coefficient, by transmit antenna
     double noise, power, ici;
+    bool shows_magnitudes;
 
     void read_symbols(Index frame) {
         for (Index tx = 0; tx < n_tx; tx++) {
@@ -48,8 +51,8 @@ template <class T> class Fit {
             if (given)
                 expansion.read_signal((const Cx<T> *)job.means + index * M * N, job.domain,
                                       pilots + tx, signals[tx]);
-            unknown[tx] = given ? given[0] : 1;
-            known[tx] = 1 - unknown[tx];
+            unknown[tx] = given ? given[0] : job.loads[tx];
+            known[tx] = larger(job.loads[tx] - unknown[tx], 0.0);
             if (!by_cell) continue;
             V total = {};
             for (Index s = 0; s < strips; s++) {
@@ -104,7 +107,8 @@ template <class T> class Fit {
         for (Index k = 0; k < unknowns; k++) {
             const Index d = k % expansion.size / basis.dopplers, q = k % basis.dopplers;
             const bool is_used = d < expansion.delays && q < expansion.dopplers;
-            priors[k] = is_used ? power * basis.delay_shares[d] * basis.doppler_shares[q] : 0;
+            const double own = power * job.powers[k / expansion.size];
+            priors[k] = is_used ? own * basis.delay_shares[d] * basis.doppler_shares[q] : 0;
         }
     }
 
@@ -116,13 +120,18 @@ template <class T> class Fit {
         }
     }
 
-    // Both of these leave the weighted residual in `image`.
-    void weigh_rows(double excess) {
+    // `seen` is the share of the data's unknown power that does not cancel.
+    void set_row_weights(double excess, double seen) {
         double interference = 0;
-        for (Index tx = 0; tx < n_tx; tx++) interference += unknown[tx] * power;
+        for (Index tx = 0; tx < n_tx; tx++)
+            interference += seen * unknown[tx] * power * job.powers[tx];
         for (Index l = 0; l < M; l++)
             row_weights[l] =
                 l < job.edge ? 0 : 1 / (noise + excess + interference * job.data_shares[l]);
+    }
+
+    // Both of these leave the weighted residual in `image`.
+    void weigh_rows() {
         for (Index s = 0; s < strips; s++)
             for (Index l = 0; l < M; l++)
                 image.strip(s)[l] = residual.strip(s)[l] * T(row_weights[l]);
@@ -130,10 +139,10 @@ template <class T> class Fit {
 
     // It also leaves the gradient with respect to `responses` in `changes`.
     void weigh_cells(const Plane<T> *sent, double excess) {
-        const T through = T(kept * kept);
+        const T through = T(kept * kept), sloped = shows_magnitudes ? through : 0;
         double floor = kept * (noise + excess);
         for (Index tx = 0; tx < n_tx; tx++) {
-            floor += unknown[tx] * ici;
+            floor += unknown[tx] * ici * job.powers[tx];
             from_means[tx] = from_variances[tx] = 0;
         }
         for (Index s = 0; s < strips; s++) {
@@ -157,7 +166,7 @@ template <class T> class Fit {
                 C *pull = changes[tx].strip(s);
                 V means = {}, spreads = {};
                 for (Index m = 0; m < M; m++) {
-                    const C slope = H[m] * (v[m].re * through * weight[m].re);
+                    const C slope = H[m] * (v[m].re * sloped * weight[m].re);
                     pull[m] = slope * (weight[m].im - T(1));
                     means += weight[m].re * norm(signal[m]), spreads += norm(slope);
                 }
@@ -167,22 +176,27 @@ template <class T> class Fit {
         }
     }
 
-    double row_information(Index tx, Index d) const {
-        const double *pilot = job.pilot_energies + (tx * basis.delays + d) * M;
+    double weighted_sum(const double *by_row) const {
         double sum = 0;
-        for (Index l = 0; l < M; l++)
-            sum += row_weights[l] * (pilot[l] + known[tx] * N * job.data_shares[l]);
+        for (Index l = 0; l < M; l++) sum += row_weights[l] * by_row[l];
         return sum;
     }
 
     // Sets `scalings` and `errors` from the information's diagonal, and returns the effective
     // number of unknowns. Variances tell of one part of a complex coefficient, not of both.
     double precondition() {
+        for (Index tx = 0; !by_cell && tx < n_tx; tx++)
+            from_means[tx] = known[tx] * N * weighted_sum(job.data_shares);
+        if (coupled)
+            return coupled->factorize(priors, expansion.delays, expansion.dopplers, row_weights,
+                                      from_means, errors);
         double effective = 0;
         for (Index tx = 0; tx < n_tx; tx++) {
             errors[tx] = 0;
             for (Index d = 0; d < basis.delays; d++) {
-                const double means = by_cell ? from_means[tx] : row_information(tx, d);
+                double means = from_means[tx];
+                if (!by_cell)
+                    means += weighted_sum(job.pilot_energies + (tx * basis.delays + d) * M);
                 const double spreads = by_cell ? from_variances[tx] : 0;
                 for (Index q = 0, k = tx * expansion.size + d * basis.dopplers; q < basis.dopplers;
                      q++, k++) {
@@ -210,7 +224,7 @@ template <class T> class Fit {
                 for (Index i = 0; i < n_tx; i++)
                     change += variances[i].strip(s)[m].re *
                               dot(responses[i].strip(s)[m], changes[i].strip(s)[m]);
-                change *= weight[m].re * T(kept * kept);
+                change *= weight[m].re * T(shows_magnitudes ? kept * kept : 0);
                 sum += norm(moved[m]) * weight[m].re + change * change * T(2);
             }
             total += sum_lanes(sum);
@@ -219,23 +233,26 @@ template <class T> class Fit {
     }
 
     void descend(const Plane<T> *sent, double excess) {
+        double effective = 0, last = 0;
         for (Index step = 0; step < job.steps; step++) {
-            by_cell ? weigh_cells(sent, excess) : weigh_rows(excess);
-            const double effective = precondition();
+            by_cell ? weigh_cells(sent, excess) : weigh_rows();
+            if (by_cell || !step) effective = precondition();
             expansion.adjoint(image, by_cell ? changes : nullptr, sent, by_cell, gradient);
             double now = 0, before = 0, shared = 0, slope = 0;
             for (Index k = 0; k < unknowns; k++) {
                 gradient[k] = priors[k] > 0 ? gradient[k] - c[k] * (1 / priors[k]) : Coefficient{};
-                now += scalings[k] * norm(gradient[k]);
+                scaled[k] = gradient[k] * scalings[k];
                 before += scalings[k] * norm(last_gradient[k]);
-                shared += scalings[k] * dot(gradient[k], last_gradient[k]);
             }
+            if (coupled) coupled->multiply(gradient, scaled), before = last;
+            for (Index k = 0; k < unknowns; k++)
+                now += dot(scaled[k], gradient[k]), shared += dot(scaled[k], last_gradient[k]);
+            last = now;
             if (!(now > 1e-9)) break;
             const double momentum =
                 step ? larger((now - shared) / before, 0.0) : 0;  // Polak-Ribiere
             for (Index k = 0; k < unknowns; k++) {
-                direction[k] =
-                    gradient[k] * scalings[k] + (step ? direction[k] * momentum : Coefficient{});
+                direction[k] = scaled[k] + (step ? direction[k] * momentum : Coefficient{});
                 slope += dot(gradient[k], direction[k]), last_gradient[k] = gradient[k];
             }
             expansion.forward(direction, sent, by_cell, image, by_cell ? changes : nullptr);
@@ -251,6 +268,7 @@ template <class T> class Fit {
     struct Residual {
         double interference;  // the power that the data's variances explain
         double excess;        // the rest above the noise, if that is significant
+        double cancelled;     // or what it significantly lacks of the interference
     };
 
     Residual measure_residual() const {
@@ -269,13 +287,16 @@ template <class T> class Fit {
                 const C *H = responses[tx].strip(s), *v = variances[tx].strip(s);
                 V sum = {};
                 for (Index m = 0; m < M; m++)
-                    sum += v[m].re * (norm(H[m]) * T(kept * kept) + T(errors[tx] + ici));
+                    sum += v[m].re *
+                           (norm(H[m]) * T(kept * kept) + T(errors[tx] + ici * job.powers[tx]));
                 interference += sum_lanes(sum);
             }
         }
         const double expected = noise * cells + interference, excess = left - expected;
-        const bool is_real = excess > 5 * expected / sqrt(cells) + interference / 2;
-        return {interference / cells, is_real ? excess / cells : 0};
+        const double chance = 5 * expected / sqrt(cells);  // see convergence.py
+        const bool is_real = excess > chance + interference / 2;
+        const double cancelled = excess < -chance ? smaller(-excess, interference) : 0;
+        return {interference / cells, is_real ? excess / cells : 0, cancelled / cells};
     }
 
     void remove_pilot(const Cx<T> *received, double amplitude, Cx<T> *cleaned) const {
@@ -288,6 +309,13 @@ template <class T> class Fit {
         residual.write(cleaned, N);
     }
 
+    void write_residual(double amplitude, Cx<T> *out) const {
+        const int domain = by_cell ? SUBCARRIER_BY_SLOT : SAMPLE_BY_SLOT;
+        add_to(residual, residual, T(amplitude * expansion.convert(residual, domain, job.domain)),
+               0);
+        residual.write(out, N);
+    }
+
     void fit_antenna(Index frame, Index antenna) {
         const Cx<T> *received = (const Cx<T> *)job.received + antenna * job.rows * N;
         const double unit = read_received(received, job.noise_var[frame]), amplitude = sqrt(unit);
@@ -298,7 +326,7 @@ template <class T> class Fit {
         for (Index k = 0; k < unknowns; k++)
             c[k] = is_warm && priors[k] > 0 ? stored[k] * (1 / amplitude) : Coefficient{};
         for (Index tx = 0; tx < n_tx; tx++) {
-            errors[tx] = is_warm ? job.errors[antenna * n_tx + tx] / unit : power;
+            errors[tx] = is_warm ? job.errors[antenna * n_tx + tx] / unit : power * job.powers[tx];
             if (!is_warm && by_cell)
                 memset(responses[tx].data, 0, strips * residual.height * sizeof(C));
         }
@@ -308,9 +336,19 @@ template <class T> class Fit {
         }
         // What the last fit left unexplained counts as noise, or wrong decisions would be fitted.
         const double earlier_excess = is_warm ? job.excess[antenna] / unit : 0;
+        // Streams that the channel cannot tell apart are unsure only where their sum is the same.
+        // Their unknown parts then cancel, which must not be taken for a weak channel.
+        const Residual at_first = is_warm && n_tx > 1 ? measure_residual() : Residual{};
+        shows_magnitudes = by_cell && !at_first.cancelled;
+        if (!by_cell)
+            set_row_weights(earlier_excess, at_first.cancelled
+                                                ? 1 - at_first.cancelled / at_first.interference
+                                                : 1);
         descend(sent, earlier_excess);
 
-        const auto [interference, excess] = measure_residual();
+        const auto [interference, excess, cancelled] = measure_residual();
+        if (is_warm && excess > 0)
+            write_residual(amplitude, (Cx<T> *)job.residuals + antenna * M * N);
         double moved = 0;
         for (Index k = 0; k < unknowns; k++) {
             moved += norm(is_warm ? c[k] - stored[k] * (1 / amplitude) : c[k]);
@@ -318,6 +356,7 @@ template <class T> class Fit {
         }
         for (Index tx = 0; tx < n_tx; tx++) job.errors[antenna * n_tx + tx] = errors[tx] * unit;
         job.excess[antenna] = excess * unit, job.progress[antenna] = moved * unit;
+        job.cancelled[antenna] = is_warm && n_tx > 1 ? cancelled * unit : 0;
         job.interference[antenna] = (interference + larger(excess, earlier_excess)) * unit;
         if (job.cleaned) remove_pilot(received, amplitude, (Cx<T> *)job.cleaned + antenna * M * N);
     }
@@ -344,12 +383,14 @@ template <class T> class Fit {
           residual(*expansion.new_planes(1)),
           image(*expansion.new_planes(1)),
           weights(by_cell ? *expansion.new_planes(1) : image) {
-        for (Coefficient **each : {&c, &gradient, &last_gradient, &direction})
+        for (Coefficient **each : {&c, &gradient, &last_gradient, &scaled, &direction})
             *each = allocate<Coefficient>(worker, unknowns);
         for (double **each : {&unknown, &known, &errors, &from_means, &from_variances})
             *each = allocate<double>(worker, n_tx);
         priors = allocate<double>(worker, unknowns), scalings = allocate<double>(worker, unknowns);
         row_weights = allocate<double>(worker, M);
+        if (job.pilot_groups)
+            coupled = new (allocate<CoupledPilots>(worker, 1)) CoupledPilots(job, worker);
         for (Index tx = 0; tx < n_tx; tx++) {
             expansion.read_signal((const Cx<T> *)job.pilot + tx * M * N, job.domain, nullptr,
                                   pilots[tx]);

@@ -1,5 +1,7 @@
 """Estimates the noise variance from the frames themselves, by turns with EP."""
 
+import math
+
 import numpy as np
 
 from .. import _checks as check
@@ -10,7 +12,7 @@ from ..detection.ep import EP
 from ..detection.solution import Solution
 from .csi import Csi, Observation
 from .decision_directed import ITERATIONS, FittedCsi, acquired
-from .residual import mean_power, measure_noise, residual
+from .residual import Measurement, mean_power, measure_noise, residual
 
 # As shares of the received power: the first guess, and the least that is ever reported.
 FIRST_GUESS, LEAST_NOISE = 0.02, 1e-12
@@ -47,8 +49,11 @@ def _first_guess(blocks: Blocks, seen: Observation, power: Array) -> Array:
             return guess
         csi = acquired(blocks, seen)
         solution = csi.detect(DetectorAdapter(EP(ITERATIONS))).solution
-        return _updated(csi, solution, power)[0]
-    model = acquired(blocks, seen).model()
+        return _updated(csi, measure_noise(csi, solution), power)[0]
+    # Most of the guard's cells hold only noise. A fit that is told far less would absorb some.
+    cells = abs(seen.y[:, :, guard].astype(complex)) ** 2
+    guess = np.clip(np.median(cells, axis=(1, 2, 3)) / math.log(2), LEAST_NOISE * power, power)
+    model = acquired(blocks, seen._replace(noise_var=guess)).model()
     assert model.layout is not None
     known = np.broadcast_to(model.layout.known.reshape(shape), (len(power), *shape))
     left = residual(model, known, seen.threads)[:, :, guard]
@@ -56,40 +61,49 @@ def _first_guess(blocks: Blocks, seen: Observation, power: Array) -> Array:
     return np.clip(np.median(by_row, axis=1), LEAST_NOISE * power, power)
 
 
-def _updated(csi: Csi, solution: Solution | None, power: Array) -> tuple[Array, Array]:
+def _updated(csi: Csi, measured: Measurement, power: Array) -> tuple[Array, Array]:
     """Each frame's next variance, and whether that needs another round."""
-    assert solution is not None
-    variance, symbol_var, taken = measure_noise(csi, solution)
+    variance, symbol_var, taken, _ = measured
     found = np.clip(_less(variance, csi.residual_bias(symbol_var)), LEAST_NOISE * power, power)
     step_db = abs(10 * np.log10((found + 1e-300) / (csi.seen.noise_var + 1e-300)))
     # The steps still to come add up to about `taken` times this one.
     return found, step_db > np.maximum(TOLERANCE_DB / np.maximum(taken, 1), LEAST_TOLERANCE_DB)
 
 
+def _remeasure(csi: FittedCsi, due: Array, solution: Solution, power: Array, rises: Array) -> Array:
+    """Gives some frames a new variance, and notes how it rose. Returns those that it moved."""
+    with csi.part(due) as part:
+        found, has_moved = _updated(part, measure_noise(part, solution), power[due])
+    # A resumed detection lags behind the variance and can overshoot, so turns are halved.
+    rise = found - part.seen.noise_var
+    csi.assume_noise(due, found - rise / 2 * (rise * rises[due] < 0))
+    rises[due] = rise
+    return has_moved
+
+
 @check.holding_warnings()
 def _with_refits(csi: FittedCsi, full: DetectorAdapter, power: Array) -> Solution | None:
     """Decision-directed estimation that measures a frame's noise whenever its fit has converged."""
-    frames, rises = np.arange(len(power)), np.zeros(len(power))
     brief, start = full.with_iterations(ITERATIONS), None
+    is_left, (rises, rounds) = np.ones(len(power), bool), np.zeros((2, len(power)))
     for turn in range(MAX_ROUNDS):
-        with csi.part(frames) as part:
-            detector = brief if turn < BRIEF_ROUNDS else full
-            solution = part.detect(detector, start=start and start.of(frames)).solution
-            assert solution is not None
-            is_left = np.zeros(len(frames), bool)
-            if turn < csi.refits:
-                part.refit(solution, None)
-                is_left = part.fit.has_not_converged()
-        if (due := frames[is_due := ~is_left]).size:
-            with csi.part(due) as part:
-                found, is_left[is_due] = _updated(part, solution.of(is_due), power[due])
-            # A resumed detection lags behind the variance and can overshoot, so turns are halved.
-            rise = found - part.seen.noise_var
-            found -= rise / 2 * (rise * rises[due] < 0)
-            csi.assume_noise(due, found)
-            rises[due] = rise
-        start = solution if start is None else start.with_frames(frames, solution)
-        if not (frames := frames[is_left]).size:
+        is_brief = rounds < BRIEF_ROUNDS
+        for detector, is_chosen in (brief, is_left & is_brief), (full, is_left & ~is_brief):
+            if not (frames := np.flatnonzero(is_chosen)).size:
+                continue
+            with csi.part(frames) as part:
+                solution = part.detect(detector, start=start and start.of(frames)).solution
+                assert solution is not None
+                if turn < csi.refits:
+                    part.refit(solution, None)
+                is_left[frames] = part.fit.has_not_converged() & (turn < csi.refits)
+            # A fit that is told too little noise finds an excess, and may never converge.
+            is_due = ~is_left[frames] | part.fit.state.excess.any(axis=1)
+            if (due := frames[is_due]).size:
+                is_left[due] |= _remeasure(csi, due, solution.of(is_due), power, rises)
+                rounds[due] += 1
+            start = solution if start is None else start.with_frames(frames, solution)
+        if not is_left.any():
             break
     return start
 
@@ -99,17 +113,26 @@ def _from_scratch(blocks: Blocks, seen: Observation, power: Array) -> Array:
     """The channel is given, or each round estimates it from the pilot again.
 
     That estimate's error is taken out only at the end, since an estimator that is told too little
-    noise reports the rest as its own error.
+    noise reports the rest as its own error. A detector or an estimator that is told too much can
+    leave errors that confirm it. Those are uneven, so the next round is told the even part.
     """
-    total, error, frames = seen.noise_var.copy(), np.zeros(len(power)), np.arange(len(power))
+    told, (total, error) = seen.noise_var.copy(), np.zeros((2, len(power)))
+    frames, least_even = np.arange(len(power)), np.full(len(power), np.inf)
+    is_uneven = np.zeros(len(power), bool)
     for _ in range(MAX_ROUNDS):
-        csi = acquired(blocks, seen._replace(noise_var=total.copy()).of(frames))
-        solution = csi.detect(DetectorAdapter(EP())).solution
+        csi = acquired(blocks, seen._replace(noise_var=told.copy()).of(frames))
+        measured = measure_noise(csi, csi.detect(DetectorAdapter(EP())).solution)
         error[frames] = 0 if csi.from_pilot is None else csi.from_pilot.error_var
-        total[frames], is_left = _updated(csi, solution, power[frames])
+        total[frames], has_moved = _updated(csi, measured, power[frames])
+        even = np.maximum(measured.even_part(), LEAST_NOISE * power[frames])
+        is_uneven[frames] = np.isfinite(even)
+        is_left = np.where(is_uneven[frames], even < told[frames] / 2, has_moved)
+        told[frames] = np.minimum(total[frames], even)
+        least_even[frames] = np.minimum(least_even[frames], even)
         if not (frames := frames[is_left]).size:
             break
-    return _less(total, error)
+    # What stays uneven is interference, and counts, unless the estimate's error can account for it.
+    return np.where(is_uneven & (error > least_even), least_even, _less(total, error))
 
 
 def with_estimated_noise(blocks: Blocks, seen: Observation) -> tuple[Csi, Solution | None]:

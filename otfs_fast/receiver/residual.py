@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from .._checks import Array
 from ..adapters.antennas import public
@@ -26,11 +27,29 @@ class Measurement(NamedTuple):
         variance: Of the noise and the channel estimate's error together.
         symbol_var: That of the symbols about their extrinsic means.
         taken: The degrees of freedom that the symbols took, over those that they left.
+        left: The residual, `(frames, n_rx, rows, N)`.
     """
 
     variance: Array
     symbol_var: Array
     taken: Array
+    left: Array
+
+    def even_part(self) -> Array:
+        """The variance of a white part, if that is under half of all; otherwise infinite.
+
+        Noise is even over the rows and over their spectrum. Wrong decisions leave their residual in
+        some rows, and an estimate's error leaves its own in some rows or at the band's edge. So it
+        is read off the quietest quarter of either, whose powers follow a gamma law.
+        """
+        count = self.left[0, :, 0].size
+        domains = self.left, scipy.fft.fft(self.left, axis=2, norm="ortho")
+        powers = np.array([np.sum(abs(one.astype(complex)) ** 2, axis=(1, 3)) for one in domains])
+        even = np.quantile(powers, 0.25, axis=2).min(axis=0) / scipy.special.gammaincinv(
+            count, 0.25
+        )
+        # Unsure symbols absorb noise unevenly, and take an eighth of all to halve a quarter of it.
+        return np.where((even < self.variance / 2) & (self.taken < 1 / 8), even, np.inf)
 
 
 def energies(frames: Array) -> Array:
@@ -64,7 +83,7 @@ def _linear_step(csi: Csi, means: Array, symbol_var: Array, is_data: Array) -> t
     return means + shares * found.estimates.reshape(means.shape), shares.sum(axis=(1, 2, 3))
 
 
-def measure_noise(csi: Csi, solution: Solution) -> Measurement:
+def measure_noise(csi: Csi, solution: Solution | None) -> Measurement:
     """`|y - H x|^2 / (n - g)` for a frame of `n` values: MacKay's update.
 
     `x` is the posterior mean of EP's linear step, given the denoiser's extrinsic means and
@@ -74,6 +93,7 @@ def measure_noise(csi: Csi, solution: Solution) -> Measurement:
     they differ along the channel's strong modes too, which would pass for noise, and keep EP from
     ever converging.
     """
+    assert solution is not None
     blocks, threads, model = csi.blocks, csi.seen.threads, csi.model()
     shape, constellation = (len(model.y), *blocks.frame_shape), blocks.constellation
     layout = model.layout or FrameLayout(np.ones(shape[1:], bool), np.zeros(shape[1:]))
@@ -102,5 +122,5 @@ def measure_noise(csi: Csi, solution: Solution) -> Measurement:
     if (frames := np.flatnonzero(symbol_var * mean_power(model.y) > most)).size:
         with csi.part(frames) as part:
             x[frames], used[frames] = _linear_step(part, means[frames], symbol_var[frames], is_data)
-    free = np.maximum(model.y[0].size - used, 1)
-    return Measurement(energies(residual(model, x, threads)) / free, symbol_var, used / free)
+    free, left = np.maximum(model.y[0].size - used, 1), residual(model, x, threads)
+    return Measurement(energies(left) / free, symbol_var, used / free, left)

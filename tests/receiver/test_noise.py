@@ -10,7 +10,7 @@ PAIRS = {"tx_antennas": 2, "rx_antennas": 2, "correlation": "high"}
 
 def received(snr_db, frames=slice(2), **settings):
     """Each frame's error in decibels, and the bit errors."""
-    link = of.preset("eva-realistic", M=48, N=14, **settings)
+    link = of.preset("eva-realistic", **{"M": 48, "N": 14} | settings)
     data = of.Dataset(link, snr_db, 8, seed=1)[frames]
     paths = None if link.estimator else of.Paths(data["gains"], data["delays"], data["dopplers"])
     out = link.receive(data["samples"], paths=paths, threads=1)
@@ -41,3 +41,23 @@ def test_it_counts_what_unsure_symbols_absorb(settings):
 def test_a_frames_estimate_does_not_depend_on_its_batch(settings):
     together, alone = (received(8, frames, **settings)[0] for frames in (slice(4), slice(3, 4)))
     assert together[3] == pytest.approx(alone[0], abs=1e-6)
+
+
+def test_wrong_decisions_do_not_confirm_too_much_noise():
+    pulse = {"waveform": "zak", "pulse": "gaussian-sinc", "constellation": "64qam"}
+    errors_db, bit_errors = received(46, M=36, profile="ETU", speed_kmh=3, **pulse)
+    assert abs(errors_db).max() < 1
+    assert bit_errors == 0
+
+
+def test_an_embedded_pilots_error_at_the_bands_edge_is_not_taken_for_noise():
+    assert abs(received(50, slice(5, 6), M=128, N=32, estimator="embedded")[0]).max() < 2
+
+
+def test_an_interferer_on_one_frequency_counts_as_noise():
+    link = of.preset("eva-realistic", M=48, N=14)
+    data = of.Dataset(link, 40, 2, seed=1)[:]
+    tone = 0.03 * np.exp(1j * np.arange(data["samples"].shape[1]))
+    paths = of.Paths(data["gains"], data["delays"], data["dopplers"])
+    found = link.receive(data["samples"] + tone, paths=paths, threads=1).noise_var
+    assert found == pytest.approx(1e-4 + 0.03**2, rel=0.2)

@@ -39,6 +39,7 @@ def taps(longest):
     return of.Fading(np.linspace(0, longest, 5).round() * grid.delay_resolution)
 
 
+USERS = [link(12, 24, users=4, access=name, power_step_db=5) for name in ("delay", "interleaved")]
 WEAK_ROWS, SEAM = [LINKS["WEAK_ROWS"]], [LINKS["SEAM"]]
 # As in safeguards.py, or a function of the present value.
 MATTERS_ON = {
@@ -58,9 +59,14 @@ MATTERS_ON = {
     ],
     "solve_error": [link(12, 64), link(26, 32, constellation="64qam", prefix="rcp")],
     "cell_strictness": [link(28, 48, **OFDM, **QAM)],
-    "block_width": [link(28, 48, **OFDM, **QAM), link(16, 48, **OFDM)],
+    **dict.fromkeys(
+        ("block_width", "block_growth"), (link(28, 48, **OFDM, **QAM), link(16, 48, **OFDM))
+    ),
+    "narrowest_block": [link(16, 24, **OFDM, **QAM, iterations=1)],
+    "widest_block": [link(36, 4, waveform="ofdm", M=256, N=8, constellation="64qam", iterations=1)],
     "weak_isi": [link(snr, 3, **OFDM | {"M": 32}, prefix_length=0) for snr in (10, 16, 22)],
     "known_overlap": [link(12, 32, **ETU, estimator=name) for name in ("embedded", "data-aided")],
+    **dict.fromkeys(("headroom", "nearly_known", "probe_error", "users_leniency"), USERS),
     "least_noise": [LINKS["NOISE_FLOOR"]],
     "stragglers": [LINKS["STRAGGLERS"]],
     "drift": [LINKS["BEST_ITERATE"]],

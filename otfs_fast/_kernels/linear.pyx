@@ -19,8 +19,9 @@ cdef extern from "detection/linear/linear.h":
         LANES_ARE_SLOTS, LANES_ARE_FRAMES, NO_LANES
 
     ctypedef struct Tuning:
-        double coupling, solve_error, cell_strictness, block_width, weak_isi, known_overlap
-        double least_noise, stragglers, drift, least_excess, reach_cells, first_sign
+        double coupling, solve_error, cell_strictness, block_width, block_growth, narrowest_block
+        double widest_block, weak_isi, known_overlap, headroom, nearly_known, probe_error
+        double users_leniency, least_noise, stragglers, drift, least_excess, reach_cells, first_sign
         double later_sign, most_distrust, seam_ici, seam_rows, seam_spreads
 
     ctypedef struct EpJob:

@@ -18,7 +18,7 @@ from ..operators.plans import EXACT
 from .matrix_step import matrix_step
 from .problem import Problem
 from .solution import Solution
-from .steps import Schedule, in_groups, is_iterated, joint_room_for, room_for
+from .steps import Schedule, for_load, in_groups, is_iterated, joint_room_for, room_for
 from .survey import PER_CELL, Probing, probing_for, runs_of_cells
 
 # EP's products may be wrong by this share of the noise, which costs 0.004 dB.
@@ -77,16 +77,19 @@ def _run(
     return out
 
 
+def _spares_samples(problem: Problem, schedule: Schedule) -> bool:
+    """Whether many symbols are known, or in EP may be known long before another stream's."""
+    known = 0 if problem.is_data is None else 1 - problem.is_data.mean()
+    has_rivals = problem.operator.sent_shape[0] > 1 and is_iterated(problem, schedule)
+    return bool(schedule.safeguards and (has_rivals or known >= 2 * schedule.tuning.known_overlap))
+
+
 def _by_cell_gains(problem: Problem, schedule: Schedule) -> Solution:
     operator, noise, dtype = problem.operator, problem.noise, problem.y.dtype
     assert operator.precoder is not None
     (n_tx, M, _), (n_rx, rows, _) = operator.sent_shape, operator.received_shape
-    if n_tx > n_rx:
-        # The denoiser tells such streams apart by their weakest gains, where the preconditioner
-        # understates a solve's error most. So it is solved to the end, as LMMSE's is on slots.
-        to_the_end = 1e-4 * max(problem.constellation.bits_per_symbol, 2) ** 2
-        schedule = schedule._replace(tuning=schedule.tuning._replace(solve_error=to_the_end))
-    is_tall = n_rx > n_tx or rows > M
+    schedule = for_load(problem, schedule)
+    is_tall = n_rx > n_tx or (n_rx == n_tx and (rows > M or _spares_samples(problem, schedule)))
     if is_tall and noise is not None:
         inverse = noise.inverse()
         is_tall, noise = inverse is not None, inverse or noise

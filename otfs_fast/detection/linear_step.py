@@ -87,16 +87,14 @@ def _suits_pooling(problem: Problem, schedule: Schedule) -> Array | bool:
 
 
 def _is_overloaded(problem: Problem, schedule: Schedule) -> bool:
-    """Whether there are more symbols than samples to tell them apart, and no matrix is cheaper.
+    """Whether there are more streams than receive antennas, and no matrix is cheaper.
 
-    `H^H H` is then singular, so the steps that solve with it lose a digit for each 10 dB of SNR.
-    The general step solves with `H H^H`, which keeps its rank.
+    `H^H H` is then singular in every time-frequency cell, however many cells are known. The steps
+    that solve with it slow down and lose a digit for each 10 dB of SNR. The general step solves
+    with `H H^H`, which keeps its rank.
     """
-    operator = problem.operator
-    (n_tx, M, N), n_rx = operator.sent_shape, operator.received_shape[0]
-    if n_tx <= n_rx or not has_spread_symbols(problem) or _suits_matrix(problem, schedule):
-        return False
-    return problem.is_data is None or bool(np.count_nonzero(problem.is_data) > n_rx * M * N)
+    n_tx, n_rx = problem.operator.sent_shape[0], problem.operator.received_shape[0]
+    return n_tx > n_rx and has_spread_symbols(problem) and not _suits_matrix(problem, schedule)
 
 
 # The first row whose form the operator offers, and which suits the frame, has its step. A frame is

@@ -6,10 +6,11 @@ from .._checks import Array
 from .._kernels import linear as kernels
 from ..channel.continuous import SlotModel
 from ..modulation.precoder import Precoder
+from .general_step import general_step
 from .problem import Problem
 from .safeguards import Safeguard
 from .solution import Solution
-from .steps import Schedule, in_groups, is_iterated, joint_room_for, room_for
+from .steps import Schedule, for_load, in_groups, is_iterated, joint_room_for, room_for
 
 
 def on_slots(problem: Problem) -> tuple[SlotModel, Precoder]:
@@ -74,26 +75,38 @@ def per_slot_step(problem: Problem, schedule: Schedule) -> Solution:
     """For DFT-s-OFDM, whose slots each have their own variance."""
     if problem.are_streams_apart:
         return pooled_step(problem, schedule)
-    slots = on_slots(problem)[0]
-    if problem.operator.sent_shape[0] == 1 or not is_iterated(problem, schedule):
+    n_tx, n_rx = problem.operator.sent_shape[0], problem.operator.received_shape[0]
+    if n_tx > n_rx and _has_known_samples(problem):  # those may be what tells the streams apart
+        return general_step(problem, schedule)
+    if n_tx == 1 or not is_iterated(problem, schedule):
         return _by_slot(problem, schedule)
+    slots = on_slots(problem)[0]
     gains = slots.paths.gains if slots.weights is None else problem.operator.cell_gains()
     gains = gains.reshape(*gains.shape[:3], -1)
     gram = np.einsum("frtp,frup->ftu", gains.conj(), gains)
     powers = np.einsum("ftt->ft", gram).real
     least = schedule.tuning.slot_coupling * powers[:, None] * powers[..., None]
-    is_coupled = np.tril(abs(gram) ** 2 > least, -1)
-    keys = is_coupled.any(axis=(1, 2))
+    is_coupled = np.tril(abs(gram) ** 2 > least, -1).any(axis=(1, 2))
+    together = general_step if n_tx > n_rx else pooled_step
     return in_groups(
-        problem, keys, lambda part, key: (pooled_step if key else _by_slot)(part, schedule)
+        problem, is_coupled, lambda part, key: (together if key else _by_slot)(part, schedule)
     )
+
+
+def _has_known_samples(problem: Problem) -> bool:
+    """Whether any slot holds both data and known cells."""
+    if problem.is_data is None:
+        return False
+    is_data = problem.is_data.reshape(problem.operator.sent_shape)
+    return bool((is_data.any(axis=1) != is_data.all(axis=1)).any())
 
 
 def _by_slot(problem: Problem, schedule: Schedule) -> Solution:
     (n_tx, M, N), frames = problem.operator.sent_shape, len(problem.y)
     # A row runs across slots, so it has no variance of its own to be judged by.
     safeguards = schedule.safeguards & ~Safeguard.WEAK_ROWS
-    out = _solved(problem, schedule._replace(safeguards=safeguards), room_for(problem, n_tx * N))
+    schedule = for_load(problem, schedule._replace(safeguards=safeguards))
+    out = _solved(problem, schedule, room_for(problem, n_tx * N))
     assert out.first_precisions is not None
 
     def per_cell(values: Array) -> Array:

@@ -32,6 +32,18 @@ def is_iterated(problem: Problem, schedule: Schedule) -> bool:
     return schedule.iterations > 1 or problem.earlier_estimates is not None
 
 
+def for_load(problem: Problem, schedule: Schedule) -> Schedule:
+    """With more streams than receive antennas, EP's systems are solved to the end, as LMMSE's are.
+
+    The denoiser tells such streams apart by their weakest gains, where the preconditioner
+    understates a solve's error most.
+    """
+    if problem.operator.sent_shape[0] <= problem.operator.received_shape[0]:
+        return schedule
+    to_the_end = 1e-4 * max(problem.constellation.bits_per_symbol, 2) ** 2
+    return schedule._replace(tuning=schedule.tuning._replace(solve_error=to_the_end))
+
+
 def room_for(problem: Problem, groups: int) -> Solution:
     """What a step's kernel fills, with `groups` precisions a frame."""
     estimates, precisions = problem.outputs(groups)

@@ -30,12 +30,25 @@ class Tuning(NamedTuple):
     solve_error: float = 0.08
     # OFDM's error gathers in its few weakest cells, so its solves are this much stricter.
     cell_strictness: float = 4
-    # The subcarriers of a block that gives OFDM's variances, while the ICI is near the noise.
-    block_width: float = 8
+    # A block that gives OFDM's variances has this many subcarriers, and more for each doubling of
+    # the ICI over the noise.
+    block_width: float = 4
+    block_growth: float = 2.3
+    # The limits of LMMSE's blocks, which grow in proportion to the ICI.
+    narrowest_block: float = 24
+    widest_block: float = 160
     # ISI between OFDM's slots counts as noise up to this share of the noise.
     weak_isi: float = 0.25
     # The share of the data's matched filter on known cells from which those are taken out.
     known_overlap: float = 0.02
+    # For users on their own cells; see data_cells.hpp. A strong user's SNR counts as at most
+    # `headroom` times its constellation's size, until its symbols are nearly known.
+    headroom: float = 16
+    # A user is nearly known once the noise over its variance is this many times its gain.
+    nearly_known: float = 4
+    # The squared error of a probe's solve for each cell, and the factor on `solve_error`.
+    probe_error: float = 0.2
+    users_leniency: float = 3
     # The rest belong to the safeguards; see safeguards.hpp and seam.hpp.
     least_noise: float = 4e-06
     stragglers: float = 0.03

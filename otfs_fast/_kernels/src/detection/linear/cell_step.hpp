@@ -18,12 +18,16 @@ template <class T> class CellStep {
     double ici;
     bool probes;
 
-    // Blocks must reach as far as the ICI stands out of the noise.
+    // Blocks must reach as far as the ICI stands out of the noise. It falls with the square of the
+    // distance, which leaves 6 / (pi^2 k) of it beyond a margin of k, a quarter of the block.
+    // Nothing corrects LMMSE's variances afterwards, so there that rest must be weak.
     Index block_width() const {
         if (step.job.is_exact) return M;
-        if (step.is_precise) return ici < 2 ? 24 : ici < 8 ? 48 : 160;
-        const double widening = ici < 5 ? 1 : ici < 50 ? 1.5 : ici < 500 ? 2.5 : 4;
-        return Index(step.job.tuning.block_width * widening);
+        const Tuning &tuning = step.job.tuning;
+        if (!step.is_precise)
+            return Index(tuning.block_width + tuning.block_growth * log2(1 + ici));
+        const double width = 4 * 6 / (PI * PI) * ici / tuning.weak_isi;
+        return Index(clamp(width, tuning.narrowest_block, tuning.widest_block));
     }
 
     // Returns the noise variance that they stand for.
@@ -102,7 +106,7 @@ template <class T> class CellStep {
         if (!probes) shares.select(block_width());
     }
 
-    bool equalize(Index frame, const Beliefs<T> *beliefs, unsigned, bool is_blind) {
+    bool equalize(Index frame, const Beliefs<T> *beliefs, unsigned active, bool is_blind) {
         const double noise = set_ridges(beliefs);
         system.prepare();
         bool is_solved = true;
@@ -124,7 +128,7 @@ template <class T> class CellStep {
         const double strictness =
             step.job.tuning.cell_strictness * (step.is_precise ? 1 : 1 + ici * sqrt(ici));
         const double enough = step.tolerance / strictness * noise * information;
-        is_solved &= step.gradients.solve(system, enough, 0, step.worker);
+        is_solved &= step.gradients.solve(system, active ? enough : INFINITY, 0, step.worker);
         for (Index site = 0; system.joint.is_on && site < strips * M; site++)
             conclude_jointly(beliefs, noise, site / M, site % M);
         for (Index t = 0; !system.joint.is_on && t < step.n_tx; t++)

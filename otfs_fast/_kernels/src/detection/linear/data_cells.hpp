@@ -1,33 +1,30 @@
-// The iterative step for the data cells alone. A frame's one variance also covers its known cells,
-// which costs little unless many of them arrive on top of the data. Then the gradients are kept to
-// the data cells, and the filter's gain is measured with a fixed pseudo-random probe.
+// The iterative step for the data cells alone; see data_mask.hpp.
 #pragma once
 
+#include "detection/linear/data_mask.hpp"
 #include "detection/linear/slot_step.hpp"
 
 namespace {
 
 // Where two streams' cells meet, the channel nearly erases some of their sums, and a strong stream
 // takes many steps to resolve those. So its ridge is at least this share of its gain, which leaves
-// its symbols 12 dB more than their size needs. As they become known, the bound ceases to hold it.
+// it some headroom over the SNR that its symbols need. As they become known, the bound lets go.
 INLINE double ridge_floor(const EpJob &job) {
     const bool is_on = job.are_streams_apart && job.safeguards & NOISE_FLOOR && is_iterated(job);
-    return is_on && !job.is_exact ? 1.0 / (16 * (1 << job.problem.alphabet.bits)) : 0;
+    return is_on && !job.is_exact ? 1 / ldexp(job.tuning.headroom, job.problem.alphabet.bits) : 0;
 }
 
 template <class T> class DataCells {
     using C = CVec<T>;
-    // A ridge this many times a stream's gain; and a probe's squared error, for each of its cells.
-    static constexpr double NEARLY_KNOWN = 4, PROBE_ERROR = 0.2;
     SlotStep<T> &step;
     SlotSystem<T> &system;
     SymbolMap<T> &map;
     const Index cells, n_tx;
     const T unitary;
-    KnownCells<T> *known;
-    const Plane<T> symbols;
-    C *probe, *right_side;  // as spectra
-    Index unknown = 0;
+    DataMask<T> mask;
+    ProbedShares<T> probed;
+    const C *probe;  // every stream's, as spectra
+    C *right_side;
     T *row_weights = nullptr;  // 1 / M for each stream's rows of data, if they are whole
     T *overlaps = nullptr;     // of two streams' data cells, as a correlation; a lower triangle
 
@@ -37,15 +34,6 @@ template <class T> class DataCells {
     Plane<T> plane_of(C *spectra, Index t) const {
         Plane<T> plane = *step.solution;
         return plane.data = spectra + t * system.plane, plane;
-    }
-    void keep_data(Index t, const Plane<T> &spectra) const {
-        for (Index i = 0; i < symbols.strips * symbols.height; i++) {
-            const auto is_data = known[t].is_data.data[i].re > 0;
-            C &symbol = symbols.data[i];
-            symbol = {is_data ? symbol.re : Vec<T>{}, is_data ? symbol.im : Vec<T>{}};
-        }
-        map.to_slots(symbols, spectra, unitary);
-        spectra.template transform_strips<FORWARD>(system.channel.fft);
     }
     // Where a stream has whole rows, those are samples, and the precoder need not be undone.
     void keep_rows(Index t, const Plane<T> &spectra) const {
@@ -64,7 +52,8 @@ template <class T> class DataCells {
                 continue;
             }
             plane.template transform_strips<INVERSE>(system.channel.fft);
-            map.to_symbols(plane, symbols, unitary), keep_data(t, plane);
+            mask.keep(t, plane, unitary);
+            plane.template transform_strips<FORWARD>(system.channel.fft);
         }
     }
 
@@ -93,39 +82,58 @@ template <class T> class DataCells {
     double met(Index t, const C *values) const {
         const Index first = t * system.plane;
         auto term = [=](Index i) { return dot(probe[first + i], values[first + i]); };
-        return larger(sum_over<T>(system.plane, term) / larger<Index>(known[t].data_count, 1),
-                      1e-30);
+        return larger(sum_over<T>(system.plane, term) / larger<Index>(mask.count(t), 1), 1e-30);
+    }
+
+    // out = matrix in, across the streams: a triangle of the joint messages, or else a diagonal.
+    void whiten(C *out, const C *in, bool is_adjoint) const {
+        const JointMessages<T> &joint = system.joint;
+        memset(out, 0, system.size * sizeof(C));
+        for (Index t = 0; t < n_tx; t++)
+            for (Index u = joint.is_on ? 0 : t; u <= t; u++) {
+                const C entry = joint.is_on
+                                    ? joint.inverse_roots[t * n_tx + u]
+                                    : C{square_root(system.ridges[t * system.plane]), Vec<T>{}};
+                const Index to = (is_adjoint ? u : t) * system.plane;
+                const Index from = (is_adjoint ? t : u) * system.plane;
+                for (Index i = 0; i < system.plane; i++)
+                    add_product(out[to + i], in[from + i], is_adjoint ? conj(entry) : entry);
+            }
     }
 
     void probe_alone(Index t, Shares &shares) {
         Gradients<T> &gradients = step.gradients;
-        const Index first = t * system.plane;
-        const double ridge = system.ridges[first][0];
-        memset(gradients.residual, 0, system.size * sizeof(C));
-        memcpy(gradients.residual + first, probe + first, system.plane * sizeof(C));
-        gradients.solve(*this, 1e-3 * known[t].data_count / (step.level + ridge), 0, step.worker);
-        system.forward(gradients.solution), system.adjoint(system.rx_signal, gradients.product);
-        shares.unexplained = met(t, gradients.solution) * ridge;
-        shares.explained = met(t, gradients.product);
+        probed.write_probe(t, gradients.product);
+        whiten(gradients.residual, gradients.product, true);
+        const double snr = step.level / system.ridges[t * system.plane][0];
+        gradients.solve(*this, probed.allowed_error(snr), 0, step.worker);
+        whiten(probed.left(t), gradients.solution, false), system.forward(gradients.solution);
+        memcpy(probed.image(t), system.rx_signal->data, system.rx_size * sizeof(C));
+        probed.judge(t, probed.image(t), system.joint.is_on);
+        shares.unexplained = probed.unexplained[t][t].re, shares.explained = probed.explained[t];
+        for (Index u = 0; system.joint.is_on && u < t; u++)
+            shares.cross[u] = probed.unexplained[t][u];
     }
 
     // One solve serves several streams, if their probes are scaled so that none drowns another.
     // The streams that are nearly known need the small explained share, and so go on their own.
     void probe_streams(Shares *shares, bool are_nearly_known) {
         Gradients<T> &gradients = step.gradients;
+        const Tuning &tuning = step.job.tuning;
         double scales[MAX_ANTENNAS], fewest = INFINITY;
         for (Index t = 0; t < n_tx; t++) {
             const double ridge = system.ridges[t * system.plane][0], gain = system.stream_gains[t];
-            const bool is_probed = (ridge > NEARLY_KNOWN * gain) == are_nearly_known;
+            const bool is_probed = (ridge > tuning.nearly_known * gain) == are_nearly_known;
             scales[t] = !is_probed         ? 0
                         : are_nearly_known ? (gain + ridge) / sqrt(gain + 1e-12 * ridge)
                                            : sqrt(gain + ridge);
-            if (is_probed) fewest = smaller<double>(fewest, larger<Index>(known[t].data_count, 1));
+            if (is_probed) fewest = smaller<double>(fewest, larger<Index>(mask.count(t), 1));
             for (Index i = t * system.plane; i < (t + 1) * system.plane; i++)
                 gradients.residual[i] = probe[i] * T(scales[t]);
         }
         if (fewest == INFINITY) return;
-        gradients.solve(*this, (step.is_precise ? 1e-3 : PROBE_ERROR) * fewest, 0, step.worker);
+        // A precise solve's relative error is that of the probe itself, one over the count's root.
+        gradients.solve(*this, step.is_precise ? 1 : tuning.probe_error * fewest, 0, step.worker);
         if (are_nearly_known)
             system.forward(gradients.solution), system.adjoint(system.rx_signal, gradients.product);
         for (Index t = 0; t < n_tx; t++) {
@@ -135,7 +143,7 @@ template <class T> class DataCells {
                                      ? met(t, gradients.product) / scales[t]
                                      : 1 - met(t, gradients.solution) * ridge / scales[t];
             // Whatever the probe says, no stream does better than with all its gain on its cells.
-            const double best = gain * cells / larger<Index>(known[t].data_count, 1);
+            const double best = gain * cells / larger<Index>(mask.count(t), 1);
             const double most = best / (best + ridge) + 1e-30;
             shares[t].explained = clamp(found, 1e-4 * most, most);
             shares[t].unexplained = larger(1 - shares[t].explained, ridge / (best + ridge));
@@ -152,36 +160,27 @@ template <class T> class DataCells {
           cells(map.layout.cells()),
           n_tx(step.n_tx),
           unitary(T(1 / sqrt(double(step.M)))),
-          known(allocate<KnownCells<T>>(worker, n_tx)),
-          symbols(worker, step.job.problem.is_data ? map.layout.rows : 0, map.layout.columns) {
+          mask(worker, step.job, map, step.M, step.N, unitary),
+          probed(worker, mask, step.job.are_streams_apart ? 0 : n_tx, system.plane, system.rx_size),
+          probe(mask.probes->data),
+          right_side(allocate<C>(worker, mask ? system.size : 0)) {
+        if (!mask) return;
         const uint8_t *is_data = step.job.problem.is_data;
-        if (!is_data || !(step.job.safeguards & KNOWN_CELLS || step.job.are_streams_apart)) return;
-        for (Index i = 0; i < n_tx * cells; i++) unknown += is_data[i] != 0;
-        if (unknown > (1 - 2 * step.job.tuning.known_overlap) * n_tx * cells) unknown = 0;
-        if (!unknown) return;
         if (step.job.are_streams_apart) find_overlaps(is_data), find_rows(is_data);
-        probe = allocate<C>(worker, system.size), right_side = allocate<C>(worker, system.size);
-        uint64_t state = 1;
-        for (Index t = 0; t < n_tx; t++) {
-            known[t] = KnownCells<T>(worker, step.job.problem, map.layout, t * cells);
-            for (Index i = 0; i < cells; i++) {
-                state = state * 6364136223846793005u + 1442695040888963407u;
-                symbols.set(i % symbols.rows, i / symbols.rows,
-                            scalar_phasor<T>((state >> 62) / 4.0));
-            }
-            keep_data(t, plane_of(probe, t));
-        }
+        for (Index t = 0; t <= n_tx; t++)
+            mask.probes[t].template transform_strips<FORWARD>(system.channel.fft);
     }
 
     // For a new channel.
-    void select(bool is_wanted) {
-        if (!(is_apart = is_wanted && unknown)) return;
-        if (overlaps) return system.weigh_pairs(overlaps);
-        C *matched = step.gradients.product;
-        system.forward(probe), system.adjoint(system.rx_signal, matched);
-        const double whole = product(matched, matched);
-        project(matched);
-        is_apart = product(matched, matched) < (1 - step.job.tuning.known_overlap) * whole;
+    void select() {
+        if ((is_apart = overlaps)) return system.weigh_pairs(overlaps);
+        mask.select(system.joint.is_on, step.job.tuning.known_overlap, [this] {
+            C *matched = step.gradients.product;
+            system.forward(probe), system.adjoint(system.rx_signal, matched);
+            const double whole = product(matched, matched);
+            return project(matched), product(matched, matched) / whole;
+        });
+        is_apart = mask.is_on;
     }
 
     // For streams that are apart, in place of `SlotSystem::average`. It keeps the right side.
@@ -199,11 +198,10 @@ template <class T> class DataCells {
         const Index bytes = system.size * sizeof(C);
         project(gradients.residual), memcpy(right_side, gradients.residual, bytes);
         for (Index t = 0; t < n_tx; t++) {
-            if (known[t].data_count && !overlaps) probe_alone(t, shares[t]);
-            information += shares[t].unexplained * shares[t].explained * known[t].data_count;
+            if (mask.count(t) && !overlaps) probe_alone(t, shares[t]);
+            information += shares[t].unexplained * shares[t].explained * mask.count(t);
         }
-        // Three times the usual error left the BER as it was, and LMMSE keeps its own.
-        if (overlaps && !step.is_precise) tolerance *= 3;
+        if (overlaps && !step.is_precise) tolerance *= step.job.tuning.users_leniency;
         memcpy(gradients.residual, right_side, bytes);
         return gradients.solve(*this, tolerance * information, 0, step.worker);
     }

@@ -3,9 +3,11 @@
 //
 // With more received samples than symbols, most of z is noise that H^H ignores, and it converges
 // slowly. So it does where G has deep nulls. The gradients then solve (D^H H^H G^-1 H D + I) u =
-// D^H H^H G^-1 (y - H mean), for mean + D u.
+// D^H H^H G^-1 (y - H mean), for mean + D u. With more symbols than samples that matrix is singular
+// but for the identity, so such frames keep to z.
 #pragma once
 
+#include "detection/linear/data_mask.hpp"
 #include "detection/linear/general_system.hpp"
 #include "detection/linear/joint_messages.hpp"
 #include "detection/linear/small_matrix.hpp"
@@ -21,11 +23,13 @@ template <class T> class GainStep : GeneralSystem<T> {
     using Matrix = typename JointMessages<T>::Matrix;
     static constexpr int W = LANES<T>;
     const Index M, N, n_rx, n_tx, height, plane;
-    const bool is_tall;    // whether it solves for u
-    const Index antennas;  // of what it solves for
+    const bool is_tall;          // whether it solves for u
+    const Index antennas, rows;  // of what it solves for
     // How wrong a solve may be, as a share of the error that the estimates have anyway.
     const double tolerance;
     SymbolMap<T> map;
+    DataMask<T> mask;
+    ProbedShares<T> probed;
     JointMessages<T> joint;
     const Fft<T> fft;
     Gradients<T> gradients;
@@ -54,6 +58,12 @@ template <class T> class GainStep : GeneralSystem<T> {
                     own[i] = (u ? own[i] : C{}) + in[u * count + i] * entry;
             }
         }
+    }
+
+    void keep_data(C *slots) const {
+        Plane<T> own = *changes;
+        for (Index t = 0; mask.is_on && t < n_tx; t++)
+            own.data = slots + t * plane, mask.keep(t, own, 1);
     }
 
     // Returns the noise variance that they stand for, which is larger where precision would fail.
@@ -161,7 +171,51 @@ template <class T> class GainStep : GeneralSystem<T> {
 
     // out = D^H H^H G^-1 in
     void match(const C *in, C *out) {
-        channel.adjoint(noise_of(in), matched), mix(out, root_adjoint, matched);
+        channel.adjoint(noise_of(in), matched), mix(out, root_adjoint, matched), keep_data(out);
+    }
+
+    // The shares of the data cells alone, in place of those from the cells' gains.
+    void probe(C *unexplained, V *explained) {
+        for (Index t = 0; t < n_tx; t++) {
+            if (!mask.count(t)) continue;
+            const double enough = probed.allowed_error(level * spread[t * (n_tx + 1)].re[0]);
+            C *left = probed.left(t), *image = probed.image(t);
+            probed.write_probe(t, is_tall ? gradients.residual : left);
+            if (!is_tall) mix(spare, root, left), channel.forward(spare, gradients.residual);
+            gradients.solve(*this, enough, 0, worker);
+            memcpy(is_tall ? left : image, gradients.solution, gradients.size * sizeof(C));
+            if (is_tall) {
+                mix(spare, root, left), channel.forward(spare, image);
+            } else {  // w is v - F^H z, and its image is G z
+                channel.adjoint(image, this->sent), mix(spare, root_adjoint, this->sent);
+                keep_data(spare);
+                for (Index i = 0; i < n_tx * plane; i++) left[i] -= spare[i];
+            }
+            probed.judge(t, noise_of(image), joint.is_on);
+            explained[t] = splat<V>(probed.explained[t]);
+            for (Index u = joint.is_on ? 0 : t; u <= t; u++)
+                unexplained[u * n_tx + t] =
+                    conj(unexplained[t * n_tx + u] = splat<V>(probed.unexplained[t][u]));
+        }
+    }
+
+    // For z, a padded slot's tail is added to its head, which makes the channel cyclic. The tail
+    // also counts alone, with the mean of the cells' inverses.
+    void precondition_tails(const C *residual, C *out, Index first) const {
+        const Index own_height = round_up(rows, W), own_plane = gradients.size / antennas;
+        const Index start = first / height * own_height;
+        for (Index r = 0; r < antennas; r++) {
+            C *own = out + r * own_plane + start;
+            for (Index m = M; m < rows; m++) own[m] = own[m - M];
+            for (Index q = 0; q < antennas; q++) {
+                const C *entry = inverses + (larger(r, q) * antennas + smaller(r, q)) * plane;
+                C mean = {};
+                for (Index m = 0; m < M; m++) mean += entry[first + m];
+                for (Index m = M; m < rows; m++)
+                    add_product(own[m], residual[q * own_plane + start + m],
+                                q < r ? mean : conj(mean));
+            }
+        }
     }
 
     // Both take the priors' means in `changes`, and leave the posteriors' less those in `spare`.
@@ -192,7 +246,7 @@ template <class T> class GainStep : GeneralSystem<T> {
         const bool is_solved = gradients.solve(*this, enough, 0, worker);
         for (Index i = 0; i < size; i++)
             start[i] = (has_start ? start[i] : C{}) + gradients.solution[i];
-        channel.adjoint(start, matched), has_start = true;
+        channel.adjoint(start, matched), keep_data(matched), has_start = true;
         return mix(spare, spread, matched), is_solved;
     }
 
@@ -209,13 +263,16 @@ template <class T> class GainStep : GeneralSystem<T> {
           plane(ceil_div(N, W) * height),
           is_tall(general.is_tall),
           antennas(is_tall ? n_tx : n_rx),
+          rows(is_tall ? M : general.channel->received.rows),
           tolerance(job.is_exact        ? by_precision<T>(1e-8, 1e-24)
                     : !is_iterated(job) ? by_precision<T>(1e-6, 1e-12)
                                         : solve_error(job)),
           map(worker, job.transform, M, N),
+          mask(worker, job, map, M, N, 1),
+          probed(worker, mask, n_tx, plane, received_size),
           joint(worker, job, 1),
           fft(worker, M),
-          gradients(worker, antennas * plane),
+          gradients(worker, is_tall ? n_tx * plane : received_size),
           small(worker, larger(antennas, n_tx)),
           received(new_planes<T>(worker, n_rx, general.channel->received.rows, N)),
           changes(new_planes<T>(worker, n_tx, M, N)),
@@ -237,7 +294,9 @@ template <class T> class GainStep : GeneralSystem<T> {
     }
 
     double multiply(const C *p, C *out) {
-        auto priors = [this](C *scaled, const C *in) { mix(scaled, spread, in); };
+        auto priors = [this](C *scaled, const C *in) {
+            mix(scaled, spread, in), keep_data(scaled);
+        };
         if (!is_tall) return this->multiply_received(priors, p, out);
         mix(spare, root, p), channel.forward(spare, heard), match(heard, out);
         return sum_over<T>(gradients.size,
@@ -245,24 +304,34 @@ template <class T> class GainStep : GeneralSystem<T> {
     }
 
     double precondition(const C *residual, C *out) const {
-        for (Index first = 0; first < plane; first += height) {
-            for (Index r = 0; r < antennas; r++)
-                fft.template run<FORWARD>(spare + r * plane, residual + r * plane + first);
-            for (Index r = 0, rows = M; r < antennas; r++) {
-                C *__restrict own = out + r * plane + first;
+        const Index own_height = round_up(rows, W), own_plane = gradients.size / antennas;
+        for (Index first = 0, start = 0; first < plane; first += height, start += own_height) {
+            for (Index r = 0; r < antennas; r++) {
+                const C *slots = residual + r * own_plane + start;
+                if (C *folded = out + r * own_plane + start; rows > M) {
+                    memcpy(folded, slots, M * sizeof(C));
+                    for (Index m = M; m < rows; m++) folded[m % M] += slots[m];
+                    slots = folded;
+                }
+                fft.template run<FORWARD>(spare + r * plane, slots);
+            }
+            for (Index r = 0, size = M; r < antennas; r++) {
+                C *__restrict own = out + r * own_plane + start;
                 const C *diagonal = inverses + r * (antennas + 1) * plane + first;
-                for (Index m = 0; m < rows; m++) own[m] = spare[r * plane + m] * diagonal[m].re;
+                for (Index m = 0; m < size; m++) own[m] = spare[r * plane + m] * diagonal[m].re;
                 for (Index q = 0; q < antennas; q++) {
                     const C *entry =
                         inverses + (larger(r, q) * antennas + smaller(r, q)) * plane + first;
                     const T sign = q < r ? 1 : -1;
-                    for (Index m = 0; q != r && m < rows; m++)
+                    for (Index m = 0; q != r && m < size; m++)
                         add_product(own[m], spare[q * plane + m],
                                     C{entry[m].re, entry[m].im * sign});
                 }
                 fft.template run<INVERSE>(own);
             }
+            if (rows > M) precondition_tails(residual, out, first);
         }
+        if (is_tall) keep_data(out);
         return sum_over<T>(gradients.size, [=](Index i) { return dot(out[i], residual[i]); });
     }
 
@@ -274,24 +343,35 @@ template <class T> class GainStep : GeneralSystem<T> {
             for (Index i = 0; i < plane; i++)
                 gains[pair * plane + i] = gains[pair * plane + i] * square_root(inverse_noise[i]);
         const Cx<T> *y = (const Cx<T> *)job.problem.y + index * job.problem.observed;
-        for (Index r = 0, rows = received->rows; r < n_rx; r++)
-            read_columns(received[r], y + r * rows * N, rows);
+        for (Index r = 0, size = received->rows; r < n_rx; r++)
+            read_columns(received[r], y + r * size * N, size);
         joint.is_on = joint.sites && correlation_of_antennas() >= least_coupling(job);
+        // With more streams than antennas, even a faint overlap may be all that tells them apart.
+        mask.select(joint.is_on, n_tx > n_rx ? -INFINITY : job.tuning.known_overlap, [this] {
+            auto energy = [this] {
+                return sum_over<T>(n_tx * plane, [this](Index i) { return norm(matched[i]); });
+            };
+            channel.forward(mask.probes->data, heard), channel.adjoint(heard, matched);
+            const double whole = energy();
+            return mask.is_on = true, keep_data(matched), energy() / whole;
+        });
     }
 
-    bool equalize(Index index, const Beliefs<T> *beliefs, unsigned, bool is_blind) {
+    bool equalize(Index index, const Beliefs<T> *beliefs, unsigned active, bool is_blind) {
         const double noise = set_priors(index, beliefs);
         Matrix unexplained, gain = {};
         V explained[MAX_ANTENNAS], precisions[MAX_ANTENNAS];
         prepare(unexplained, explained);
+        if (mask.is_on) probe(unexplained, explained);
         double enough = 0;
         for (Index t = 0; t < n_tx; t++) {
             const double weight = is_tall ? explained[t][0] : sqrt(explained[t][0]);
             enough += tolerance * noise * unexplained[t * (n_tx + 1)].re[0] * weight * M * N;
             if (!is_blind) map.to_slots(beliefs[t].mean, changes[t], 1);
         }
-        job.is_unsolved[index] =
-            !(is_tall ? solve_for_u(is_blind, enough) : solve_for_z(is_blind, enough));
+        if (active)
+            job.is_unsolved[index] =
+                !(is_tall ? solve_for_u(is_blind, enough) : solve_for_z(is_blind, enough));
 
         for (Index site = 0; joint.is_on && site < joint.sites; site++)
             joint.conclude(site, noise, unexplained, explained, gain, precisions);

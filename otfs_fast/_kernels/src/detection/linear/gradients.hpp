@@ -59,7 +59,8 @@ template <class T> struct Gradients {
             const bool is_done = !(left > enough) || steps == MAX_STEPS || step == 0;
             if (steps == 1) memset(u, 0, n * sizeof(C));
             if (is_done) {
-                for (Index i = 0; i < n; i++) u[i] += p[i] * step + z[i];
+                const T last = left <= enough;  // or it could be far larger than the solution
+                for (Index i = 0; i < n; i++) u[i] += p[i] * step + z[i] * last;
                 return left <= enough;
             }
             const T kept = T(left / before);

@@ -3,7 +3,8 @@
 // A step has a `shape`, and two methods. `observe(frame, members)` takes in the received frames and
 // their channels. `equalize(frame, beliefs, active, is_blind)` turns the `mean` and `variance` of
 // each active member's beliefs into an unbiased `estimate` and its `precision`; with `is_blind`,
-// every mean is zero. It returns false if the call is to be given up.
+// every mean is zero. With no member active, only the precisions are wanted. It returns false if
+// the call is to be given up.
 #pragma once
 
 #include "detection/linear/beliefs.hpp"

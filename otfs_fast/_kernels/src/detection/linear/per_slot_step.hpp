@@ -85,7 +85,7 @@ template <class T> class PerSlotStep {
         noise_floor = step.is_precise ? 0 : least_noise(step.job) * system.gain() / n_tx;
     }
 
-    bool equalize(Index frame, const Beliefs<T> *beliefs, unsigned, bool is_blind) {
+    bool equalize(Index frame, const Beliefs<T> *beliefs, unsigned active, bool is_blind) {
         const double noise = set_ridges(beliefs);
         system.prepare();
         double information = 0;
@@ -101,7 +101,7 @@ template <class T> class PerSlotStep {
         }
         step.set_right_side(is_blind);
         // All the error may lie in the worst slot.
-        const double enough = step.tolerance * noise * information / step.N;
+        const double enough = active ? step.tolerance * noise * information / step.N : INFINITY;
         step.job.is_unsolved[frame] = !step.gradients.solve(system, enough, 0, step.worker);
         for (Index t = 0; t < n_tx; t++)
             for (Index s = 0, i = t * strips; s < strips; s++, i++) {

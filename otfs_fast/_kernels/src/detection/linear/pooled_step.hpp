@@ -188,7 +188,7 @@ template <class T> class PooledStep {
         JointMessages<T> &joint = system.joint;
         joint.is_on = joint.sites && !step.job.are_streams_apart &&
                       system.group_antennas() >= least_coupling(step.job);
-        data_cells.select(!joint.is_on);
+        data_cells.select();
         // Nothing gets stuck there unless the channel's jump is well above the noise.
         const bool is_cyclic = step.edge_power <= MODEL_ERROR * step.noise_var;
         seam.select(!data_cells.is_apart && may_jump && is_cyclic &&
@@ -201,7 +201,7 @@ template <class T> class PooledStep {
         apart = {seam.reach + split_row.is_apart, seam.reach};
     }
 
-    bool equalize(Index frame, const Beliefs<T> *beliefs, unsigned, bool is_blind) {
+    bool equalize(Index frame, const Beliefs<T> *beliefs, unsigned active, bool is_blind) {
         const double noise = set_ridges(beliefs);
         system.prepare();
         for (Index t = 0; !is_blind && t < n_tx; t++) {
@@ -219,7 +219,7 @@ template <class T> class PooledStep {
         double information = 0;
         for (Index t = 0; t < n_tx; t++)
             information += shares[t].unexplained * shares[t].explained * M * N;
-        const bool skips = !data_cells.is_apart && needs_no_step(*shares);
+        const bool skips = !active || (!data_cells.is_apart && needs_no_step(*shares));
         const double enough = skips ? INFINITY : step.tolerance * noise * information;
         step.job.is_unsolved[frame] =
             !(split_row.is_apart    ? split_row.solve(beliefs, noise, enough)

@@ -152,6 +152,14 @@ def test_a_weak_user_has_honest_llrs(simd, access, antennas, snr_db):
     assert errors > 200
 
 
+@pytest.mark.parametrize("waveform", ["otfs", "dft-s-ofdm"])
+def test_a_far_stronger_user_leaves_the_weak_ones_llrs_as_they_are_alone(simd, waveform):
+    link = small(M=64, rx_antennas=2, waveform=waveform, detector="ep")
+    ups = (of.Uplink(link, [of.User(), of.User(power_db=db)]) for db in (20, -100))
+    beside, alone = (abs(up.split(received(up, 3, 4)[2].llr)[0]).mean() for up in ups)
+    assert beside == pytest.approx(alone, rel=0.02)
+
+
 def test_a_user_alone_takes_the_other_for_noise():
     link = of.Link(GRID, detector="lmmse", waveform=of.OTFS(GRID, "cp", 0))
     up = of.Uplink(

@@ -30,6 +30,56 @@ template <class T> const Symbols<T> *symbols_of(const EpJob &job, Worker &worker
     return symbols;
 }
 
+// The least squared distance between two of a stream's points.
+template <class T> double least_distance(const Symbols<T> &symbols) {
+    double least = INFINITY;
+    for (Index i = 0; i < symbols.factors * symbols.size; i++)
+        for (Index j = i - i % symbols.size; j < i; j++)
+            if (const double distance = norm(symbols.points[i] - symbols.points[j]); distance > 0)
+                least = smaller(least, distance);
+    return least;
+}
+
+// The LLRs are scaled by what feedback has added to the first precisions, since symbols can be
+// wrong together. But that takes an error in each, and a stream's errors have the exponent
+// precision * distance. If its first exponent is twice another's last, it is as seldom wrong with
+// that one as that one is wrong twice. Cancelling it is then no feedback, so the other's first
+// precisions are found again with it known. This spoils the beliefs.
+template <class T>
+bool discount_sure_streams(const EpJob &job, const AnyStep &step, Index frame,
+                           const double *distances, Beliefs<T> *beliefs, JointBeliefs<T> *joint) {
+    const Index streams = step.shape.antennas, groups = job.groups / streams;
+    T *firsts = (T *)job.first_precisions + frame * job.groups;
+    const T *lasts = (const T *)job.problem.precisions + frame * job.groups;
+    auto exponent = [&](const T *precisions, Index t) {
+        double variance = 0;
+        for (Index i = t * groups; i < (t + 1) * groups; i++)
+            variance += 1 / larger<double>(precisions[i], 1e-30);
+        return distances[t] * groups / variance;
+    };
+    double first[MAX_ANTENNAS], last[MAX_ANTENNAS], weakest = INFINITY, least_sure = INFINITY;
+    for (Index t = 0; t < streams; t++)
+        first[t] = exponent(firsts, t), weakest = smaller(weakest, last[t] = exponent(lasts, t));
+    auto is_sure = [&](Index t) { return first[t] > 2 * weakest; };
+    for (Index t = 0; t < streams; t++)
+        if (is_sure(t)) least_sure = smaller(least_sure, first[t]);
+    if (least_sure == INFINITY) return true;
+    for (Index t = 0; t < streams; t++) {
+        const Beliefs<T> &own = beliefs[t];
+        beliefs[t].begin(frame * job.problem.cells + t * own.layout.cells());
+        for (Index i = 0; is_sure(t) && i < own.mean.strips * own.depth; i++)
+            own.variance[i] = splat<Vec<T>>(LEAST_VARIANCE);
+    }
+    if (joint) joint->begin();
+    const uint8_t is_unsolved = job.is_unsolved[frame];
+    if (!step.equalize(step.self, frame, beliefs, 0, false)) return false;
+    job.is_unsolved[frame] = is_unsolved;
+    for (Index t = 0; t < streams; t++)
+        if (!is_sure(t) && 2 * last[t] < least_sure)
+            beliefs[t].write_precisions(firsts + t * groups, groups);
+    return true;
+}
+
 template <class T> void iterate(const EpJob &job, Worker &worker, const AnyStep &step) {
     const Problem &problem = job.problem;
     const StepShape shape = step.shape;
@@ -52,6 +102,11 @@ template <class T> void iterate(const EpJob &job, Worker &worker, const AnyStep 
         for (Index a = 0; a < antennas; a++)
             own[a].write_precisions((T *)target + (frame * antennas + a) * groups, groups);
     };
+
+    const bool has_rivals = job.iterations > 1 && job.safeguards && !job.are_streams_apart &&
+                            !job.earlier_estimates && antennas > 1 && antennas <= MAX_ANTENNAS;
+    double distances[MAX_ANTENNAS];
+    for (Index a = 0; has_rivals && a < antennas; a++) distances[a] = least_distance(symbols[a]);
 
     FOR_EACH_TASK(task, worker) {
         const Index frame = task * shape.members;
@@ -90,6 +145,9 @@ template <class T> void iterate(const EpJob &job, Worker &worker, const AnyStep 
                 active ^= 1u << member;
             }
         }
+        if (has_rivals && !discount_sure_streams(job, step, frame, distances, beliefs,
+                                                 is_joint ? &joint : nullptr))
+            return;
     }
 }
 

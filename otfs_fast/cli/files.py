@@ -91,15 +91,17 @@ def _replay(arguments: Namespace) -> None:
     print(
         f"frame {index} at {point.snr_db:g} dB: {frame.bit_errors} of {frame.bits.size} bits wrong"
     )
-    for path in np.ndindex(frame.paths.gains.shape):
-        gain, delay, doppler = (values[path] for values in vars(frame.paths).values())
+    paths = frame.paths
+    for path in np.ndindex(paths.gains.shape):
+        gain, delay, doppler = paths.gains[path], paths.delays[path], paths.dopplers[path]
         if len(path) > 1 and not path[-1]:
             print(f"from antenna {path[1]} to antenna {path[0]}:")
         print(f"  gain {gain:+.4f}  delay {delay * 1e6:8.3f} us  Doppler {doppler:+9.2f} Hz")
     if arguments.out is None:
         return
     names = "bits", "x", "y", "noise_var", "detected_bits", "weight"
-    arrays = {**{name: getattr(frame, name) for name in names}, **vars(frame.paths)}
+    arrays = {name: getattr(frame, name) for name in names}
+    arrays |= {name: values for name, values in vars(paths).items() if name[0] != "_"}
     if arguments.out.suffix.lower() == ".mat":
         write_mat(arguments.out, arrays)
     else:

@@ -212,3 +212,20 @@ def test_a_scheduler_gives_the_same_counts(capsys, cluster):
     assert (
         run(capsys, *words, "--scheduler", cluster.scheduler.address)[:2] == run(capsys, *words)[:2]
     )
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "key"),
+    [
+        ("train", {}, "doppler_rates"),
+        ("underwater", {}, "carrier_frequency"),
+        ("eva-realistic", {"tx_antennas": 2, "beamformer": "mrt", "wideband": True}, "weights"),
+    ],
+)
+def test_replay_takes_paths_that_move_or_are_beamformed(capsys, tmp_path, name, settings, key):
+    result, frame = tmp_path / "r.json", tmp_path / "frame.npz"
+    of.sweep(name, grid="32x4", **settings, snr_db=5, frames=1, threads=1, out=result)
+    status, out, _ = run(capsys, "replay", result, "--snr", 5, "--out", frame)
+    with np.load(frame) as arrays:
+        assert (status, out.count("Doppler")) == (0, arrays["gains"].size)
+        assert key in arrays

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from functools import cache
 from typing import Any
@@ -63,15 +63,20 @@ def _block_settings(role: str, block: Any) -> dict[str, Any]:
     }
 
 
-def block_names(role: str, blocks: list[Any]) -> list[str]:
-    """For labels, from descriptions. Those of one class differ by their fields, or a number."""
+def block_names(role: str, blocks: list[Any], overridden: Collection[str]) -> list[str]:
+    """Names for labels, from the blocks' descriptions.
+
+    Blocks of one class differ by their fields, or else by a number. A field that one of the
+    `overridden` settings changes is left out, since the block does not run with its own value.
+    """
     each = [{role: b} if isinstance(b, str) else _block_settings(role, b) for b in blocks]
     names = []
     for own in each:
         peers = [one for one in each if one[role] == own[role] and len(one) > 1]
         keys = [key for key in own if any(one.get(key) != own[key] for one in peers)]
         keys = [key for key in keys if "." not in key or key.partition(".")[2] not in keys]
-        names.append(", ".join([own[role], *(f"{key}={own[key]}" for key in keys)]))
+        parts = (f"{key}={own[key]}" for key in keys if key not in overridden)
+        names.append(", ".join([own[role], *parts]))
     return [name if names.count(name) == 1 else f"{name}-{i}" for i, name in enumerate(names, 1)]
 
 

@@ -273,7 +273,7 @@ def _choices(key: str, values: list[Any], settings: Mapping[str, Any]) -> dict[s
     if key == "grid":
         return {one: sides_of(one) for one in values}
     if any(is_block(key, one) for one in values):
-        names = block_names(key, describe(values))
+        names = block_names(key, describe(values), settings)
         return {name: {key: one} for name, one in zip(names, values, strict=True)}
     return {
         str(one) if isinstance(one, str | int | float | None) else f"custom-{i + 1}": {key: one}

@@ -65,6 +65,15 @@ def test_blocks_are_named_by_what_sets_them_apart():
     assert len(set(of.sweep(LINK, detector=[Mine(), Mine()], **RUN).labels)) == 2
 
 
+@pytest.mark.parametrize("iterations", [[1], [1, 2]])
+def test_a_label_leaves_out_a_field_that_a_setting_changes(iterations):
+    detectors = [Mine(3, depth=1), Mine(5, depth=2), of.EP(3), of.EP(5)]
+    result = of.sweep(LINK, detector=detectors, iterations=iterations, snr_db=8, frames=1)
+    names = "Mine, detector.depth=1", "Mine, detector.depth=2", "ep-3", "ep-4"
+    ends = [f", iterations={count}" for count in iterations] if iterations[1:] else [""]
+    assert result.labels == tuple(f"detector={name}{end}" for name in names for end in ends)
+
+
 def test_what_cannot_change_is_refused():
     class Plain:
         iterations, detect = 2, Mine.detect

@@ -23,19 +23,19 @@ def _capacities(
     frames: int,
     groups: Iterable[Array],
     users: MultiUser | None = None,
+    receiver: int = 0,
 ) -> Array:
     """Of each group of streams, sent alone: `(groups, levels)`."""
-    link, groups = trial.link, list(groups)
+    link, groups = trial.link if users is None else receivers_of(users)[receiver], list(groups)
     if link.beamformer is not None and link.beamformer.method == "mmse" and len(levels) > 1:
         return np.hstack(
-            [_capacities(trial, one, frames, groups, users) for one in levels[:, None]]
+            [_capacities(trial, one, frames, groups, users, receiver) for one in levels[:, None]]
         )
     trial, respond = trial._replace(snr_db=float(levels[0])), responder(link)
     sums = np.zeros((len(groups), len(levels)))
     for first, count in batches(link, frames):
-        if users is not None:  # whose beams are made for each batch
-            trial = trials_of(users, trial, first, count)[trial.receiver]
-        response = respond(met(trial, first, count, draw_channels(trial, first, count)[0]))
+        at = trial if users is None else trials_of(users, trial, first, count)[receiver]
+        response = respond(met(at, first, count, draw_channels(at, first, count)[0]))
         for total, streams in zip(sums, groups, strict=True):
             if streams.any():
                 own = response if streams.all() else response[..., streams, :, :]
@@ -49,28 +49,27 @@ def _users_rate(users: MultiUser, trial: Trial, levels: Array, frames: int) -> A
     masks = np.reshape(users.cells, (len(users.users), -1))
     patterns, counts = np.unique(masks[:, masks.any(axis=0)].T, axis=0, return_counts=True)
 
-    def capacities(trial: Trial, sets: Array) -> Array:
+    def capacities(receiver: int, sets: Array) -> Array:
         """Of each set of users, over all data cells: `(*sets.shape[:-1], levels)`."""
         sending = (sets[..., None, :] & patterns).reshape(-1, len(masks))
         distinct, which = np.unique(sending, axis=0, return_inverse=True)
         groups = distinct.repeat(streams_of(users), axis=1)
-        each = _capacities(trial, levels, frames, groups, users)
+        each = _capacities(trial, levels, frames, groups, users, receiver)
         return np.average(each[which.reshape(*sets.shape[:-1], -1)], axis=-2, weights=counts)
 
-    def rates(trial: Trial, is_noise: Array) -> Array:
+    def rates(receiver: int, is_noise: Array) -> Array:
         """`is_noise[..., u, v]` says that user v is noise to user u."""
-        with_own, without = capacities(trial, np.stack([is_noise | own, is_noise & ~own]))
+        with_own, without = capacities(receiver, np.stack([is_noise | own, is_noise & ~own]))
         return with_own - without
 
     own, powers = np.eye(len(masks), dtype=bool), np.array([one.power_db for one in users.users])
     if isinstance(users, Uplink):
         if users.joint_detection:
-            return capacities(trial, np.ones(len(own), bool))
-        return rates(trial, ~own).sum(axis=0)
+            return capacities(0, np.ones(len(own), bool))
+        return rates(0, ~own).sum(axis=0)
     is_stronger = (powers > powers[:, None]) & users.joint_detection
-    trials = [trial._replace(link=one, receiver=i) for i, one in enumerate(receivers_of(users))]
     # By receiver, then without and with cancelling, then by user.
-    each = np.stack([rates(one, np.stack([~own, ~is_stronger])) for one in trials])
+    each = np.stack([rates(i, np.stack([~own, ~is_stronger])) for i in range(len(own))])
     cancelled = np.where((is_stronger | own)[..., None], each[:, 1], np.inf).min(axis=0)
     return np.maximum(each[:, 0][own].sum(axis=0), cancelled.sum(axis=0))
 

@@ -70,3 +70,13 @@ def test_zero_forcing_across_users_has_the_rate_of_its_columns():
     gains = 1 / np.sum(abs(np.linalg.inv(G)) ** 2, axis=0)
     expected = np.log2(1 + np.outer(gains, LINEAR)).sum(axis=0)
     assert of.achievable_rate(SNRS, down, 2) == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_downlink_s_users_meet_the_beams_of_its_frames():
+    beamformer = of.Beamformer("zf", csi_error_db=-10)
+    link = of.Link(GRID, of.Fading([0]), tx_antennas=3, beamformer=beamformer)
+    down = of.Downlink(link, [of.User(), of.User()], joint_detection=False)
+    powers = 10 * abs(of.Dataset(down, 10, frames=3)[:]["response"]) ** 2
+    own = powers[:, [0, 1], [0, 1]]
+    expected = np.log2(1 + own / (1 + powers.sum(axis=2) - own)).sum(axis=1).mean()
+    assert of.achievable_rate(10, down, 3) == pytest.approx(expected, rel=1e-4)

@@ -19,14 +19,14 @@ NODES, NODE_WEIGHTS = np.polynomial.legendre.leggauss(256)
 
 # A BER is a sum of terms (weight, d^2, angle), each standing for Craig's integral
 # weight / pi * integral from 0 to angle of exp(-d^2 snr / sin^2 t) dt.
-RatioTerms = list[tuple[float, float, float]]
+CraigTerms = list[tuple[float, float, float]]
 
 
 def _differing_bits(first: int, second: int) -> int:
     return int(first ^ second).bit_count()
 
 
-def _axis_terms(levels: Array, labels: Array) -> RatioTerms:
+def _axis_terms(levels: Array, labels: Array) -> CraigTerms:
     """Crossing each decision boundary changes the number of wrong bits by a known step."""
     order = np.argsort(levels)
     levels, labels, terms = levels[order], labels[order], []
@@ -40,7 +40,7 @@ def _axis_terms(levels: Array, labels: Array) -> RatioTerms:
     return terms
 
 
-def _psk8_terms() -> RatioTerms:
+def _psk8_terms() -> CraigTerms:
     # Averaged over the symbols sent, Gray labels differ in 1, 2 and 2 bits at 1, 2 and 3 sectors
     # away, and in 2 at the opposite one: so only the first two boundaries on each side count.
     return [(1.0, np.sin(edge) ** 2, np.pi - edge) for edge in (np.pi / 8, 3 * np.pi / 8)]
@@ -119,7 +119,13 @@ def matched_filter_bound(
     if isinstance(fading, Fading):
         powers, k_factors = fading.powers, np.array(fading.k_factors)
     else:
-        powers = check.reals("fading", fading, 0).ravel()
+        try:
+            powers = check.reals("fading", fading, 0).ravel()
+        except TypeError:
+            raise TypeError(
+                "fading must be a Fading, or a list of the mean powers of Rayleigh taps; "
+                f"got {check.shown(fading)}"
+            ) from None
         if not powers.any():
             raise ValueError(f"fading must have a tap with power, got {check.shown(fading)}")
         powers = powers / powers.max()

@@ -61,3 +61,8 @@ def test_it_bounds_other_links_and_falls_by_their_order(link):
 def test_links_that_it_does_not_cover_are_refused(changes, message):
     with pytest.raises(ValueError, match=message):
         of.union_bound(10, replace(LINK, **changes))
+
+
+def test_the_matched_filter_bound_names_the_fading_that_it_takes():
+    with pytest.raises(TypeError, match=r"must be a Fading, or a list .* got CDL"):
+        of.matched_filter_bound(5, of.CDL("CDL-C", 300e-9))

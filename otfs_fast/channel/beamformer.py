@@ -248,9 +248,7 @@ class BeamformedPaths(Paths):
     weights: Array
 
     def __getitem__(self, index: Any) -> Paths:
-        parts = [
-            one for one in (index if isinstance(index, tuple) else (index,)) if one is not None
-        ]
+        parts = [one for one in np.index_exp[index] if one is not None]
         picks_antennas = len(parts) > self.weights.ndim - 4 or any(one is ... for one in parts)
         paths = super().__getitem__(index)
         return paths if picks_antennas else with_weights(paths, self.weights[index])

@@ -92,7 +92,7 @@ class ImpulseResponse:
         return self.gains.shape[:-2]
 
     def __getitem__(self, index: Any) -> ImpulseResponse:
-        where = (*(index if isinstance(index, tuple) else (index,)), slice(None))
+        where = (*np.index_exp[index], slice(None))
         delays, gains = self.delays[where], self.gains[(*where, slice(None))]
         gains.flags.writeable = delays.flags.writeable = False
         return self._with(gains=gains, delays=delays)

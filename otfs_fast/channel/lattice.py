@@ -34,7 +34,7 @@ def _chebyshev(count: int) -> Array:
 
 
 @lru_cache(maxsize=64)
-def _lattice(side: int, spacing: float) -> Lattice:
+def lattice_of(side: int, spacing: float) -> Lattice:
     frequencies, points = spacing * np.arange(-side, side + 1), _chebyshev(4 * side + 1)
     points = points if side else np.zeros(1)
     left, strengths, right = np.linalg.svd(np.exp(1j * np.outer(points, frequencies)), False)
@@ -59,9 +59,8 @@ def _spans(lattice: Lattice, linear: float, square: float, tolerance: float) -> 
             x.size, -1
         )
 
-    inverses = lattice.strengths / (lattice.strengths**2 + (RIDGE * tolerance) ** 2)
-    components = lattice.left.conj().T @ chirps(lattice.points) / math.sqrt(lattice.points.size)
-    amplitudes = lattice.right.conj().T @ (inverses[:, None] * components)
+    columns = chirps(lattice.points).T[..., None]
+    amplitudes = fitted(columns, lattice, lattice_of(0, 0.0), tolerance)[..., 0].T
     between = _chebyshev(lattice.points.size + 7)
     error = abs(lattice.tones(between) @ amplitudes - chirps(between)).max()
     return bool(error <= tolerance and np.sum(abs(amplitudes) ** 2, axis=0).max() <= MAX_POWER)
@@ -80,11 +79,7 @@ def smallest_lattice(linear: float, square: float, tolerance: float) -> tuple[in
     while True:
         for spacing in SPACINGS:
             if side * spacing >= highest and _spans(
-                _lattice(side, spacing), linear, square, tolerance
+                lattice_of(side, spacing), linear, square, tolerance
             ):
                 return side, spacing
         side += 1 + side // 12
-
-
-def lattice_of(size: tuple[int, float]) -> Lattice:
-    return _lattice(*size)

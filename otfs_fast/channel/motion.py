@@ -13,7 +13,7 @@ import numpy as np
 from .. import _checks as check
 from .._checks import Array
 from .lattice import Lattice, fitted, lattice_of, smallest_lattice
-from .paths import TRACK, PathArrays, Paths, changed, unchecked_paths
+from .paths import TRACK, PathArrays, Paths, changed, cycles_at, unchecked_paths
 
 # In cycles a sample, on each side. The interpolator's response has died out beyond it.
 BAND = 0.57
@@ -37,14 +37,11 @@ def tracks_of(paths: Paths) -> Array:
         return paths._tracks
     assert paths.carrier_frequency is not None
     tracks, delays = np.empty(paths.delays.shape, TRACK), paths.delays
-    tracks["delay"] = delays - _cycles(paths, -delays) / paths.carrier_frequency
+    cycles = cycles_at(-delays, paths.dopplers, paths.doppler_rates)
+    tracks["delay"] = delays - cycles / paths.carrier_frequency
     tracks["slope"] = (paths.doppler_rates * delays - paths.dopplers) / paths.carrier_frequency
     tracks["curve"] = -paths.doppler_rates / (2 * paths.carrier_frequency)
     return tracks
-
-
-def _cycles(paths: Paths, ages: Array) -> Array:
-    return ages * (paths.dopplers + paths.doppler_rates * ages / 2)
 
 
 def is_drifting(paths: object) -> bool:
@@ -130,7 +127,7 @@ class _Middles(NamedTuple):
         delays, dopplers, rates = motion
         half, scale = span.duration / 2, span.band * period
         ages = span.begin + half - delays
-        cycles, shifts = ages * (dopplers + rates * ages / 2), dopplers + rates * ages
+        cycles, shifts = cycles_at(ages, dopplers, rates), dopplers + rates * ages
         # A middle ray moves by whole radians, so that the paths of one tap share few delays.
         offsets = 2 * np.pi * scale * cycles
         steps = np.rint(offsets)
@@ -187,7 +184,7 @@ def _groups(middles: _Middles, tolerance: float) -> Iterator[tuple[Array, Lattic
         )
         frames.setdefault(sizes, []).append(frame)
     for (in_band, in_time), own in frames.items():
-        yield np.array(own), lattice_of(in_band), lattice_of(in_time)
+        yield np.array(own), lattice_of(*in_band), lattice_of(*in_time)
 
 
 def tracks_in_samples(

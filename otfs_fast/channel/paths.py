@@ -195,7 +195,7 @@ class Paths:
         return self.gains.shape[:-1]
 
     def __getitem__(self, index: Any) -> Paths:
-        where = (*(index if isinstance(index, tuple) else (index,)), slice(None))
+        where = (*np.index_exp[index], slice(None))
         return mapped(self, lambda array: array[where])
 
     @property
@@ -340,12 +340,17 @@ def is_moving(channel: object) -> bool:
 _MOTION = frozenset({"doppler_rates", "carrier_frequency"})
 
 
+def cycles_at(ages: Array, dopplers: Array, rates: Array) -> Array:
+    """The `c(u)` of `Paths`."""
+    return ages * (dopplers + rates * ages / 2)
+
+
 def _moved_on(paths: Paths, seconds: float) -> Paths:
     """The sample sent then arrives at the `u` for which `u + c(u) / carrier` is `seconds`."""
     period = 1 / (paths.carrier_frequency or math.inf)
     rates, scales = paths.doppler_rates, 1 + paths.dopplers * period
     ages = 2 * seconds / (scales + np.sqrt(np.maximum(scales**2 + 2 * rates * period * seconds, 0)))
-    cycles, shifts = ages * (paths.dopplers + rates * ages / 2), paths.dopplers + rates * ages
+    cycles, shifts = cycles_at(ages, paths.dopplers, rates), paths.dopplers + rates * ages
     check_speeds(f"after {seconds:g} s, the dopplers", shifts, paths.carrier_frequency)
     gains, delays = paths.gains * np.exp(2j * np.pi * cycles), paths.delays - cycles * period
     return changed(paths, gains=gains, delays=delays, dopplers=shifts)

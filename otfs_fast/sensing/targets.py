@@ -12,7 +12,7 @@ from .. import _checks as check
 from .._blocks import stored
 from .._checks import Array, Shape
 from ..channel.paths import MAX_GAIN, Paths, broadcast_copies, unchecked_paths
-from ..grid import LOWEST_RADIO, SPEED_OF_LIGHT, Grid, warn_of_carrier
+from ..grid import SPEED_OF_LIGHT, Grid
 
 MAX_ANTENNAS = 64
 DEVIATIONS = ("range_std", "speed_std", "angle_std")
@@ -96,7 +96,7 @@ class Targets:
         return np.count_nonzero(self.gains, axis=-1)
 
     def __getitem__(self, index: Any) -> Targets:
-        where = (*(index if isinstance(index, tuple) else (index,)), slice(None))
+        where = (*np.index_exp[index], slice(None))
         return unchecked_targets(
             **{name: array[where] for name, array in vars(self).items() if array is not None}
         )
@@ -135,9 +135,7 @@ def _check_columns(arrays: dict[str, Array]) -> None:
 
 def hertz_per_speed(grid: Grid) -> float:
     """The Doppler shift of a round trip at 1 m/s."""
-    if grid.is_radio and grid.carrier_frequency < LOWEST_RADIO:
-        warn_of_carrier(grid.carrier_frequency)
-    return 2 * grid.carrier_frequency / grid.wave_speed
+    return 2 * grid.doppler_at(speed_kmh=3.6)
 
 
 def unchecked_targets(**arrays: Array) -> Targets:

@@ -48,24 +48,25 @@ def nmse(trial: Trial, first: int, batch: Batch) -> RatioTerms:
             )
         H = blocks.medium.channel(paths_of(output.estimate.paths, chosen), is_estimate=True)
         terms[:, chosen] = energies(H.apply(data, threads=1) - true), energies(true)
-    return RatioTerms(*terms if frames.weights is None else terms * frames.weights)
+    return RatioTerms(*terms * _weights(batch))
+
+
+def _weights(batch: Batch) -> Array:
+    return np.ones(len(batch.errors)) if batch.frames.weights is None else batch.frames.weights
 
 
 def iterations(batch: Batch) -> dict[str, RatioTerms]:
     """Those of each frame's detection, before any feedback from a decoder."""
     if (taken := batch.output.detected.iterations) is None:
         return {}
-    ones = np.ones(len(taken))
-    weights = ones if batch.frames.weights is None else batch.frames.weights
-    return {"iterations": RatioTerms(taken * weights, weights)}
+    return {"iterations": RatioTerms(taken * _weights(batch), _weights(batch))}
 
 
 def harq_measures(batch: Batch) -> dict[str, RatioTerms]:
     """The BLER after each transmission, the repeats, and the share that delivers nothing."""
     if batch.failures is None or batch.transmissions is None:
         return {}
-    ones = np.ones(len(batch.errors))
-    weights = ones if batch.frames.weights is None else batch.frames.weights
+    ones, weights = np.ones(len(batch.errors)), _weights(batch)
     terms = {
         f"bler_{i}": RatioTerms(one * weights, ones) for i, one in enumerate(batch.failures.T, 1)
     }
@@ -81,7 +82,7 @@ def users_measures(
     trial: Trial, batch: Batch, measures: Mapping[str, Measure]
 ) -> dict[str, RatioTerms]:
     """Under importance sampling each value is weighted, as errors are."""
-    count, weights, found = len(batch.errors), batch.frames.weights, {}
+    count, found = len(batch.errors), {}
     frames = arrays_of(trial, batch.frames)
     reception = reception_of(stages_of(trial.link).blocks, batch.output, batch.noise_var, (count,))
     for name, measure in measures.items():
@@ -91,5 +92,5 @@ def users_measures(
             raise ValueError(f"{what} must be a number a frame, ({count},); got {values.shape}")
         values = values.astype(float)
         check.check_finite(what, values, check.LARGEST_DOUBLE)
-        found[name] = RatioTerms(values if weights is None else values * weights, np.ones(count))
+        found[name] = RatioTerms(values * _weights(batch), np.ones(count))
     return found

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from .._blocks import DECLARED
-from ..settings.curve_settings import ROLES, swept
-from ..settings.link_settings import LINK_SETTINGS
+from ..settings.curve_settings import swept
+from ..settings.link_settings import LINK_SETTINGS, ROLES
 from .names import described
 
 SNRS = ("snr_db", "ebn0_db")

@@ -7,7 +7,8 @@ from .. import _checks as check
 from ..link.link import Link
 from ..results.description import describe
 from ..results.result import Point, Result
-from ..settings.curve_settings import ROLES, curve_settings, is_of_scene, swept
+from ..settings.curve_settings import curve_settings, is_of_scene, swept
+from ..settings.link_settings import ROLES
 from .line_names import SNRS, Traits, kinds, line_names, varying_keys
 from .quantities import MEASURES, RADAR_MEASURES
 

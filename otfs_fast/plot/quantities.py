@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from .. import _checks as check
-from ..results.result import Point, peak_throughput_of
+from ..results.result import Point, throughput_of
 
 Estimate = tuple[float, float, float]  # with its interval
 
@@ -26,12 +26,7 @@ def _nmse(point: Point) -> Estimate | None:
 
 
 def _throughput(point: Point) -> Estimate | None:
-    if point.throughput is None:
-        return None
-    if "throughput" in (measures := point.measures):
-        return measures["throughput"]
-    peak = peak_throughput_of(point) or 0.0
-    return point.throughput, peak * (1 - point.fer_high), peak * (1 - point.fer_low)
+    return None if point.throughput is None else throughput_of(point)
 
 
 _FAILURES = Measure("Frame error rate", lambda p: (p.fer, p.fer_low, p.fer_high))

@@ -12,16 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from .._blocks import STORED, built_in, stored
+from .._blocks import STORED
 from ..adapters.fingerprint import captured_variables, fingerprint
-from ..channel.fading import Fading
 from ..channel.paths import Paths
-from ..constellation import Constellation
-from ..grid import Grid
 
-built_in("fading")(Fading)
-for _part in (Grid, Constellation, Paths):
-    stored(_part)
 MAX_DEPTH = 8
 # What tells two functions of one name apart. Results of version 0.1 have the name alone.
 CAPTURED = "captured values"

@@ -113,7 +113,7 @@ def _throughput(lost: Estimate, peak: float, fer_low: float) -> Estimate:
     return Estimate(*(peak * max(1 - share, 0) for share in shares))
 
 
-def _throughput_of(point: Point) -> Estimate:
+def throughput_of(point: Point) -> Estimate:
     if point._peak_throughput is None:
         raise ValueError("y is 'throughput', but this result is from a file that predates it")
     lost = Estimate(point.fer, point.fer_low, point.fer_high)
@@ -216,11 +216,11 @@ def _user_columns(point: Point) -> dict[str, Any]:
     for index, user in enumerate(point.users):
         own = {name: getattr(user, name) for name in USER_COLUMNS}
         own |= zip(
-            ("throughput", "throughput_low", "throughput_high"), _throughput_of(user), strict=True
+            ("throughput", "throughput_low", "throughput_high"), throughput_of(user), strict=True
         )
         columns |= {f"user{index}.{name}": value for name, value in own.items()}
     if point.users:
-        columns["throughput_low"], columns["throughput_high"] = _throughput_of(point)[1:]
+        columns["throughput_low"], columns["throughput_high"] = throughput_of(point)[1:]
     return columns
 
 
@@ -360,7 +360,7 @@ class Result:
         if not (points := self.curve(self._label(label)).points):
             raise ValueError("the curve must have points, got none")
         if y == "throughput":
-            rows = [(attrgetter(level)(point), *_throughput_of(point)) for point in points]
+            rows = [(attrgetter(level)(point), *throughput_of(point)) for point in points]
             return rising_crossing(rows, check.number("rate", rate, 0, above=True))
         row = attrgetter(level, name, f"{name}_low", f"{name}_high")
         return crossing([*map(row, points)], check.number("rate", rate, 0, 1, above=True))

@@ -76,28 +76,29 @@ def as_resumed(links: Mapping[str, Link], earlier: Result) -> tuple[dict[str, Li
     return {**links, **found}, notices
 
 
+def _another_scenario(difference: str) -> ValueError:
+    return ValueError(f"the earlier result is from another scenario: {difference}")
+
+
 def _matches(earlier: Result, fresh: Result) -> dict[str, str]:
     """Today's label for each earlier one, once it is certain that they are the same study."""
     for name in ("seed", "importance", "proposal"):
         if found := first_difference(vars(earlier)[name], vars(fresh)[name], name):
-            raise ValueError(f"the earlier result is from another scenario: {found}")
+            raise _another_scenario(found)
     if earlier.measures.keys() != fresh.measures.keys():
         raise ValueError(
             f"measures must be those of the earlier result, {list(earlier.measures)}, so that each "
             f"covers all its frames; got {list(fresh.measures)}"
         )
     if found := first_difference(earlier.measures, fresh.measures, "measures"):
-        raise ValueError(f"the earlier result is from another scenario: {found}")
+        raise _another_scenario(found)
     matches, free = {}, dict(fresh.scenarios)
     for label, stored in earlier.scenarios.items():
         candidates = sorted(free, key=lambda other: other != label)
         match = next((other for other in candidates if not _difference(stored, free[other])), None)
         if match is None:
             found = _difference(stored, free[candidates[0]]) if free else None
-            raise ValueError(
-                "the earlier result is from another scenario: "
-                + (found or f"it has one more curve, {label!r}")
-            )
+            raise _another_scenario(found or f"it has one more curve, {label!r}")
         del free[match]
         matches[label] = match
     return matches

@@ -5,7 +5,8 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from ..settings.curve_settings import ROLES, is_of_scene
+from ..settings.curve_settings import is_of_scene
+from ..settings.link_settings import ROLES
 
 if TYPE_CHECKING:
     from .result import Point

@@ -9,11 +9,12 @@ from ..channel.cdl import CDL
 from ..channel.fading import Fading
 from ..channel.impulse_response import ImpulseResponse
 from ..channel.paths import Paths
+from ..link.joint import bare
 from ..link.link import Link
 from ..link.user import inherited_code
 from ..link.users import MultiUser, Uplink
 from .fading_settings import FADING_SETTINGS, build_fading, max_doppler_of, on_doppler_grid
-from .link_settings import OFFSETS, constellation_of, context_of, link_arguments
+from .link_settings import OFFSETS, constellation_of, context_of, is_filled, link_arguments
 from .users_settings import with_users
 
 # The rest of a link was made for its grid, and a preset is needed to make it anew.
@@ -92,7 +93,7 @@ def changed(base: Link | MultiUser, get: Settings) -> Link | MultiUser:
             f"{min(keys)} needs a preset to start from, since a Link's blocks are made for its "
             f"grid; got a Link on {check.shown(base.grid)}"
         )
-    is_estimated = str(get("estimator") or base.estimator).strip().lower() != "none"
+    is_estimated = is_filled("estimator", get("estimator") or base.estimator)
     fading = _fading(base, get, is_estimated)
     context = context_of(get, base.grid, fading, is_estimated=is_estimated)
     changes = _blocks(base, context, "estimator", "waveform", "detector", "beamformer")
@@ -100,13 +101,10 @@ def changed(base: Link | MultiUser, get: Settings) -> Link | MultiUser:
     changes |= _hardware(base, context)
     if changes["estimator"] is None:
         changes["pilot_snr_db"] = None
-    uncoded = replace(
+    uncoded = bare(
         base,
         fading=on_doppler_grid(fading, get, base.grid, changes["waveform"]),
         constellation=constellation_of(get) or base.constellation,
-        code=None,
-        turbo_passes=1,
-        harq_transmissions=1,
         **changes,
     )
     return with_users(_coded(base, uncoded, context), get)

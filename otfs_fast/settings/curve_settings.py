@@ -15,12 +15,11 @@ from ..coding.mcs import MCS_TABLES
 from ..coding.transport_block import SHORT_BLOCK, TransportBlock
 from ..grid import Grid
 from .fading_settings import UNDERWATER
-from .link_settings import EMPTY, LINK_SETTINGS
+from .link_settings import EMPTY, LINK_SETTINGS, ROLES
 from .motion_settings import TRAIN_PROFILES
-from .scene_settings import SCENE_SETTINGS, stored_settings
+from .scene_settings import SCENE_SETTINGS, stored_settings, tidy
 from .users_settings import stored_users
 
-ROLES = ("waveform", "detector", "estimator", "code", "beamformer")
 # A label may also hold these, which are no settings of a link but choose some.
 SOURCES = ("preset", "tap_table", "paths", "grid")
 # The profiles of equal Rayleigh taps, by their delay bins.
@@ -95,7 +94,7 @@ def _profile(fading: Mapping[str, Any], grid: Grid) -> dict[str, Any]:
             continue
         found = {"profile": name, "round_delays": is_rounded}
         if name in NORMALIZED_PROFILES:  # rounding has lost the spread
-            spread = None if is_rounded else _tidy(max(delays) / max(standard.delays))
+            spread = None if is_rounded else tidy(max(delays) / max(standard.delays))
             return {**found, "delay_spread": spread}
         if delays in (list(standard.delays), list(standard.rounded(rate).delays)):
             return found
@@ -106,17 +105,13 @@ def _profile(fading: Mapping[str, Any], grid: Grid) -> dict[str, Any]:
     return {"profile": _EVEN.get(bins if is_even else (), "custom"), "round_delays": is_rounded}
 
 
-def _tidy(value: float) -> float:
-    return float(f"{value:.12g}")
-
-
 def _cdl_settings(cdl: Mapping[str, Any], grid: Grid) -> dict[str, Any]:
     """Its arrays' fields are called `base.field` and `terminal.field`."""
     found = {key: value for key, value in cdl.items() if key in LINK_SETTINGS}
     for end in "base", "terminal":
         # The columns follow from the antennas and the rest.
         found |= {f"{end}.{k}": v for k, v in cdl[end].items() if k not in ("type", "columns")}
-    return {**found, "speed_kmh": _tidy(cdl["max_doppler"] / grid.doppler_at(1.0))}
+    return {**found, "speed_kmh": tidy(cdl["max_doppler"] / grid.doppler_at(1.0))}
 
 
 def _fading_settings(fading: Mapping[str, Any], grid: Grid) -> dict[str, Any]:
@@ -139,7 +134,7 @@ def _fading_settings(fading: Mapping[str, Any], grid: Grid) -> dict[str, Any]:
     shifts = set(fading["dopplers"] or ())
     return {
         **_profile(fading, grid),
-        "speed_kmh": _tidy(highest / grid.doppler_at(1.0)),
+        "speed_kmh": tidy(highest / grid.doppler_at(1.0)),
         "max_doppler": highest,
         "doppler_shift": shifts.pop() if len(shifts) == 1 else None,
         "doppler_model": fading["doppler_model"],

@@ -18,7 +18,7 @@ from .motion_settings import in_one_frame
 from .users_settings import USERS_SETTINGS
 
 OFFSETS = DECLARED["sync"]["offsets"]
-ROLES = ("estimator", "waveform", "detector", "beamformer", "code")
+ROLES = ("waveform", "detector", "estimator", "code", "beamformer")
 # For a role that may stay empty, the name for that and its meaning.
 EMPTY = {
     "waveform": ("ideal", "the paper's pulses"),
@@ -130,6 +130,11 @@ def chosen(role: str, name: Any) -> Declaration | Given | None:
     return blocks.get(check.choice(role, aliases.get(str(name).strip().lower(), name), names))
 
 
+def is_filled(role: str, name: Any) -> bool:
+    """Whether a setting's value, which may be unset, gives the role a block."""
+    return name is not None and chosen(role, name) is not None
+
+
 def _context(get: Settings) -> Context:
     grid = Grid(
         get("M"),
@@ -138,7 +143,7 @@ def _context(get: Settings) -> Context:
         get("carrier_frequency"),
         **get.given("wave_speed"),
     )
-    is_estimated = get("estimator") is not None and bool(chosen("estimator", get("estimator")))
+    is_estimated = is_filled("estimator", get("estimator"))
     fading = build_fading(get, grid, is_estimated=is_estimated)
     return context_of(get, grid, fading, is_estimated=is_estimated)
 
@@ -147,11 +152,9 @@ def context_of(get: Settings, grid: Grid, fading: Any, *, is_estimated: bool) ->
     spread = Spread(0, 0) if fading is None else fading.spread(grid.sample_rate)
     spread = in_one_frame(spread, get, grid)
     longest = math.ceil(in_bins("delays", spread.max_delay, grid.sample_rate))
-    if is_estimated and chosen("beamformer", get("beamformer") or "none"):
-        width = get.given("subband").get("subband", 1)
-        longest *= (
-            1 if check.integer("subband", width, 1) >= grid.M else 2
-        )  # see `beamformed_spread`
+    if is_estimated and is_filled("beamformer", get("beamformer")):
+        width = check.integer("subband", get.given("subband").get("subband", 1), 1)
+        longest *= 1 if width >= grid.M else 2  # see `beamformed_spread`
     return Context(get, grid, fading, longest, spread.max_doppler)
 
 

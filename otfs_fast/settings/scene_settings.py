@@ -112,12 +112,17 @@ def build_scene(changes: Mapping[str, Any]) -> tuple[Scene, set[str]]:
     return scene, set(changes) - get.used
 
 
+def tidy(value: float) -> float:
+    """Without the rounding errors of a conversion."""
+    return float(f"{value:.12g}")
+
+
 def _first_and_step(keys: tuple[str | None, str], values: Any) -> dict[str, Any]:
     steps = np.diff(values)
     found = {keys[0]: values[0]} if keys[0] else {}
     if steps.size and np.allclose(steps, steps[0]):
         found[keys[1]] = steps[0]
-    return {key: float(f"{value:.12g}") for key, value in found.items()}
+    return {key: tidy(value) for key, value in found.items()}
 
 
 def stored_settings(scene: Mapping[str, Any]) -> dict[str, Any]:
@@ -129,7 +134,7 @@ def stored_settings(scene: Mapping[str, Any]) -> dict[str, Any]:
     if found["targets"]:
         sizes = np.hypot(targets["gains"]["real"], targets["gains"]["imag"])
         found |= _first_and_step((None, "power_step_db"), 20 * np.log10(sizes))
-        found["angle_width_deg"] = float(f"{math.degrees(scene['angle_width']):.12g}")
+        found["angle_width_deg"] = tidy(math.degrees(scene["angle_width"]))
         for name, keys in _PLACES.items():
             values = np.degrees(targets[name]) if name == "angles" else targets[name]
             found |= _first_and_step(keys, values)

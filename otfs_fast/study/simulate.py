@@ -84,8 +84,7 @@ def _experiment(
         return UsersExperiment(one, checked_trial(one, snr_db, seed, importance), measures)
     if importance or measures:
         raise ValueError("importance and measures are for links, got a Scene")
-    level = check.number("snr_db", snr_db, -MAX_SNR_DB, MAX_SNR_DB)
-    return SceneExperiment(one, level, check.integer("seed", seed, 0, MAX_SEED))
+    return SceneExperiment(one, check.number("snr_db", snr_db, -MAX_SNR_DB, MAX_SNR_DB), seed)
 
 
 def simulate(
@@ -155,11 +154,9 @@ def simulate(
     )
     if seed is None:
         seed = resume.seed if resume else int(np.random.default_rng().integers(2**53))
-    is_shrunk = (
-        importance
-        and not is_sensing
-        and any(isinstance(getattr(one, "fading", None), ShrinkingFading) for one in links.values())
-    )
+    seed = check.integer("seed", seed, 0, MAX_SEED)
+    fadings = (getattr(one, "fading", None) for one in links.values())
+    is_shrunk = importance and any(isinstance(one, ShrinkingFading) for one in fadings)
     if is_shrunk:
         notices.append(
             "this continues a stored result whose importance sampling misses paths that cancel, "
@@ -174,7 +171,7 @@ def simulate(
     empty = Result(
         (),
         {label: describe(one) for label, one in links.items()},
-        check.integer("seed", seed, 0, MAX_SEED),
+        seed,
         bool(importance),
         proposal="shrunk" if is_shrunk else "fades",
         measures={name: describe(function) for name, function in named.items()},

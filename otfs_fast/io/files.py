@@ -28,6 +28,15 @@ def as_path(path: PathLike) -> Path:
     return Path(path)
 
 
+@contextmanager
+def naming(source: PathLike, *also: type[Exception]) -> Iterator[None]:
+    """A `ValueError`, or any error of these kinds, becomes one that names the source."""
+    try:
+        yield
+    except (ValueError, *also) as error:
+        raise ValueError(f"{source}: {error}") from None
+
+
 def extra(module: str, name: str, what: str, otherwise: str) -> Any:
     """A module that comes with the extra of this name."""
     try:

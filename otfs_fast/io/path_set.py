@@ -15,7 +15,7 @@ from .._checks import Array
 from .._units import quantity, with_unit
 from ..channel.impulse_response import ImpulseResponse
 from ..channel.paths import Paths
-from .files import PathLike, as_path
+from .files import PathLike, as_path, naming
 from .paths import snapshots
 from .paths.axes import (
     AS_NAMED,
@@ -328,11 +328,8 @@ def _read(source: Source, axes: GivenAxes, rate: Any, channels: Any) -> Iterator
         name, limit = str(as_path(source)), MAX_VALUES
         held = opened(as_path(source), MAX_VALUES if channels is None else MAX_CHOSEN_FROM)
     ambiguities: list[str] = []
-    try:
-        with held as variables:
-            yield _contents(variables, named, rate, channels, limit, ambiguities.append)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name}: {error}") from None
+    with naming(name, TypeError), held as variables:
+        yield _contents(variables, named, rate, channels, limit, ambiguities.append)
     for ambiguity in ambiguities:
         check.warn(f"{name}: {ambiguity}")
 

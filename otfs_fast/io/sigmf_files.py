@@ -22,7 +22,7 @@ from typing import IO, Any
 
 from .. import _checks as check
 from .._version import __version__
-from .files import extra, replacing
+from .files import extra, naming, replacing
 from .recording import Recording, Stream, bare_recording, sample_type_named, whole_file
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
@@ -111,7 +111,7 @@ def _described(name: str, find: Find, sample_type: str | None) -> Recording:
     where, text = find(name)
     metadata = _metadata(where, text)
     known, usual = metadata["global"], pair_of(Path(name))[1].name
-    try:
+    with naming(where, TypeError):
         path, stream = find(check.instance("core:dataset", known.get("core:dataset") or usual, str))
         rate, settings = known.get("core:sample_rate"), known.get(SETTINGS_KEY)
         kind, channels = known.get("core:datatype"), known.get("core:num_channels", 1)
@@ -128,8 +128,6 @@ def _described(name: str, find: Find, sample_type: str | None) -> Recording:
         )
         spans = _spans(metadata, stream.spans[0].stop, found.sample_size)
         return replace(found, streams=(stream._replace(spans=spans),))
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{where}: {error}") from None
 
 
 def _collected(name: str, find: Find, sample_type: str | None) -> Recording:

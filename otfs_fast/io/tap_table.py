@@ -10,7 +10,7 @@ from .._blocks import Settings
 from .._checks import Array
 from ..channel.fading import Fading
 from ..grid import Grid
-from .files import PathLike
+from .files import PathLike, naming
 from .tables import line_of_sight
 from .tables.cells import is_number, is_value
 from .tables.columns import chosen_columns, column_values, decimal_marks
@@ -149,10 +149,8 @@ class TapTable:
 
 def open_tap_table(path: PathLike) -> TapTable:
     sheets = sheets_of(path)
-    try:
+    with naming(path):
         return TapTable(find_table(sheets), lambda message: check.warn(f"{path}: {message}"))
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
 
 
 def read_tap_table(
@@ -177,8 +175,6 @@ def read_tap_table(
         doppler_model: As for `Fading`, and by default the same.
     """
     table = open_tap_table(path)
-    try:
+    with naming(path):
         fading = table.fading(max_doppler, delay_spread, sample_rate)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
     return fading if doppler_model is None else replace(fading, doppler_model=doppler_model)

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from .. import _checks as check
-from ..io.files import PathLike, as_path, as_text, read_bytes
+from ..io.files import PathLike, as_path, as_text, naming, read_bytes
 from ..settings.link_settings import check_key
 from .sweep import CURVE_SETTINGS, FILE_SETTINGS, RUN_SETTINGS, SETTINGS, simulation_arguments
 
@@ -126,7 +126,5 @@ def read_scenario(path: PathLike) -> dict[str, Any]:
     256 curves of 10,000 points.
     """
     settings = read_settings(path)
-    try:
+    with naming(path, TypeError):
         return simulation_arguments(settings)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{path}: {error}") from None

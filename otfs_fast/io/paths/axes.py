@@ -12,6 +12,7 @@ import numpy as np
 
 from ... import _checks as check
 from ..._checks import Array, Shape
+from ...grid import SPEED_OF_LIGHT
 
 Axes = tuple[str, ...]
 # All of these count separate channels.
@@ -26,9 +27,9 @@ LINK = ("channel", "rx", "tx", "path")
 AS_NAMED, PASSBAND = "as named", "Sionna's Paths.a"
 # In seconds: light's time for a metre. From one antenna or snapshot to the next, a path's delay
 # changes by less.
-NEARBY = 1 / 299_792_458
+NEARBY = 1 / SPEED_OF_LIGHT
 WIDEST_ARRAY = 10 * NEARBY
-MAX_ANTENNAS = 8  # of a link
+MAX_ANTENNAS = 8  # a longer axis beside one of length 1 is not taken for antennas
 
 
 class Layout(NamedTuple):

@@ -19,6 +19,7 @@ _DIRECT = re.compile(
 )
 _RICIAN = re.compile(r"\bric(e|ian|ean)\b", re.IGNORECASE)
 _CLASSICAL = re.compile(r"rayleigh|class(ic|ical)?\b|jakes?|clarke?|scatter|diffuse", re.IGNORECASE)
+_KNOWN = _DIRECT, _RICIAN, _CLASSICAL, _NEGATED
 _STATED = re.compile(rf"\bK\W?(?:\d|factor)?\s*(?:=|of|is|:)\s*({NUMBER})\s*(dB)?", re.IGNORECASE)
 _YES = ("yes", "y", "true", "1", "x", "\u2713")
 
@@ -47,7 +48,7 @@ def fading_columns(table: Table, others: list[int]) -> list[int]:
         if _is_checklist(table, i)
         or any(
             pattern.search(row(i)) or (table.titles[i].kind == "fading" and not is_number(row(i)))
-            for pattern in (_DIRECT, _RICIAN, _CLASSICAL, _NEGATED)
+            for pattern in _KNOWN
             for row in table.taps
         )
     ]
@@ -56,11 +57,10 @@ def fading_columns(table: Table, others: list[int]) -> list[int]:
 def unknown_fadings(table: Table, columns: list[int]) -> list[str]:
     """Such as Nakagami fading or a flat spectrum."""
     cells = [row(i) for i in columns if table.titles[i].kind == "fading" for row in table.taps]
-    known = _DIRECT, _RICIAN, _CLASSICAL, _NEGATED
     return [
         cell
         for cell in dict.fromkeys(cells)
-        if cell.strip('-"') and not any(pattern.search(cell) for pattern in known)
+        if cell.strip('-"') and not any(pattern.search(cell) for pattern in _KNOWN)
     ]
 
 

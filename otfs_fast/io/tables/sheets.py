@@ -8,7 +8,7 @@ import zipfile
 from collections.abc import Iterator
 from typing import Any
 
-from ..files import MAX_INPUT_BYTES, PathLike, as_text, extra, read_bytes
+from ..files import MAX_INPUT_BYTES, PathLike, as_text, extra, naming, read_bytes
 from .cells import Row, Sheet, cleaned
 from .spaced import spaced_rows
 
@@ -120,7 +120,5 @@ def sheets_of(path: PathLike) -> list[Sheet]:
                 f"one ({error}); save the table as CSV"
             ) from None
     text = as_text(path, data)
-    try:
+    with naming(path, csv.Error):
         return list(_text_sheets(text))
-    except (ValueError, csv.Error) as error:
-        raise ValueError(f"{path}: {error}") from None

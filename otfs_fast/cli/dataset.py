@@ -11,7 +11,7 @@ from ..io.dataset_file import write_dataset
 from ..runtime import resolve_threads
 from ..simulation.dataset import Dataset
 from .drawing import check_output
-from .link_flags import add_link_flags, one_link
+from .link_flags import add_link_flags, add_threads_flag, one_link
 
 
 def add_commands(commands: Any) -> None:
@@ -35,7 +35,7 @@ def add_commands(commands: Any) -> None:
         help="Es/N0, or low:high to draw it for each frame",
     )
     data.add_argument("--seed", type=int, default=0, help="by default 0")
-    data.add_argument("--threads", type=int, metavar="T", help="by default all that are allowed")
+    add_threads_flag(data)
     add_link_flags(parser)
     parser.set_defaults(run=_run)
 

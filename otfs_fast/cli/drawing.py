@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import plot
+from ..plot.files import IMAGE_SUFFIXES
 from ..plot.lines import Results, natural_axis
 from ..plot.quantities import MEASURES
 
@@ -20,6 +21,10 @@ def check_output(flag: str, path: Path, suffixes: tuple[str, ...]) -> None:
     """Before the work, so that none is wasted on a file that cannot be written."""
     if path.suffix.lower() not in suffixes:
         raise ValueError(f"{flag} must end in {', '.join(suffixes)}; got {str(path)!r}")
+    check_folder(flag, path)
+
+
+def check_folder(flag: str, path: Path) -> None:
     if not path.resolve().parent.is_dir():
         raise ValueError(f"{flag} must be in a folder that exists, got {str(path)!r}")
 
@@ -30,6 +35,12 @@ def new_figure(width: float = 6.4, height: float = 4.4) -> Any:
     except ImportError:
         raise ImportError("figures need matplotlib: install the 'plot' extra") from None
     return Figure((width, height), dpi=110, layout="constrained")
+
+
+def check_plot(path: Path) -> None:
+    """Before the work: that the figure can be drawn, and written there."""
+    check_output("--plot", path, IMAGE_SUFFIXES)
+    new_figure()
 
 
 def add_axis_flags(parser: Any) -> None:

@@ -22,6 +22,10 @@ def add_setting_flags(group: Any, settings: Mapping[str, Setting]) -> None:
         )
 
 
+def add_threads_flag(group: Any) -> None:
+    group.add_argument("--threads", type=int, metavar="T", help="by default all that are allowed")
+
+
 def add_link_flags(parser: Any) -> None:
     """A group for each block."""
     sources = {key: one for key, one in CURVE_SETTINGS.items() if key not in LINK_SETTINGS}

@@ -12,13 +12,14 @@ from ..runtime import resolve_threads
 from .drawing import new_figure
 from .figures import FIGURES
 from .figures.base import Budget, Claim
+from .link_flags import add_threads_flag
 
 
 def add_commands(commands: Any) -> None:
     parser = commands.add_parser("reproduce", help="make the paper's figures and check its claims")
     parser.add_argument("--out", type=Path, required=True, metavar="DIR")
     parser.add_argument("--quick", action="store_true", help="a rough set, from few frames")
-    parser.add_argument("--threads", type=int, metavar="T", help="by default all that are allowed")
+    add_threads_flag(parser)
     parser.set_defaults(run=_run)
 
 

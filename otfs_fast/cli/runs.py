@@ -8,20 +8,20 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..plot.files import IMAGE_SUFFIXES
 from ..plot.lines import check_axes
 from ..plot.outage import check_outage_axes
 from ..results.result import Result
 from ..study.result_files import simulate_to_file, to_json
 from ..study.simulate import simulate
 from .cluster import connected
-from .drawing import add_axis_flags, check_output, draw_curves, new_figure, x_setting
+from .drawing import add_axis_flags, check_output, check_plot, draw_curves, x_setting
 from .files import EXPORTERS
+from .link_flags import add_threads_flag
 
 
 def add_run_flags(parser: Any, run: Any) -> None:
     """`run` is the parser's group for the run."""
-    run.add_argument("--threads", type=int, metavar="T", help="by default all that are allowed")
+    add_threads_flag(run)
     run.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     output = parser.add_argument_group("output")
     output.add_argument("--json", action="store_true", help="print JSON instead of a table")
@@ -73,8 +73,7 @@ def run_study(
     """`options` are for `simulate`. `try_out` runs a frame of a curve, to fail before any work."""
     kept, log = _result_file(arguments.out), _Log()
     if arguments.plot is not None:
-        check_output("--plot", arguments.plot, IMAGE_SUFFIXES)
-        new_figure()
+        check_plot(arguments.plot)
         check_axes(options["link"], x_setting(arguments), arguments.y)
         if arguments.outage:
             check_outage_axes(x_setting(arguments), arguments.y)

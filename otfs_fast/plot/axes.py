@@ -37,6 +37,13 @@ def axes_or_new(ax: "Axes | None", **options: Any) -> Any:
     return pyplot.figure(layout="constrained").add_subplot(**options)
 
 
+def plain_line(ax: Any, name: object, x: Any, y: Any, **options: Any) -> Any:
+    """A named line without markers, in a dash pattern of its own."""
+    (line,) = ax.plot(x, y, **{**next_style(ax), "marker": None}, **options)
+    line.set_label(str(name))
+    return line
+
+
 def next_style(ax: "Axes") -> dict[str, Any]:
     """A marker and a dash pattern that these axes have not had."""
     count = drawn_on(ax).lines

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from ..channel.antenna_array import AntennaArray
-from .axes import axes_or_new, next_style
+from .axes import axes_or_new, plain_line
 from .legend import add_legend
 
 if TYPE_CHECKING:
@@ -45,10 +45,8 @@ def pattern(
     curves = {name: array.gain_db(azimuths, zeniths, one) for name, one in named.items()}
     if not curves:
         raise ValueError("weights must have at least one beam, got none")
-    axes, handles = axes_or_new(ax), []
-    for name, gains in curves.items():
-        handles += axes.plot(angles, gains, **{**next_style(axes), "marker": None})
-        handles[-1].set_label(str(name))
+    axes = axes_or_new(ax)
+    handles = [plain_line(axes, name, angles, gains) for name, gains in curves.items()]
     top = max(gains.max() for gains in curves.values()) + 3
     axes.set(xlabel=f"{cut.strip().capitalize()} (degrees)", ylabel="Gain (dBi)")
     axes.set(xlim=angles[[0, -1]], ylim=(top - RANGE_DB, top))

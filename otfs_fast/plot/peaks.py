@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as check
-from .axes import axes_or_new, next_style
+from .axes import axes_or_new, plain_line
 from .legend import add_legend
 
 if TYPE_CHECKING:
@@ -30,9 +30,7 @@ def papr(ratios_db: ArrayLike | Mapping[str, ArrayLike], ax: Axes | None = None)
     axes, handles = axes_or_new(ax), []
     for name, levels in curves.items():
         shares = np.arange(levels.size, 0, -1) / levels.size
-        style = {**next_style(axes), "marker": None}
-        handles += axes.plot(levels, shares, drawstyle="steps-pre", **style)
-        handles[-1].set_label(str(name))
+        handles.append(plain_line(axes, name, levels, shares, drawstyle="steps-pre"))
     axes.set(yscale="log", xlabel="PAPR (dB)", ylabel="CCDF")
     axes.grid(True, which="major", alpha=0.4)
     add_legend(axes, handles)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..modulation.spectrum import power_spectrum
-from .axes import axes_or_new, next_style
+from .axes import axes_or_new, plain_line
 from .legend import add_legend
 
 if TYPE_CHECKING:
@@ -43,8 +43,7 @@ def spectrum(
     for name, (frequencies, shares) in curves.items():
         levels = 10 * np.log10(np.maximum(shares / shares.max(), 1e-30))
         across = frequencies if sample_rate is None else frequencies / 1e6
-        handles += axes.plot(across, levels, **{**next_style(axes), "marker": None})
-        handles[-1].set_label(str(name))
+        handles.append(plain_line(axes, name, across, levels))
     unit = "cycles a sample" if sample_rate is None else "MHz"
     axes.set(xlabel=f"Frequency ({unit})", ylabel="Power density (dB)", ylim=(LOWEST_DB, 5))
     axes.grid(True, which="major", alpha=0.4)

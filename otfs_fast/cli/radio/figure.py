@@ -42,7 +42,7 @@ def draw_frame(link: Link, found: FoundFrames, row: int, path: Path) -> None:
     blocks, paths = stages_of(link).blocks, found.estimate.paths[row]
     H = link.channel(paths)
     y = blocks.carrier.batched.demodulate(found.samples[row, ..., blocks.preamble_length :])
-    is_data = np.ones(link.frame_shape, bool) if link.layout is None else link.layout.is_data
+    is_data = blocks.is_data.reshape(link.frame_shape)
     detection = EP().detect(
         y - H.apply(blocks.pilot_alone.reshape(link.frame_shape)),
         H,

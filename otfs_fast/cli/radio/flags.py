@@ -19,7 +19,8 @@ from ...settings.link_settings import LINK_SETTINGS, refuse_unused
 from ...settings.presets import DEFAULTS, PRESETS, build_link, layered
 from ...settings.users_settings import USERS_SETTINGS
 from ...study.sweep import CURVE_SETTINGS, sides_of
-from ..link_flags import add_setting_flags
+from ..drawing import check_folder
+from ..link_flags import add_setting_flags, add_threads_flag
 
 DEFAULT_PRESET, DEFAULT_ESTIMATOR = "eva-coded", "data-aided"
 _ONLY_SIMULATED = {
@@ -41,7 +42,7 @@ def add_flags(parser: Any, format_default: str, link_title: str) -> None:
     parser.add_argument(
         "--sample-rate", metavar="HZ", help="the recording's, if it is not twice the link's"
     )
-    parser.add_argument("--threads", type=int, metavar="T", help="by default all that are allowed")
+    add_threads_flag(parser)
     flags = {"grid": CURVE_SETTINGS["grid"], **SETTINGS}
     add_setting_flags(parser.add_argument_group(link_title), flags)
 
@@ -86,8 +87,7 @@ def modem_for(arguments: Namespace, stored: Mapping[str, Any]) -> tuple[Modem, d
 
 
 def check_out(out: Path, *inputs: Path) -> None:
-    if not out.resolve().parent.is_dir():
-        raise ValueError(f"--out must be in a folder that exists, got {str(out)!r}")
+    check_folder("--out", out)
     if out.exists() and any(one.exists() and out.samefile(one) for one in inputs):
         raise ValueError(f"--out must not be the file that is read, got {str(out)!r}")
 

@@ -16,9 +16,8 @@ from ...io import sigmf_files as sigmf
 from ...io.files import replacing
 from ...io.recording import Recording, sample_type_named
 from ...link.modem import Modem
-from ...plot.files import IMAGE_SUFFIXES
 from ...radio.packets import Assembly, Packets, crc_of
-from ..drawing import check_output, new_figure
+from ..drawing import check_plot
 from .diagnosis import RecordingStats, clipping, diagnosis, senders_modem
 from .figure import draw_frame
 from .flags import add_flags, check_out, modem_for, progress_bar, sample_rate_of
@@ -139,8 +138,7 @@ def _run(arguments: Namespace) -> None:
     check_out(out, *recording.paths)
     offset = quantity("--carrier-offset", arguments.known_offset, "Hz")
     if arguments.plot is not None:
-        check_output("--plot", arguments.plot, IMAGE_SUFFIXES)
-        new_figure()
+        check_plot(arguments.plot)
     if arguments.annotate:
         meta, metadata = sigmf.metadata_to_annotate(recording, settings)
         if meta.resolve() == out.resolve():

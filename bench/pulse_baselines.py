@@ -3,18 +3,10 @@
 import numpy as np
 import scipy.fft
 import scipy.linalg
+from shared_baselines import conjugate_gradients, denoised, inner, turns
 
 NODES = np.array([1, -1]) * 0.5**0.5  # Chebyshev's, within a slot
 CHUNK = 16  # frames at once; their arrays then stay in the cache
-
-
-def _turns(x):
-    return np.exp(2j * np.pi * x).astype(np.complex64)
-
-
-def _inner(a, b):
-    a, b = (v.reshape(len(v), -1).view(np.float32) for v in (a, b))
-    return np.einsum("fi,fi->f", a, b)[:, None, None]
 
 
 class Slots:
@@ -39,16 +31,16 @@ class Slots:
         grid, table = np.linspace(0, self.pulse.edge, self.pulse.table().size), self.pulse.table()
         sizes = np.interp(abs(frequencies + dopplers[..., None]), grid, table, right=0)
         sizes *= np.interp(abs(frequencies), grid, table, right=0)
-        return (sizes.astype(np.float32) * _turns(-frequencies * delays[:1, :, None])).sum(axis=0)
+        return (sizes.astype(np.float32) * turns(-frequencies * delays[:1, :, None])).sum(axis=0)
 
     def responses(self, gains, delays, dopplers):
         """At the nodes, (frames, nodes, slots, size); and of the cells, (frames, N, M)."""
         delays, dopplers = delays * self.rate, dopplers / self.rate
         times = self.slots * self.M + (self.M - 1) / 2 * (1 + np.append(NODES, 0)[:, None])
-        turns = _turns(dopplers[:, None, None] * (times[..., None] - delays[:, None, None]))
-        turns *= gains.astype(np.complex64)[:, None, None]
-        by_slot = self.folding * np.mean(self.window**2, axis=1) @ turns[:, 2]
-        at_nodes = turns[:, :2] @ self._spectra(delays, dopplers, self.size)[:, None]
+        phases = turns(dopplers[:, None, None] * (times[..., None] - delays[:, None, None]))
+        phases *= gains.astype(np.complex64)[:, None, None]
+        by_slot = self.folding * np.mean(self.window**2, axis=1) @ phases[:, 2]
+        at_nodes = phases[:, :2] @ self._spectra(delays, dopplers, self.size)[:, None]
         return at_nodes, by_slot @ self._spectra(delays, dopplers, self.M)
 
     def _fold(self, slots):
@@ -94,28 +86,11 @@ def _precondition(inverse, r):
     return scipy.fft.ifft(scipy.fft.fft(r) * inverse, overwrite_x=True)
 
 
-def _solve(slots, R, conjugates, colour, inverse, ratio, r, enough):
-    """Conjugate gradients on ratio H H^H + G; frames drop out as they converge."""
-    solution, frames = np.empty_like(r), np.arange(len(r))
-    z = _precondition(inverse, r)
-    u, p, left = np.zeros_like(r), z, _inner(r, z)
-    while True:
-        if (done := left.ravel() < enough).any():
-            solution[frames[done]] = u[done] + z[done]
-            state = frames, R, conjugates, inverse, ratio, r, u, p, left, enough
-            frames, R, conjugates, inverse, ratio, r, u, p, left, enough = (a[~done] for a in state)
-        if not frames.size:
-            return solution
-        q = slots.forward(R, ratio * slots.adjoint(conjugates, p)) + slots.at_rest(colour, p)
-        step = left / _inner(p, q)
-        u += step * p
-        r -= step * q
-        z, before = _precondition(inverse, r), left
-        left = _inner(r, z)
-        p = z + left / before * p
-
-
 def _ep_chunk(slots, colour, noise_cells, y, paths, noise_var, ep):
+    def product(R, conjugates, ratio, p):
+        """With ratio H H^H + G."""
+        return slots.forward(R, ratio * slots.adjoint(conjugates, p)) + slots.at_rest(colour, p)
+
     cells = slots.M * slots.N
     R, gains = slots.responses(paths.gains, paths.delays, paths.dopplers)
     conjugates, powers = R.conj(), abs(gains) ** 2
@@ -130,18 +105,14 @@ def _ep_chunk(slots, colour, noise_cells, y, paths, noise_var, ep):
             left -= slots.forward(R, scipy.fft.ifft(mean, axis=1, norm="ortho") + ratio * matched)
             left -= slots.at_rest(colour, z)
         enough = 0.02 * noise_var * cells * (alpha * np.sqrt(1 - alpha)).ravel()
-        z = z + _solve(slots, R, conjugates, colour, inverse, ratio, left, enough)
+        model = R, conjugates, ratio
+        z = z + conjugate_gradients(product, model, _precondition, inverse, left, enough)
         matched = slots.adjoint(conjugates, z)
         change = scipy.fft.fft(matched, axis=1, norm="ortho")
         out[frames] = estimates = np.ascontiguousarray(mean + change * (ratio / (1 - alpha)))
         precision, before = (1 - alpha) / (variance * alpha), soft
-        parts = np.tanh(estimates.view(np.float32) * (np.float32(2**0.5) * precision))
-        soft = (parts * np.float32(0.5**0.5)).view(np.complex64)
-        spread = np.maximum(1 - _inner(soft, soft) / cells, 1e-5)
-        share = np.minimum(spread * precision, 0.99)
-        mean = (1 - ep.damping) * mean + ep.damping / (1 - share) * (soft - share * estimates)
-        variance = (1 - ep.damping) * variance + ep.damping * spread / (1 - share)
-        going = _inner(soft - before, soft - before).ravel() > ep.tolerance * cells
+        soft, mean, variance = denoised(estimates, precision, mean, variance, ep.damping)
+        going = inner(soft - before, soft - before).ravel() > ep.tolerance * cells
         if not going.any():
             break
         if not going.all():

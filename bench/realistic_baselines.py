@@ -4,12 +4,9 @@ import numpy as np
 import scipy.fft
 import scipy.sparse
 import scipy.sparse.linalg
+from shared_baselines import conjugate_gradients, denoised, inner, turns
 
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(3)
-
-
-def _turns(x):
-    return np.exp(2j * np.pi * x).astype(np.complex64)
 
 
 def _responses(paths, wave, times):
@@ -20,14 +17,9 @@ def _responses(paths, wave, times):
     delays = paths.delays.reshape(-1, count)[0] * rate
     dopplers = paths.dopplers.reshape(frames, -1, count)[:, 0] / rate
     when = times[:, None] + prefix + (M + prefix) * np.arange(N)
-    phases = _turns(dopplers[:, None, None] * (when[..., None] - delays))
+    phases = turns(dopplers[:, None, None] * (when[..., None] - delays))
     by_path = gains.astype(np.complex64)[:, :, :, None, None] * phases[:, None, None]
-    return by_path @ _turns(-delays[:, None] * np.fft.fftfreq(M))
-
-
-def _inner(a, b):
-    a, b = (v.reshape(len(v), -1).view(np.float32) for v in (a, b))
-    return np.einsum("fi,fi->f", a, b)[:, None, None, None]
+    return by_path @ turns(-delays[:, None] * np.fft.fftfreq(M))
 
 
 def _forward(C, basis, x):
@@ -62,32 +54,16 @@ def _precondition(inverse, r):
     )
 
 
-def _solve(C, conjugates, basis, inverse, ridge, r, enough):
-    """Conjugate gradients; frames drop out as they converge."""
-    solution, frames = np.empty_like(r), np.arange(len(r))
-    u, p = np.zeros_like(r), _precondition(inverse, r)
-    left = _inner(r, p)
-    while frames.size:
-        q = _adjoint(conjugates, basis, _forward(C, basis, p)) + ridge * p
-        step = left / _inner(p, q)
-        u += step * p
-        r -= step * q
-        z, before = _precondition(inverse, r), left
-        left = _inner(r, z)
-        p = z + left / before * p
-        if (done := left.ravel() < enough).any():
-            solution[frames[done]] = u[done] + z[done]
-            state = frames, C, conjugates, inverse, ridge, r, u, p, left, enough
-            frames, C, conjugates, inverse, ridge, r, u, p, left, enough = (a[~done] for a in state)
-    return solution
-
-
 def _ep_chunk(y, paths, wave, noise_var, ep):
     M, N = wave.grid.shape
     C = _responses(paths, wave, (M - 1 + NODES * M) / 2)
     x = (2 * np.arange(M) + 1) / M - 1
     basis = (np.vander(x, 3) @ np.linalg.inv(np.vander(NODES))).T[:, None].astype(np.float32)
     conjugates, senders = C.conj(), C.shape[2]
+
+    def product(C, conjugates, ridge, p):
+        return _adjoint(conjugates, basis, _forward(C, basis, p)) + ridge * p
+
     if senders == 1:
         grams = (C * conjugates).real.sum(axis=(1, 2))
     else:
@@ -103,19 +79,14 @@ def _ep_chunk(y, paths, wave, noise_var, ep):
             spectra = scipy.fft.fft(scipy.fft.ifft(mean, axis=2, norm="ortho"), norm="ortho")
             left = heard - _forward(C, basis, spectra)
         enough = 0.02 * noise_var * M * N * (alpha * (1 - alpha)).sum(axis=1)
-        u = _solve(C, conjugates, basis, inverse, ridge, _adjoint(conjugates, basis, left), enough)
+        model, r = (C, conjugates, ridge), _adjoint(conjugates, basis, left)
+        u = conjugate_gradients(product, model, _precondition, inverse, r, enough, least_steps=1)
         alpha = np.minimum(alpha, 1 - 1e-6)[..., None, None]
         u = scipy.fft.fft(scipy.fft.ifft(u, norm="ortho"), axis=2, norm="ortho")
         out[frames] = estimates = np.ascontiguousarray(mean + u / (1 - alpha))
         precision, before = (1 - alpha) / (variance * alpha), soft
-        parts = np.tanh(estimates.view(np.float32) * (np.float32(2**0.5) * precision))
-        soft = (parts * np.float32(0.5**0.5)).view(np.complex64)
-        doubt = np.maximum(1 - np.einsum("ftnm,ftnm->ft", parts, parts) / (2 * M * N), 1e-5)
-        doubt = doubt[..., None, None]
-        share = np.minimum(doubt * precision, 0.99)
-        mean = (1 - ep.damping) * mean + ep.damping / (1 - share) * (soft - share * estimates)
-        variance = (1 - ep.damping) * variance + ep.damping * doubt / (1 - share)
-        going = _inner(soft - before, soft - before).ravel() > ep.tolerance * senders * M * N
+        soft, mean, variance = denoised(estimates, precision, mean, variance, ep.damping)
+        going = inner(soft - before, soft - before).ravel() > ep.tolerance * senders * M * N
         if not going.any():
             break
         if not going.all():

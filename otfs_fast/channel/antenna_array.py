@@ -81,7 +81,7 @@ class AntennaArray:
 
     @property
     def ports(self) -> int:
-        """What a link counts as its antennas."""
+        """The number of ports, which a link counts as its antennas."""
         return self.columns * self.rows * len(SLANTS[self.polarization])
 
     def response(self, azimuth_deg: ArrayLike, zenith_deg: ArrayLike = 90.0) -> Array:
@@ -99,9 +99,10 @@ class AntennaArray:
     def gain_db(
         self, azimuth_deg: ArrayLike, zenith_deg: ArrayLike = 90.0, weights: ArrayLike | None = None
     ) -> Array:
-        """In dBi and both polarizations together, when it sends with `weights` of unit norm.
+        """The array's gain in dBi, of both polarizations together, when it sends with `weights`.
 
-        They are one for each port, and are scaled to that norm. By default all are equal.
+        There is one weight for each port, and they are scaled to unit norm. By default all are
+        equal.
         """
         given = np.ones(self.ports) if weights is None else check.signal("weights", weights)
         if check.vector(given).shape != (self.ports,) or not given.any():

@@ -28,13 +28,13 @@ MIN_HISTORY, MAX_HISTORY = 8, 1024
 SETTINGS = {
     "streams": Setting(int, f"for each receiver, up to {MAX_STREAMS}; by default 1", tried=(2,)),
     "csi_age": Setting(
-        float, "of the channel that it sees, in seconds", unit="s", tried=(2e-4,), neutral=0.0
+        float, "the age of the CSI, in seconds", unit="s", tried=(2e-4,), neutral=0.0
     ),
-    "csi_error_db": Setting(float, "the power of the noise on that", unit="dB", tried=(-20.0,)),
+    "csi_error_db": Setting(float, "the power of the noise on the CSI", unit="dB", tried=(-20.0,)),
     "subband": Setting(
         int, "subcarriers that share weights, from 1 (the default) to M", tried=(4, 99)
     ),
-    "predict": Setting(bool, "extrapolate that channel from earlier ones"),
+    "predict": Setting(bool, "extrapolate the CSI from earlier responses"),
     "csi_history": Setting(int, "the slots that a prediction learns from", tried=(16,)),
 }
 
@@ -53,15 +53,17 @@ class Beamformer:
         method: One of those names, or your own function from the response `(frames, n_rx, n_tx,
             M, N)` to weights `(frames, n_tx, streams, M, N)`, whose axes may broadcast. It gets
             `noise_var` if it has that parameter.
-        streams: Of one receiver.
-        csi_age: It sees each cell's channel as it was this many seconds before.
-        csi_error_db: The power of the Gaussian noise on each gain that it sees, over 1. It is
-            independent for each cell and pair of antennas. None is no noise.
+        streams: The number of streams for each receiver.
+        csi_age: The beamformer sees each cell's channel as it was this many seconds before.
+        csi_error_db: The power of the Gaussian noise on each gain that the beamformer sees,
+            relative to a gain of 1. The noise is independent for each cell and pair of antennas.
+            None is no noise.
         subband: The subcarriers that share their weights, from the lowest up; None is the whole
             band. Their `G` is the middle one's, projected onto their strongest eigenmodes.
         predict: Whether to extrapolate over `csi_age`. Each delay's gain then gets a linear
             predictor, fitted to its Doppler spectrum in the earlier responses, one for each slot.
-        csi_history: The slots that it is fitted on. It has a quarter as many taps, up to 32.
+        csi_history: The number of slots that the predictor is fitted on. The predictor has a
+            quarter as many taps, up to 32.
 
     Examples:
         >>> link = of.preset("eva-realistic", tx_antennas=16, beamformer="mrt", csi_age=1e-5)
@@ -112,8 +114,8 @@ class Beamformer:
         Args:
             response: `(..., n_rx, n_tx, M, N)`, as from `channel_response`.
             noise_var: For `"mmse"`: one value, or one a frame.
-            antennas: With several receivers one after another on that axis, those of each.
-            streams: Of each of those, if they differ from this block's.
+            antennas: Each receiver's number of antennas, if several share the `n_rx` axis.
+            streams: Each receiver's number of streams, if they differ from this block's.
             is_centred: Whether subcarriers are in the order of an FFT, as a waveform's are. Those
                 of ideal pulses rise from the first.
         """

@@ -57,11 +57,11 @@ class CDL:
         profile: `"CDL-A"` to `"CDL-E"`, `"NTN-CDL-A"` to `"NTN-CDL-D"`, or your own `Clusters`.
         delay_spread: In seconds. It scales the delays, and 3GPP's profiles need it.
         max_doppler: In hertz.
-        base: Its `AntennaArray`; by default one plain antenna.
-        terminal: Likewise.
+        base: The base's `AntennaArray`; by default one plain antenna.
+        terminal: The terminal's, with the same default.
         direction: `"downlink"`, from the base, or `"uplink"`. One is the other's transpose.
         heading_deg: The azimuth that the terminal moves towards; by default drawn for each frame.
-        doppler_shift: In hertz, of all rays alike, such as a satellite's.
+        doppler_shift: A shift in hertz that all rays share, such as a satellite's.
         normalize: Whether to scale the mean power of a pair of antennas to 1. Otherwise the
             elements' gains and polarizations stay in it; see `mean_power`.
 
@@ -123,13 +123,13 @@ class CDL:
 
     @property
     def delays(self) -> Array:
-        """Of each cluster, in seconds."""
+        """Each cluster's delay, in seconds."""
         unit = 1.0 if self.delay_spread is None else self.delay_spread
         return np.array(self.clusters.delays) * unit
 
     @property
     def mean_power(self) -> float:
-        """Of a pair of antennas, over all pairs and draws."""
+        """The power gain of a pair of antennas, averaged over all pairs and draws."""
         return 1.0 if self.normalize else self._own_power
 
     @property

@@ -174,7 +174,7 @@ class Fading:
 
     @property
     def rms_delay_spread(self) -> float:
-        """In seconds."""
+        """The RMS delay spread of the profile, in seconds."""
         centred = np.array(self.delays) - np.average(self.delays, weights=self.powers)
         return float(np.sqrt(np.average(centred**2, weights=self.powers)))
 

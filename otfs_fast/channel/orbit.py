@@ -50,7 +50,7 @@ class Orbit:
 
     @property
     def range(self) -> float:
-        """In metres."""
+        """The distance to the satellite, in metres."""
         return self._motion()[0]
 
     def doppler(self, carrier_frequency: float) -> float:

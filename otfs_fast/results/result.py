@@ -58,8 +58,9 @@ class Point:
             counts, and so does that of retransmissions. None in a file that predates it.
         nmse_low: The lower end of the NMSE's interval, if there is one.
         nmse_high: Its upper end.
-        users: A `Point` for each of several users, with this one's `snr_db` and `ebn0_db`. This
-            one counts all their bits and throughput, and a frame error if any user has one.
+        users: A `Point` for each of several users, with the same `snr_db` and `ebn0_db`. The
+            point that holds them counts all users' bits and throughput, and a frame error if any
+            user has an error.
     """
 
     label: str
@@ -96,10 +97,11 @@ class Point:
 
     @property
     def measures(self) -> dict[str, Estimate]:
-        """By name, `(mean, low, high)`: those given to `simulate`, `"nmse"` and `"iterations"`.
+        """Each measure's `(mean, low, high)`, by its name.
 
-        HARQ adds `"bler_1"` and so on, the BLER after each transmission; `"retransmissions"`,
-        their number for each frame; and `"throughput"`.
+        The measures are those given to `simulate`, `"nmse"` and `"iterations"`. HARQ adds
+        `"bler_1"` and so on, the BLER after each transmission; `"retransmissions"`, their number
+        for each frame; and `"throughput"`.
         """
         found = _estimates(self._tally)
         if (lost := found.pop(LOST, None)) is not None:
@@ -240,14 +242,14 @@ class Result:
     Attributes:
         points: By curve, then in the order asked for.
         scenarios: For each curve's label, its whole link as plain data.
-        seed: Of all points.
+        seed: The seed of all points.
         importance: Whether the fading was importance-sampled.
-        library_version: Of the run that last added to it.
+        library_version: The version that last added frames to the result.
         proposal: What importance sampling drew from: `"fades"`, or `"shrunk"` in files from
             before there was a choice.
-        revisions: Of the receivers' numerics, for all the runs that added frames. Seeded counts
-            are the same within one revision.
-        measures: For each one given to `simulate`, its function as plain data.
+        revisions: The revisions of the receivers' numerics in all the runs that added frames.
+            Seeded counts are the same within one revision.
+        measures: For each measure given to `simulate`, its function as plain data.
     """
 
     points: tuple[Point, ...]
@@ -266,7 +268,7 @@ class Result:
 
     @property
     def snr_db(self) -> Array:
-        """The BER of each point."""
+        """The Es/N0 of each point, in decibels."""
         return np.array([point.snr_db for point in self.points])
 
     @property

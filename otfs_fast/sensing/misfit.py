@@ -125,8 +125,7 @@ def unexplained(
         return (
             f"an echo from about {delay * units.metres:.4g} m is unexplained, since it "
             f"is beyond the max_range of {window.wanted_delay * units.metres:.4g} m; "
-            "raise that, or take out the "
-            "radio's own delay"
+            "raise max_range, or take out the radio's own delay"
         )
     if variance is None or fit.left[frame] < 0.5:
         return None

@@ -53,10 +53,10 @@ class Radar:
             noise would give it. The baselines are cell-averaging CFAR on a map: `"cfar"` on the
             matched filter, and `"periodogram"` on OFDM's divide-and-FFT, which needs a cyclic
             prefix on each slot.
-        rx_antennas: In a line, half a wavelength apart. Several give angles too.
+        rx_antennas: The antennas are in a line, half a wavelength apart. Several give angles too.
         delay_model: What a fractional delay does to the samples; see `propagate`. By default
             `"continuous"` for a waveform with slots, and otherwise `"sampled"`.
-        max_targets: The most that a frame may give, up to 256.
+        max_targets: The most targets that a frame may give, up to 256.
         subcarriers: Where the band lies, which a fractional delay shows: `"centred"` on the
             carrier, or `"from-zero"` for subcarriers 0 to M - 1, as many published scripts have.
 

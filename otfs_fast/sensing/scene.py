@@ -21,15 +21,15 @@ class Scene:
     """A radar that sends random data at some targets. `simulate` takes it in place of a link.
 
     The SNR is that of a target with a gain of 1, for each symbol and each receive antenna. A target
-    counts as detected if one that was found, and serves no other, is within a bin of it in range,
-    speed and angle. Each point has these `measures`:
+    counts as detected if the radar reports one within a bin of it in range, speed and angle. Each
+    report counts for only one target. Each point has these `measures`:
 
     - `detection`: the share of the targets that were detected. Its `ber` is the share missed.
     - `false_alarm`: the share of frames in which anything else was found.
     - `range_mse`, `speed_mse` and with antennas `angle_mse`: the mean square errors of the
       detected targets, in metres, m/s and radians.
     - `range_crb`, `speed_crb`, `angle_crb`: the mean Cramer-Rao variance of those same targets.
-      Like an error, it counts for no more than a bin.
+      Each deviation, like each error, counts for no more than a bin.
 
     Args:
         radar: With its waveform, limits and method.

@@ -40,26 +40,30 @@ SCENE_SETTINGS: dict[str, Setting] = {
     "max_range": Setting(
         float, "in metres; by default the prefix's, or more if the targets need it"
     ),
-    "max_speed": Setting(float, "in m/s; by default the Doppler period's, or more if they need it"),
+    "max_speed": Setting(
+        float, "in m/s; by default the Doppler period's, or more if the targets need it"
+    ),
     "false_alarm": Setting(float, "the probability for a frame; by default 1e-3"),
-    "max_targets": Setting(int, "the most that a frame may give"),
+    "max_targets": Setting(int, "the most targets that a frame may give"),
     "known_noise": Setting(bool, "tell the radar the noise's variance"),
     "rx_antennas": Setting(int, "in a line, half a wavelength apart; several give angles"),
     "targets": Setting(int, "how many; by default 1, and 0 leaves noise alone"),
-    "target_range": Setting(float, "of the first, in metres; by default 20"),
+    "target_range": Setting(float, "of the first target, in metres; by default 20"),
     "target_speed": Setting(
-        float, "of the first, in m/s, positive when approaching; by default 22.2"
+        float, "of the first target, in m/s, positive when approaching; by default 22.2"
     ),
-    "target_angle_deg": Setting(float, "of the first, from broadside"),
+    "target_angle_deg": Setting(float, "of the first target, from broadside"),
     "range_step": Setting(float, "from each target to the next, in metres; by default 100"),
-    "speed_step": Setting(float, "likewise, in m/s"),
-    "angle_step_deg": Setting(float, "likewise"),
-    "power_step_db": Setting(float, "likewise; the SNR is the first target's", unit="dB"),
+    "speed_step": Setting(float, "from each target to the next, in m/s"),
+    "angle_step_deg": Setting(float, "from each target to the next"),
+    "power_step_db": Setting(
+        float, "from each target to the next; the SNR is the first target's", unit="dB"
+    ),
     "range_width": Setting(
         float, "draw each range from an interval this wide around it, in metres"
     ),
-    "speed_width": Setting(float, "likewise, in m/s"),
-    "angle_width_deg": Setting(float, "likewise"),
+    "speed_width": Setting(float, "as range_width, for the speeds, in m/s"),
+    "angle_width_deg": Setting(float, "as range_width, for the angles"),
     "gain_model": Setting(str, "steady (the default: a random phase), rayleigh or fixed"),
 }
 # The first target's value and the step, by the field of `Targets`.

@@ -16,14 +16,16 @@ from ..link.users import Downlink, MultiUser, Uplink
 DIRECTIONS: dict[str, type[MultiUser]] = {"uplink": Uplink, "downlink": Downlink}
 USERS_SETTINGS = {
     "users": Setting(
-        int, "each has the link's channel model, and its antennas at their end", tried=(2, 3)
+        int,
+        "how many; each user has the link's channel model and its number of terminal antennas",
+        tried=(2, 3),
     ),
     "access": Setting(
         str, "for users: shared (the default), delay, doppler or interleaved", tried=ACCESS
     ),
     "power_step_db": Setting(
         float,
-        "for users: from each one's power to the next's; the SNR is the first's",
+        "for users: the step in power from each to the next; the SNR is the first user's",
         unit="dB",
         tried=(-3.0, 10.0),
     ),

@@ -14,7 +14,7 @@ SCENES = Subject(
     run_settings={
         "label": RUN_SETTINGS["label"],
         "snr_db": Setting(
-            list, "a sample, of the first target: a list, or first:step:last", unit="dB"
+            list, "the first target's SNR in a sample: a list, or first:step:last", unit="dB"
         ),
         **{key: RUN_SETTINGS[key] for key in ("seed", "frames", "max_frames", "max_seconds")},
         "frame_errors": Setting(int, "end a point after this many frames with a missed target"),

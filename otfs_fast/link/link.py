@@ -433,9 +433,8 @@ class Link:
         Cyclic prefixes and pilots count, a PN pilot at the data's power. Zeros cost nothing.
         A point's `ebn0_db` counts that pilot at its `pilot_snr_db`.
         """
-        blocks, layout = self._stages.blocks, self.layout
-        is_data = np.ones(self.frame_shape, bool) if layout is None else layout.is_data
-        energy = sum(map(blocks.carrier.data_energy, is_data.reshape(blocks.frame_shape)))
+        blocks = self._stages.blocks
+        energy = sum(map(blocks.carrier.data_energy, blocks.is_data))
         energy += blocks.carrier.energy(blocks.pilot_alone)
         if self.sync is not None:
             energy += self.tx_antennas * self._synchronizer.burst.preamble.size

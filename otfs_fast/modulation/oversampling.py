@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._checks import Array
+from .._method import checked_block
 from ..runtime import resolve_threads
 from .framing import Framing
 from .precoded import framing_of, has_slots
@@ -57,8 +58,7 @@ def oversampled(
         >>> of.oversampled(of.OTFS(of.Grid(16, 8), "cp", 2), np.ones((5, 16, 8)), 4).shape
         (5, 576)
     """
-    if isinstance(waveform, type) or not isinstance(waveform, Waveform):
-        raise TypeError(f"waveform must be a waveform object, got {check.shown(waveform)}")
+    checked_block("waveform", waveform, Waveform)
     factor = check.integer("oversampling", oversampling, 1, MAX_OVERSAMPLING)
     frames, workers = check.signal("x", x, waveform.grid.shape), resolve_threads(threads)
     check.integer("x's cells times oversampling", frames.size * factor, 0, MAX_SAMPLES)

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._checks import Array
+from .._method import checked_block
 from .oversampling import oversampled
 from .shaped import MAX_OVERSAMPLING, Shaped
 from .waveforms import Waveform
@@ -39,8 +40,7 @@ def papr_db(waveform: Waveform, x: ArrayLike, oversampling: int = 4) -> Array:
         >>> float(of.papr_db(of.OFDM(of.Grid(100, 1)), np.ones((100, 1))).round(6))
         20.0
     """
-    if isinstance(waveform, type) or not isinstance(waveform, Waveform):
-        raise TypeError(f"waveform must be a waveform object, got {check.shown(waveform)}")
+    checked_block("waveform", waveform, Waveform)
     factor = check.integer("oversampling", oversampling, 1, MAX_OVERSAMPLING)
     frames = check.signal("x", x, waveform.grid.shape)
     flat = frames.reshape(-1, *waveform.grid.shape)

@@ -24,13 +24,18 @@ from .plans import EXACT, plan_at_rest, plan_of, product
 STORED_CELLS = 512
 
 
+def _folded_square(matched: Shaping) -> Array:
+    """The diagonal of `D`."""
+    window, period = matched.received, matched.M * matched.N
+    return np.bincount(np.arange(window.start, window.stop) % period, window.weights**2, period)
+
+
 @lru_cache(maxsize=8)
 def inverse_shaping(matched: Shaping, *, is_root: bool) -> Shaping:
     """One whose channel at rest is `D^-1/2 C^-1 D^-1/2`, or as a root `C^-1/2 D^-1/2`."""
-    (M, N), window, period = (matched.M, matched.N), matched.received, matched.M * matched.N
+    M, N, period = matched.M, matched.N, matched.M * matched.N
     assert matched.pulse is not None
-    places = np.arange(window.start, window.stop) % period
-    weights = (np.bincount(places, window.weights**2, period) + LEAST_NOISE) ** -0.5
+    weights = (_folded_square(matched) + LEAST_NOISE) ** -0.5
     pulse = replace(matched.pulse, whitening=0.75 if is_root else 1.0)
     # The filter's tails must find the stream on both sides, even of a small frame.
     periods = -(-int(np.count_nonzero(pulse.response_tails(0.0) > EXACT[16])) // period)
@@ -69,9 +74,8 @@ def whitened(matched: Shaping, frames: Array, threads: int, *, adjoint: bool = F
 @lru_cache(maxsize=8)
 def _extreme_gains(matched: Shaping) -> tuple[float, float]:
     """Those of `D`, times those of `C`."""
-    window, period, pulse = matched.received, matched.M * matched.N, matched.pulse
+    in_time, pulse = _folded_square(matched), matched.pulse
     assert pulse is not None
-    in_time = np.bincount(np.arange(window.start, window.stop) % period, window.weights**2, period)
     aliases = np.arange(-math.ceil(pulse.edge), math.ceil(pulse.edge) + 1)[:, None]
     in_frequency = np.sum(pulse.spectrum(np.fft.fftfreq(matched.M) + aliases) ** 2, axis=0)
     return in_time.min() * in_frequency.min(), in_time.max() * in_frequency.max()

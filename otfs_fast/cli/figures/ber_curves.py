@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from ... import plot
 from ...engine.tally import Stop
 from ...results.result import POINT_FIELDS, Result
@@ -31,6 +33,16 @@ def _ber_numbers(result: Result, *claims: Claim) -> Numbers:
     names = POINT_FIELDS[: POINT_FIELDS.index("seconds")]
     rows = [[getattr(point, name) for name in names] for point in result.points]
     return Numbers(names, rows, claims)
+
+
+def _snr_at(result: Result, label: str, ber: float) -> float:
+    """Where a curve first falls to `ber`, interpolated on the log scale; infinite if never."""
+    curve = result.curve(label)
+    below = np.flatnonzero(curve.ber <= ber)
+    if below.size == 0 or below[0] == 0:
+        return math.inf if below.size == 0 else float(curve.snr_db[0])
+    pair = [below[0], below[0] - 1]
+    return float(np.interp(np.log(ber), np.log(curve.ber[pair] + 1e-12), curve.snr_db[pair]))
 
 
 def _decibels(value: float) -> str:
@@ -62,10 +74,8 @@ def ber_doppler(figure: Any, budget: Budget) -> Numbers:
 
 
 def _loss(result: Result, label: str, known: str) -> float:
-    """In decibels, at a BER of 1e-2; infinite for a curve that never falls so low."""
-    if result.curve(label).ber.min() > 1e-2:
-        return math.inf
-    return result.snr_at(1e-2, label).snr_db - result.snr_at(1e-2, known).snr_db
+    reached = _snr_at(result, label, 1e-2)
+    return reached - _snr_at(result, known, 1e-2) if math.isfinite(reached) else math.inf
 
 
 def ber_estimated_temperature(figure: Any, budget: Budget) -> Numbers:

@@ -23,6 +23,7 @@ from .paths import (
     Paths,
     column_readings,
     could_be_one_channel,
+    cycles_at,
     in_bins,
     is_moving,
     mapped,
@@ -125,7 +126,7 @@ def _sample_by_sample(streams: Array, paths: Paths, batch: Shape, rate: float) -
         for first in range(0, length, BLOCK):
             times = np.arange(first, min(first + BLOCK, length))
             ages = (times - delays[row, path]) / rate
-            cycles = ages * (flat.dopplers[row, path] + flat.doppler_rates[row, path] * ages / 2)
+            cycles = cycles_at(ages, flat.dopplers[row, path], flat.doppler_rates[row, path])
             lags = in_bins("delays", delays[row, path] - cycles * (period * rate), 1.0)
             taps, weights = interpolator_taps(lags)
             read = padded[row, (times[:, None] - taps).clip(-1, length).astype(np.intp) + 1]

@@ -12,11 +12,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as check
-from .._blocks import Setting
+from .._blocks import Context, Setting
 from .._checks import Array
 from ..constellation import MAX_LLR, MAX_POINTS
 from ..runtime import resolve_threads
 from .code_block import CodeBlock
+from .decoding import NAN_REFUSAL
 from .decoding import Decoding as Decoding
 from .soft_buffer import SoftBuffer, checked_copy
 
@@ -54,6 +55,17 @@ def blocks_of(name: str, value: ArrayLike, length: int, kinds: str) -> Array:
     if array.shape[-1:] != (length,):
         raise ValueError(f"{name} must have shape (..., {length}), got {array.shape}")
     return array
+
+
+def clipped(llr: Array) -> Array:
+    if np.isnan(llr.max(initial=0)):
+        raise ValueError(NAN_REFUSAL)
+    return np.clip(llr, -MAX_LLR, MAX_LLR)
+
+
+def wanted_rate(context: Context) -> float:
+    given = context.get("code_rate")
+    return check.number("code_rate", 0.5 if given is None else given, 0, 1, above=True)
 
 
 def as_bits(name: str, array: Array) -> Array:
@@ -168,9 +180,7 @@ class NrCode(ABC):
             (True, True)
         """
         array, groups = blocks_of("llr", llr, self.n, "iuf"), list(self._groups())
-        array = np.clip(array.astype(np.result_type(array, np.float32)), -MAX_LLR, MAX_LLR)
-        if np.isnan(array.max(initial=0)):
-            raise ValueError("llr must hold numbers, got NaN; use 0 for a bit that is unknown")
+        array = clipped(array.astype(np.result_type(array, np.float32)))
         batch, first = array.shape[:-1], groups[0][0]
         shape = *batch, sum(count for _, count in groups), first.mother_length
         if soft_buffer is None:

@@ -10,7 +10,7 @@ import numpy as np
 from .._checks import Array
 from .._kernels import coding
 from ..constellation import MAX_LLR
-from .decoding import Decoding
+from .decoding import NAN_REFUSAL, Decoding
 from .graphs import BASE_GRAPHS, CORE_ROWS, PUNCTURED_COLUMNS, Graph, Row, lifted_rows
 
 
@@ -42,7 +42,7 @@ class CodeBlock(NamedTuple):
             self, llr, out, max_iterations=max_iterations, max_llr=MAX_LLR, threads=threads
         )
         if np.count_nonzero(iterations < 0):
-            raise ValueError("llr must hold numbers, got NaN; use 0 for a bit that is unknown")
+            raise ValueError(NAN_REFUSAL)
         return out
 
     @property

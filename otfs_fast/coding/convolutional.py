@@ -14,9 +14,8 @@ from .. import _checks as check
 from .._blocks import Context, Setting, built_in
 from .._checks import Array
 from .._kernels import trees as kernels
-from ..constellation import MAX_LLR
 from ..runtime import resolve_threads
-from .base import TURBO_SETTING, as_bits, blocks_of
+from .base import TURBO_SETTING, as_bits, blocks_of, clipped, wanted_rate
 from .decoding import Decoding
 
 MAX_GENERATORS, MAX_MEMORY = 8, 12
@@ -33,8 +32,7 @@ PUNCTURING = {
 
 
 def _filling_the_frame(context: Context) -> dict[str, Any]:
-    given, names = context.get("code_rate"), ("1/3", "1/2", *PUNCTURING)
-    rate = check.number("code_rate", 0.5 if given is None else given, 0, 1, above=True)
+    rate, names = wanted_rate(context), ("1/3", "1/2", *PUNCTURING)
     name = next((one for one in names if abs(Fraction(one) - rate) < 0.01), None)
     if name is None:
         raise ValueError(f"a convolutional code_rate must be {', '.join(names)}; got {rate:g}")
@@ -183,9 +181,7 @@ class Convolutional:
         """
         array = blocks_of("llr", llr, self.n, "iuf")
         batch, real = array.shape[:-1], np.float32 if array.dtype.char == "f" else np.float64
-        given = np.clip(array.reshape(-1, self.n).astype(real), -MAX_LLR, MAX_LLR)
-        if np.isnan(given.max(initial=0)):
-            raise ValueError("llr must hold numbers, got NaN; use 0 for a bit that is unknown")
+        given = clipped(array.reshape(-1, self.n).astype(real))
         places, shape = np.flatnonzero(self._is_sent), (len(given), *self._is_sent.shape)
         whole = np.zeros((len(given), self._is_sent.size))
         whole[:, places] = given

@@ -9,6 +9,8 @@ import numpy as np
 
 from .._checks import Array
 
+NAN_REFUSAL = "llr must hold numbers, got NaN; use 0 for a bit that is unknown"
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Decoding:

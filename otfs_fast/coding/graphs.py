@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from .._checks import Array
+from .crc import CRC24B
 
 # Each lifting size, and the index of its set of shifts.
 SET_OF_SIZE = {
@@ -31,6 +32,10 @@ class BaseGraph(NamedTuple):
     @property
     def most_bits(self) -> int:
         return self.systematic_columns * max(SET_OF_SIZE)
+
+    def code_blocks(self, bits: int) -> int:
+        """How many hold so many bits. If there are several, each has a CRC of its own."""
+        return 1 if bits <= self.most_bits else -(-bits // (self.most_bits - CRC24B.width))
 
 
 BASE_GRAPHS = {1: BaseGraph(22, 68, (0, 17, 33, 56)), 2: BaseGraph(10, 52, (0, 13, 25, 43))}

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from .. import _checks as check
 from ..constellation import Constellation
-from .crc import CRC24A, CRC24B
+from .crc import CRC24A
 from .graphs import BASE_GRAPHS
 
 # fmt: off
@@ -101,8 +101,7 @@ def quantized_size(code_rate: float, coded_bits: int) -> int:
     bits -= CRC24A.width
     step = 2 ** (int(bits).bit_length() - 6)
     size = max(3840, step * math.floor(bits / step + 0.5)) + CRC24A.width
-    most = BASE_GRAPHS[2 if code_rate <= 0.25 else 1].most_bits
-    unit = 8 * (1 if size <= most else -(-size // (most - CRC24B.width)))
+    unit = 8 * BASE_GRAPHS[2 if code_rate <= 0.25 else 1].code_blocks(size)
     return unit * -(-size // unit) - CRC24A.width
 
 

@@ -10,13 +10,17 @@ import numpy as np
 from .. import _checks as check
 from .._blocks import Context, Setting, Settings, built_in
 from .._checks import Array
-from .base import TURBO_SETTING, Decoding, NrCode
+from .base import TURBO_SETTING, Decoding, NrCode, wanted_rate
 from .code_block import CodeBlock, code_block
 from .crc import CRC16, CRC24A, CRC24B, Crc
 from .graphs import BASE_GRAPHS, choose_base_graph, choose_lifting_size
 from .mcs import MCS, mcs, quantized_size
 
 SHORT_BLOCK = 3824  # the most bits that get the shorter CRC
+
+
+def crc_for(k: int) -> Crc:
+    return CRC24A if k > SHORT_BLOCK else CRC16
 
 
 def _side_by_side(parts: list[Array]) -> Array:
@@ -37,10 +41,9 @@ class Segments(NamedTuple):
 @lru_cache(maxsize=128)
 def _segmented(k: int, rate: float) -> Segments:
     """Section 5.2.2."""
-    crc, graph = CRC24A if k > SHORT_BLOCK else CRC16, choose_base_graph(k, rate)
-    size, most = k + crc.width, BASE_GRAPHS[graph].most_bits
-    count = 1 if size <= most else -(-size // (most - CRC24B.width))
-    bits = -(-size // count)
+    crc, graph = crc_for(k), choose_base_graph(k, rate)
+    count = BASE_GRAPHS[graph].code_blocks(k + crc.width)
+    bits = -(-(k + crc.width) // count)
     block_bits = bits + (CRC24B.width if count > 1 else 0)
     return Segments(crc, graph, count, bits, block_bits, choose_lifting_size(graph, block_bits))
 
@@ -70,9 +73,7 @@ def _filling_the_frame(context: Context) -> dict[str, Any]:
     if scheme := chosen_mcs(context.get):
         sizes = {"k": quantized_size(scheme.code_rate, n), "n": n, "bits_per_symbol": width}
         return {**sizes, "code_rate": scheme.code_rate, "layers": link.streams}
-    given = context.get("code_rate")
-    rate = check.number("code_rate", 0.5 if given is None else given, 0, 1, above=True)
-    return _at_rate(rate, n, width)
+    return _at_rate(wanted_rate(context), n, width)
 
 
 def _at_rate(rate: float, n: int, width: int) -> dict[str, Any]:

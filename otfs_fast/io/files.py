@@ -31,9 +31,10 @@ def as_path(path: PathLike) -> Path:
 @contextmanager
 def naming(source: PathLike, *also: type[Exception]) -> Iterator[None]:
     """A `ValueError`, or any error of these kinds, becomes one that names the source."""
+    kinds: tuple[type[Exception], ...] = (ValueError, *also)
     try:
         yield
-    except (ValueError, *also) as error:
+    except kinds as error:
         raise ValueError(f"{source}: {error}") from None
 
 

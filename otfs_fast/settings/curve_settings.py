@@ -10,9 +10,8 @@ from typing import Any
 from .._blocks import DECLARED, Declaration, role_settings
 from ..channel.fading import PROFILE_NAMES, Fading
 from ..channel.profiles import NORMALIZED_PROFILES
-from ..coding.crc import CRC16, CRC24A
 from ..coding.mcs import MCS_TABLES
-from ..coding.transport_block import SHORT_BLOCK, TransportBlock
+from ..coding.transport_block import TransportBlock, crc_for
 from ..grid import Grid
 from .fading_settings import UNDERWATER
 from .link_settings import EMPTY, LINK_SETTINGS, ROLES
@@ -156,7 +155,7 @@ def _code_settings(code: Mapping[str, Any] | None) -> dict[str, Any]:
     """As in the setting, a transport block's CRC counts as information."""
     if code is None or not all(isinstance(code.get(size), int) for size in "kn"):
         return {}
-    crc = CRC16 if code["k"] <= SHORT_BLOCK else CRC24A
+    crc = crc_for(code["k"])
     size = code["k"] + (crc.width if code["type"] == TransportBlock.__name__ else 0)
     found: dict[str, Any] = {"code_rate": code.get("code_rate") or size / code["n"]}
     target = code.get("bits_per_symbol"), code.get("code_rate")

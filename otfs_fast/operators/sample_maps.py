@@ -3,6 +3,7 @@
 A path delays the samples and then turns them. Delays and Dopplers are in the grid's samples.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,15 @@ from ..modulation.precoded import Precoded
 from ..modulation.shaped import Shaped
 from .adjoints import demodulate_adjoint
 from .whitening import whitened
+
+
+def phasors(rates: Array, first: float, step: float, count: int) -> Array:
+    """`exp(j2pi rate t)` at evenly spaced `t`, `(rates, count)`, as products of two short tables."""
+    places = np.arange(math.isqrt(count) + 1)
+    times = first + step * places.size * places, step * places
+    coarse, fine = (np.exp(2j * np.pi * np.outer(rates, one)) for one in times)
+    products = (coarse[:, :, None] * fine[:, None]).reshape(len(rates), -1)
+    return np.ascontiguousarray(products[:, :count])
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +61,8 @@ class SampleMaps:
     def rotations(self, dopplers: Array) -> Array:
         """The factor of each Doppler shift on each received sample."""
         carrier = self.carrier
-        times = np.arange(carrier.n_samples) / carrier.oversampling
-        times -= carrier.time_origin * carrier.grid.sample_rate
-        return np.exp(2j * np.pi * np.outer(dopplers, times))
+        first = -carrier.time_origin * carrier.grid.sample_rate
+        return phasors(dopplers, first, 1 / carrier.oversampling, carrier.n_samples)
 
     def whitened(self, y: Array, threads: int, *, adjoint: bool = False) -> Array:
         """Without the colour that shaped pulses give the noise."""

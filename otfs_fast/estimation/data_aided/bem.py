@@ -14,6 +14,7 @@ import scipy
 from ..._checks import Array
 from ...channel.paths import Paths, unchecked_paths
 from ...modulation.framing import Framing
+from ...operators.sample_maps import phasors
 
 # Basis functions with a smaller share of the power are left out.
 LEAST_SHARE = 2e-7
@@ -114,7 +115,11 @@ def _components(
     They are real. With them come their shares of the power, and as many points whose responses
     span them with small gains: the nodes that Gauss's quadrature would have.
     """
-    vectors, values = _singular(np.hstack([responses.real, responses.imag]), by_gram)
+    # Opposite points have conjugate responses, so half of them serve. One at 0 has no opposite.
+    half = np.arange((points.size + 1) // 2)
+    weights = np.sqrt(2 - (2 * half + 1 == points.size))
+    columns = responses[:, half] * weights if by_gram else responses
+    vectors, values = _singular(np.hstack([columns.real, columns.imag]), by_gram)
     shares = values**2 / np.sum(values**2)
     count = np.count_nonzero(shares > LEAST_SHARE)
     functions = np.ascontiguousarray(vectors[:, :count])
@@ -130,6 +135,7 @@ def principal_paths(responses: Array, points: Array) -> tuple[PathPoints, Array]
     """
     columns = responses.reshape(points.size, -1).T / np.linalg.norm(responses)
     _, triangle, order = scipy.linalg.qr(columns, mode="raw", pivoting=True)
+    triangle = triangle.astype(complex)
     left_out = np.cumsum(np.sum(abs(triangle) ** 2, axis=1)[::-1])
     rank = np.count_nonzero(left_out > LEAST_SHARE)
     vectors, values, _ = np.linalg.svd(triangle[:rank], full_matrices=False)
@@ -137,22 +143,35 @@ def principal_paths(responses: Array, points: Array) -> tuple[PathPoints, Array]
     return PathPoints(points[order[:rank]], gains), values**2
 
 
-def _lattice(points: Array, responses: Array, functions: Array) -> PathPoints:
-    return PathPoints(points, np.linalg.lstsq(responses, functions, rcond=1e-6)[0])
+def _lattice(
+    points: Array, responses: Array, functions: Array, by_gram: bool = False
+) -> PathPoints:
+    if not by_gram:
+        return PathPoints(points, np.linalg.lstsq(responses, functions, rcond=1e-6)[0])
+    adjoint = responses.conj().T
+    return PathPoints(points, np.linalg.lstsq(adjoint @ responses, adjoint @ functions, 1e-12)[0])
+
+
+def _tones(frequencies: Array, delays: Array) -> Array:
+    """Of a slot's subcarriers, `(frequencies, delays)`."""
+    if frequencies.size <= WIDE_BAND:
+        return np.exp(-2j * np.pi * np.outer(frequencies, delays))
+    rising = phasors(-delays, frequencies.min(), 1 / frequencies.size, frequencies.size)
+    return np.roll(rising, frequencies.argmin(), axis=1).T
 
 
 def _delay_axis(frequencies: Array, reach: BemRange) -> tuple[Array, Array, Array, PathPoints]:
     middle, centred = reach.delay / 2, frequencies - frequencies.mean()
     integers = np.arange(math.floor(reach.delay) + 1.0)
     offsets = integers - middle if reach.integer_delays else middle * arcsine(reach.delay)
-    responses = np.exp(-2j * np.pi * np.outer(centred, offsets))
+    responses = _tones(centred, offsets)
     # Integer delays have equal shares, so their components would depend on the method.
     is_wide = frequencies.size > WIDE_BAND and not reach.integer_delays
     functions, shares, nodes = _components(responses, offsets, frequencies.size, is_wide)
     ramp = np.exp(-2j * np.pi * frequencies * middle)
     points = integers if reach.integer_delays else (middle + nodes).clip(0, reach.delay)
-    responses = np.exp(-2j * np.pi * np.outer(frequencies, points))
-    return ramp, functions, shares, _lattice(points, responses, ramp[:, None] * functions)
+    responses = _tones(frequencies, points)
+    return ramp, functions, shares, _lattice(points, responses, ramp[:, None] * functions, is_wide)
 
 
 def _doppler_axis(

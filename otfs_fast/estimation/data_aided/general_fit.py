@@ -53,11 +53,17 @@ class GeneralDesign(NamedTuple):
     is_ambiguous: bool
 
 
-def _responses(maps: SampleMaps, x: Array, delays: Array, dopplers: Array) -> Array:
-    """Of unit paths to frames `(frames, M, N)`: `(delays, dopplers, frames, rows, N)`."""
-    rotations = maps.rotations(dopplers)[:, None]
-    delayed = (maps.delayed(x[None], delay, 1)[:, :, 0] for delay in delays[:, None])
-    return np.stack([maps.demodulate(rotations * one, 1) for one in delayed])
+def _parts(points: Array, samples: int) -> list[Array]:
+    """Runs of paths whose responses, of so many samples each, are formed at once."""
+    step = max(ENTRIES_AT_ONCE // 4 // samples, 1)
+    return [points[first : first + step] for first in range(0, points.size, step)]
+
+
+def _responses(maps: SampleMaps, x: Array, delays: Array, doppler: float) -> Array:
+    """Of unit paths to frames `(frames, M, N)`: `(delays, frames, rows, N)`."""
+    rotation = maps.rotations(np.array([doppler])).astype(x.dtype)
+    delayed = (maps.delayed(x[None], some, 1)[0] for some in _parts(delays, len(x) * rotation.size))
+    return np.concatenate([maps.demodulate(one.swapaxes(0, 1) * rotation, 1) for one in delayed])
 
 
 def measured_basis(maps: SampleMaps, reach: BemRange, scale: float) -> Basis:
@@ -79,12 +85,26 @@ def measured_basis(maps: SampleMaps, reach: BemRange, scale: float) -> Basis:
     if not reach.integer_delays:
         delays = np.union1d(delays, reach.delay / 2 * (1 + arcsine(delay_turns)))
     dopplers = reach.shift + reach.doppler * arcsine(doppler_turns)
-    probes = random_phases((math.ceil(PROBED_CELLS / grid.size), *grid.shape))
-    by_delay = _responses(maps, probes, delays, dopplers[[0, -1]])
-    by_doppler = _responses(maps, probes, delays[[0, -1]], dopplers).swapaxes(0, 1)
+    # Each end has its own probes, so one response holds both. Single precision resolves the shares.
+    count = math.ceil(PROBED_CELLS / grid.size)
+    probes = (random_phases((2, count, *grid.shape)) / math.sqrt(2)).astype(np.complex64)
+    ends = maps.rotations(dopplers[[0, -1]]).astype(np.complex64)[:, None, None]
+    delayed = maps.delayed(probes, delays[[0, -1]], 1)
+    at_ends = delayed[0, :, 0] + delayed[1, :, 1]
+
+    def of_delays(some: Array) -> Array:
+        return np.sum(maps.delayed(probes, some, 1) * ends, axis=0).swapaxes(0, 1)
+
+    def of_dopplers(some: Array) -> Array:
+        return maps.rotations(some).astype(np.complex64)[:, None] * at_ends
+
+    by_delay, by_doppler = (
+        np.concatenate([maps.demodulate(samples(some), 1) for some in _parts(points, at_ends.size)])
+        for samples, points in ((of_delays, delays), (of_dopplers, dopplers))
+    )
     in_delay, delay_shares = principal_paths(by_delay, delays)
     in_doppler, doppler_shares = principal_paths(by_doppler, dopplers - reach.shift)
-    gain = scale * math.sqrt(np.mean(abs(by_delay) ** 2))
+    gain = scale * math.sqrt(np.mean(abs(by_delay) ** 2, dtype=float))
     in_delay = in_delay._replace(gains=in_delay.gains / gain)
     return Basis(in_delay, delay_shares, in_doppler, doppler_shares)
 
@@ -97,21 +117,21 @@ def general_design(
     scale = math.sqrt(like_noise.size) / float(
         np.linalg.norm(maps.demodulate_adjoint(like_noise, 1))
     )
-    basis, middle = measured_basis(maps, reach, scale), np.array([reach.shift])
-    rotations = scale * basis.dopplers.gains.T @ maps.rotations(basis.dopplers.points + reach.shift)
+    basis = measured_basis(maps, reach, scale)
 
     data = is_data * random_phases((math.ceil(PROBED_COLUMNS / is_data.shape[1]), *is_data.shape))
-    of_data = _responses(maps, data, basis.delays.points, middle)
-    shares = np.mean(abs(of_data) ** 2, axis=(0, 1, 2, 4))
+    of_data = _responses(maps, data.astype(np.complex64), basis.delays.points, reach.shift)
+    shares = np.mean(abs(of_data) ** 2, axis=(0, 1, 3), dtype=float)
     shares *= is_data.mean() / shares.mean()
 
-    of_pilot = _responses(maps, known, basis.delays.points, middle)[:, 0]
+    of_pilot = _responses(maps, known, basis.delays.points, reach.shift)
     by_function = scale * np.einsum("pd,ptmn->tdmn", basis.delays.gains, of_pilot)
     by_row = by_function.reshape(-1, *by_function.shape[2:]).transpose(1, 2, 0)
     responses = np.asarray(np.linalg.qr(by_row, mode="r")).transpose(2, 0, 1).copy()
 
     delayed = basis.delays.gains.T[:2] @ maps.delayed(known[None, :1], basis.delays.points, 1)[0, 0]
-    strongest = maps.demodulate(delayed[:, None] * rotations[:2], 1).reshape(-1, like_noise.size)
+    rotations = basis.dopplers.gains.T[:2] @ maps.rotations(basis.dopplers.points + reach.shift)
+    strongest = maps.demodulate(delayed[:, None] * rotations, 1).reshape(-1, like_noise.size)
     seen = np.linalg.svd(strongest, compute_uv=False) ** 2
     is_ambiguous = seen[-1] < LEAST_SEEN * seen[0]
     bank = bank_of(maps, basis, reach.shift)

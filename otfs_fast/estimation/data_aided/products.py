@@ -20,7 +20,7 @@ from ...modulation.prefix import NO_PREFIX
 from ...modulation.shaping import Shaping
 from ...operators.adjoints import demodulate_adjoint
 from ...operators.plans import EXACT, reaches
-from ...operators.sample_maps import SampleMaps
+from ...operators.sample_maps import SampleMaps, phasors
 from .bem import LEAST_SHARE, Basis
 
 # The lattice's paths may together have this many taps, for an SVD of well under a second.
@@ -84,8 +84,8 @@ class PulseBank(FilterBank):
         weights, values, filters = np.linalg.svd(taps.reshape(-1, len(lags)), full_matrices=False)
         rank = np.count_nonzero(np.cumsum(values[::-1] ** 2) > LEFT_OUT * np.sum(values**2))
         by_path = (weights[:, :rank] * values[:rank]).reshape(*taps.shape[:2], rank)
-        times = np.arange(received.start, received.stop) + shaping.origin
-        rotations = np.exp(2j * np.pi * np.outer(dopplers, times))
+        count = received.stop - received.start
+        rotations = phasors(dopplers, received.start + shaping.origin, 1, count)
         super().__init__(maps, basis, by_path.swapaxes(1, 2) @ delays.gains, rotations)
 
         size = scipy.fft.next_fast_len(max(sent.stop - sent.start + lags.stop, len(lags)))

@@ -95,7 +95,9 @@ def changed(base: Link | MultiUser, get: Settings) -> Link | MultiUser:
         )
     is_estimated = is_filled("estimator", get("estimator") or base.estimator)
     fading = _fading(base, get, is_estimated)
-    context = context_of(get, base.grid, fading, is_estimated=is_estimated)
+    context = context_of(
+        get, base.grid, fading, is_estimated=is_estimated, beamformer=base.beamformer
+    )
     changes = _blocks(base, context, "estimator", "waveform", "detector", "beamformer")
     changes |= get.given(*_FIELDS, "delay_model" if changes["waveform"] else "doppler_span")
     changes |= _hardware(base, context)

@@ -148,13 +148,16 @@ def _context(get: Settings) -> Context:
     return context_of(get, grid, fading, is_estimated=is_estimated)
 
 
-def context_of(get: Settings, grid: Grid, fading: Any, *, is_estimated: bool) -> Context:
+def context_of(
+    get: Settings, grid: Grid, fading: Any, *, is_estimated: bool, beamformer: Any = None
+) -> Context:
     spread = Spread(0, 0) if fading is None else fading.spread(grid.sample_rate)
     spread = in_one_frame(spread, get, grid)
     longest = math.ceil(in_bins("delays", spread.max_delay, grid.sample_rate))
-    if is_estimated and is_filled("beamformer", get("beamformer")):
-        width = check.integer("subband", get.given("subband").get("subband", 1), 1)
-        longest *= 1 if width >= grid.M else 2  # see `beamformed_spread`
+    if is_estimated and is_filled("beamformer", beamformer := get("beamformer") or beamformer):
+        width = get.given("subband").get("subband", getattr(beamformer, "subband", 1))
+        # See `beamformed_spread`.
+        longest *= 1 if check.integer("subband", width, 1) >= grid.M else 2
     return Context(get, grid, fading, longest, spread.max_doppler)
 
 

@@ -165,3 +165,11 @@ def test_snapshots_begin_with_the_first_response_seen(rng):
     np.testing.assert_allclose(
         link.beamform(h).weights, link.beamform(paths.after(2e-4)).weights, atol=1e-2
     )
+
+
+@pytest.mark.parametrize("subband", [1, 64])
+def test_a_swept_waveform_gets_the_prefix_that_the_links_beams_need(subband):
+    beams = {"tx_antennas": 4, "beamformer": "mrt", "subband": subband}
+    link = of.preset("eva-coded", M=64, N=16, estimator="data-aided", **beams)
+    (swept,) = of.sweep(link, snr_db=10, waveform=["otfs"], frames=1).scenarios.values()
+    assert swept["waveform"]["prefix_length"] == link.waveform.prefix_length

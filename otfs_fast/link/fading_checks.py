@@ -198,6 +198,7 @@ def suited(given: Any, medium: Medium, *, is_estimated: bool) -> tuple[Any, list
     elif draws_like_ours(fading) or type(fading) is CDL:  # whose power is as designed
         fading = on_time(fading, grid, prefix_length, is_estimated=is_estimated)
     else:
+        draws: list[Multipath]
         draws = [fading.draw(TRIAL_DRAWS, rng=0)] if type(fading) is Train else _trial_draws(fading)
         if draws:
             _check_draws(draws, grid, prefix_length, is_estimated)

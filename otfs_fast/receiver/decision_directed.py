@@ -149,7 +149,10 @@ class FittedCsi(Csi):
         self.fit.take_over(frames, part.fit)
 
 
+def is_fitted(blocks: Blocks, seen: Observation) -> bool:
+    return bool(seen.paths is None and blocks.estimator and blocks.estimator.data_aided)
+
+
 def acquired(blocks: Blocks, seen: Observation) -> Csi:
     """What the pilot alone tells of the channel."""
-    is_fitted = seen.paths is None and blocks.estimator and blocks.estimator.data_aided
-    return (FittedCsi if is_fitted else Csi).of(blocks, seen)
+    return (FittedCsi if is_fitted(blocks, seen) else Csi).of(blocks, seen)

@@ -11,7 +11,7 @@ from ..adapters.detector import DetectorAdapter
 from ..detection.ep import EP
 from ..detection.solution import Solution
 from .csi import Csi, Observation
-from .decision_directed import ITERATIONS, FittedCsi, acquired
+from .decision_directed import ITERATIONS, FittedCsi, acquired, is_fitted
 from .residual import Measurement, mean_power, measure_noise, residual
 
 # As shares of the received power: the first guess, and the least that is ever reported.
@@ -22,10 +22,6 @@ TOLERANCE_DB, LEAST_TOLERANCE_DB, MAX_ROUNDS = 0.8, 0.2, 32
 # A detection that is cut short can stall on wrong decisions, so only the first few are.
 BRIEF_ROUNDS = 3
 LEAST_GUARD = 3  # rows, for a median
-
-
-def _is_fitted(blocks: Blocks, seen: Observation) -> bool:
-    return bool(seen.paths is None and blocks.estimator and blocks.estimator.data_aided)
 
 
 def _less(variance: Array, part: Array) -> Array:
@@ -45,7 +41,7 @@ def _first_guess(blocks: Blocks, seen: Observation, power: Array) -> Array:
     has_data = True if layout is None else layout.is_data.reshape(shape).any(axis=(0, 2))
     guard = np.flatnonzero(np.logical_not(has_data))
     if guard.size < LEAST_GUARD:
-        if not _is_fitted(blocks, seen):
+        if not is_fitted(blocks, seen):
             return guess
         csi = acquired(blocks, seen)
         solution = csi.detect(DetectorAdapter(EP(ITERATIONS))).solution
@@ -141,7 +137,7 @@ def with_estimated_noise(blocks: Blocks, seen: Observation) -> tuple[Csi, Soluti
     noise_var = None if estimator is None else estimator.noise_from_pilot(seen.y)
     if noise_var is None:
         seen = seen._replace(noise_var=_first_guess(blocks, seen, power))
-        if _is_fitted(blocks, seen):
+        if is_fitted(blocks, seen):
             csi = FittedCsi.of(blocks, seen)
             if own.is_deterministic and own.with_iterations(ITERATIONS) and csi.refits:
                 return csi, _with_refits(csi, own, power)

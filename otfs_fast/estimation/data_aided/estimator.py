@@ -32,7 +32,6 @@ from . import pilots
 from .bem import BemRange, basis_of
 from .bem_fit import BemFit, PlacedPilot, Senders
 from .bem_range import RANGE_SETTINGS, check_range, reach_for
-from .bem_range import assumed_spread as assumed_spread
 from .borders import borders_of
 from .convergence import TIGHT, limit_for
 from .general_fit import GeneralDesign, GeneralFit, general_design

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from reference import assert_near
 from scipy.special import expit
 
 import otfs_fast as of

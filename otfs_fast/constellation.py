@@ -243,7 +243,7 @@ def decide(
     for own, run in alphabets(constellation, estimates.shape[-1]):
         given: list[Any] = [_run_of(values, run) for values in (estimates, precisions, prior)]
         parts.append(np.empty(given[0].shape, np.uint16))
-        signals.demap(own, given[0], given[1], given[2], parts[-1], None, threads)
+        signals.demap(own, given[0], given[1], given[2], parts[-1], None, MAX_LLR, threads)
     return _side_by_side(parts)
 
 
@@ -261,6 +261,5 @@ def soft_bits(
         given: list[Any] = [_run_of(values, run) for values in (estimates, precisions, prior)]
         *batch, count = given[0].shape
         parts.append(np.empty((*batch, count * own.bits), precisions.dtype))
-        signals.demap(own, given[0], given[1], given[2], None, parts[-1], threads)
-    llr = _side_by_side(parts)
-    return llr.clip(-MAX_LLR, MAX_LLR, out=llr)
+        signals.demap(own, given[0], given[1], given[2], None, parts[-1], MAX_LLR, threads)
+    return _side_by_side(parts)

@@ -26,6 +26,7 @@ def demap(
     prior: _Array | None,
     labels: _Array | None,
     llr: _Array | None,
+    max_llr: float,
     threads: int,
 ) -> None: ...
 def bit_errors(sent: _Array, found: _Array, errors: _Array) -> None: ...

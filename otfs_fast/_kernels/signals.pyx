@@ -58,6 +58,7 @@ cdef extern from "signals/signals.h":
         int64_t length
         uint16_t *labels
         void *llr
+        double max_llr
 
     ctypedef struct BitErrorsJob:
         const uint16_t *sent
@@ -185,7 +186,7 @@ def add_noise(streams, signal, noise_var, out, int threads):
     run(add_noise_kernel(variant()), &job, rows * chunks(length), threads)
 
 
-def demap(alphabet, estimates, precisions, prior, labels, llr, int threads):
+def demap(alphabet, estimates, precisions, prior, labels, llr, double max_llr, int threads):
     cdef int size = estimates.itemsize
     cdef int64_t length = estimates.size, bits = alphabet[2]
     cdef DemapJob job = DemapJob(
@@ -194,6 +195,7 @@ def demap(alphabet, estimates, precisions, prior, labels, llr, int threads):
         precisions=address(precisions, length, size // 2),
         prior=address(prior, length * bits, size // 2), length=length,
         labels=<uint16_t *>address(labels, length, 2), llr=address(llr, length * bits, size // 2),
+        max_llr=max_llr,
     )
     run(demap_kernel(variant()), &job, chunks(length), threads)
 

@@ -99,7 +99,9 @@ template <class T> void run_demap(const DemapJob &job, Worker &worker) {
                 sums.fill(factor, symbols.weigh(factor, linear, precision, prior), llr);
             for (Index bit = 0; bit < bits; bit++) {
                 T *to = (T *)job.llr + i * bits + bit;
-                const V extrinsic = prior ? llr[bit] - prior[bit] : llr[bit];
+                const V whole = prior ? llr[bit] - prior[bit] : llr[bit],
+                        most = splat<V>(job.max_llr);
+                const V extrinsic = smaller(most, larger(-most, whole));  // a NaN would stay one
                 UNROLLED for (Index j = 0; j < LANES<T>; j++)
                     if (j < count) to[j * bits] = extrinsic[j];
             }

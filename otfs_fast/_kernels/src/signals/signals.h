@@ -55,6 +55,7 @@ typedef struct {
     int64_t length;
     uint16_t *labels;
     void *llr;
+    double max_llr;
 } DemapJob;
 OTFS_DECLARE(demap)
 

@@ -3,12 +3,28 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache, partial
-from typing import Any, TypeVar
+from functools import cached_property, lru_cache, partial
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from . import _checks as check
 
 T = TypeVar("T")
+
+
+class _Unlocked(cached_property[Any]):
+    """Without the lock of Python 3.11's, which all instances share and which each call pays for."""
+
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        if instance is None:
+            return self
+        value = vars(instance)[self.attrname] = self.func(instance)
+        return value
+
+
+if TYPE_CHECKING:
+    lazy = cached_property
+else:
+    lazy = _Unlocked
 
 
 def takes_batches(block: object) -> bool:
@@ -56,7 +72,9 @@ class Method:
 
     def __call__(self, *arguments: Any, **offered: Any) -> Any:
         function = self.owner if self.name is None else getattr(self.owner, self.name)
-        return function(*arguments, **{k: v for k, v in offered.items() if k in self.keywords})
+        for unknown in offered.keys() - self.keywords:
+            del offered[unknown]
+        return function(*arguments, **offered)
 
 
 def checked_block(role: str, block: T, protocol: Any) -> T:

@@ -15,6 +15,7 @@ from ..channel.paths import Paths, arrays_of
 
 T = TypeVar("T", bound=Multipath)
 
+ALL = slice(None)
 ANTENNA_KEYWORDS = "tx_antennas", "rx_antennas", "correlation"
 
 
@@ -36,19 +37,21 @@ def public(arrays: Arrays, values: Array, axis: int = 1) -> Array:
 def _indexed(paths: Any, index: tuple[Any, ...]) -> Any:
     """As `paths[index]`, but of the same class, and without a copy."""
     if isinstance(paths, ImpulseResponse):
-        return paths[index]
-    arrays = {name: array[*index, :] for name, array in arrays_of(paths).items()}
-    return check.copy_with(paths, **arrays)
+        return paths[index[:-1]]
+    indexed = check.copy_with(paths)
+    for name, array in arrays_of(paths).items():
+        vars(indexed)[name] = array[index]
+    return indexed
 
 
 def public_paths(arrays: Arrays, paths: Paths) -> Paths:
     """Beamformed paths keep their antennas, of which `arrays` counts only the streams."""
     is_single = arrays.are_single and not isinstance(paths, BeamformedPaths)
-    return _indexed(paths, (..., 0, 0)) if is_single else paths
+    return _indexed(paths, (..., 0, 0, ALL)) if is_single else paths
 
 
 def inner_paths(arrays: Arrays, paths: T) -> T:
-    return _indexed(paths, (..., None, None)) if arrays.are_single else paths
+    return _indexed(paths, (..., None, None, ALL)) if arrays.are_single else paths
 
 
 def has_frames(paths: Multipath) -> bool:

@@ -1,7 +1,6 @@
 """Any detector, as one that takes a batch and returns the data bits a row a frame."""
 
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from .. import _checks as check
 from .._blocks import DECLARED
 from .._checks import Array
-from .._method import Method, checked_block, takes_batches
+from .._method import Method, checked_block, lazy, takes_batches
 from .._random import Streams
 from ..channel.beamformer import BeamformedPaths
 from ..channel.paths import mapped
@@ -51,7 +50,7 @@ class Detected:
             )
         return values.reshape(frames, wanted)
 
-    @cached_property
+    @lazy
     def bits(self) -> Array:
         return self._of_data([np.asarray(one.bits) for one in self.results])
 
@@ -64,7 +63,7 @@ class Detected:
         shape = self._frames, self._cells if layout is None else layout.data_cells.size
         return labels if labels is not None and labels.shape == shape else None
 
-    @cached_property
+    @lazy
     def llr(self) -> Array | None:
         """Extrinsic; None if the detector gave only bits."""
         for name in ("extrinsic_llr", "llr"):

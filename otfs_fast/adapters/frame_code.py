@@ -101,6 +101,10 @@ class FrameCode:
         sent ^= _scrambler(self.n, self.is_scrambled)[0]
         return sent.reshape(*array.shape[:-1], self.n)
 
+    @cached_property
+    def _is_built_in(self) -> bool:
+        return getattr(type(self.code), "decode", None) is NrCode.decode
+
     @property
     def _has_versions(self) -> bool:
         return isinstance(self.code, NrCode) and accepts(self.code.decode, "soft_buffer")
@@ -134,20 +138,28 @@ class FrameCode:
         threads: int | None = None,
         *,
         soft_buffer: Any = None,
-        with_llr: bool = True,
+        with_llr: bool | None = True,
     ) -> Decoding:
         """Decode a detector's `extrinsic_llr`. A frame is valid if all its words are.
 
-        Only feedback needs the result's `llr`, which `with_llr=False` leaves out.
+        Only feedback needs the result's `llr`. `with_llr=False` leaves it out, and None does so if
+        every frame is valid.
         """
         array = blocks_of("llr", llr, self.n, "iuf")
         batch, rows = array.shape[:-1], array.reshape(-1, self.n)
         ordered = self._ordered(rows)
         out = self._decoded_words(ordered, threads, soft_buffer)
         name, frames = "the bits that the code's decode returns", len(rows)
-        bits = as_bits(name, self._by_frame(name, getattr(out, "bits", out), frames, self.code.k))
-        posterior = getattr(out, "llr", None) if with_llr else None
+        bits = self._by_frame(name, getattr(out, "bits", out), frames, self.code.k)
+        bits = bits if self._is_built_in else as_bits(name, bits)
         is_valid = getattr(out, "is_valid", None)
+        if is_valid is not None:
+            is_valid = self._by_frame("the decoder's is_valid", is_valid, frames, 1)
+            by_word = is_valid.astype(bool, copy=False).reshape(*batch, self.words)
+            is_valid = by_word.all(axis=-1) if self.words > 1 else by_word[..., 0][()]
+        if with_llr is None:
+            with_llr = is_valid is None or np.count_nonzero(is_valid) < frames
+        posterior = getattr(out, "llr", None) if with_llr else None
         if posterior is not None:
             posterior = self._by_frame("the decoder's llr", posterior, frames, self.code.n)
             posterior = self._padded(posterior.astype(ordered.dtype, copy=False), MAX_LLR)
@@ -157,8 +169,4 @@ class FrameCode:
             posterior = self._permuted(posterior, inverse=False)
             signs = _scrambler(self.n, self.is_scrambled)[1]
             posterior = np.multiply(posterior, signs, out=posterior).reshape(array.shape)
-        if is_valid is not None:
-            is_valid = self._by_frame("the decoder's is_valid", is_valid, frames, 1)
-            by_word = is_valid.astype(bool, copy=False).reshape(*batch, self.words)
-            is_valid = by_word.all(axis=-1) if self.words > 1 else by_word[..., 0][()]
         return Decoding(bits.reshape(*batch, self.k), posterior, is_valid)

@@ -47,11 +47,11 @@ def detect_with(
     if not len(problem.y):
         estimates = np.empty((0, problem.cells), problem.y.dtype)
         return SoftDetection(Solution(estimates, estimates.real, costs=np.empty(0)), problem, False)
-    parts = (
-        problem if operator is problem.operator else problem.take(frames, operator)
-        for frames, operator in problem.operator.parts()
-    )
-    solution = joined(solve(normalized(part)) for part in parts)
+    solutions = []
+    for frames, operator in problem.operator.parts():
+        part = problem if operator is problem.operator else problem.take(frames, operator)
+        solutions.append(solve(normalized(part)))
+    solution = joined(solutions)
     if solution.is_unsolved is not None and np.count_nonzero(solution.is_unsolved):
         check.warn(
             "the iterative linear step did not converge on some frames, so their errors may "

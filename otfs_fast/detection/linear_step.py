@@ -115,7 +115,9 @@ def equalize(problem: Problem, schedule: Schedule, first_row: int = 0) -> Soluti
     for row, (form, suits, step) in enumerate(STEPS[first_row:], first_row):
         if form and (problem.noise is not None or getattr(problem.operator, form) is None):
             continue
-        if not np.count_nonzero(chosen := suits(problem, schedule)):
+        if (chosen := suits(problem, schedule)) is True:
+            return step(problem, schedule)
+        if chosen is False or not np.count_nonzero(chosen):
             continue
 
         def solve(part: Problem, is_chosen: bool, row: int = row, step: Step = step) -> Solution:

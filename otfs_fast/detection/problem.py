@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from .._checks import Array, Shape, copy_with
+from .._method import lazy
 from ..constellation import Alphabet, Constellation, alphabet
 from ..grid import FrameLayout
 from ..modulation.framing import Framing, to_stream
@@ -55,7 +55,7 @@ class Problem:
     def cells(self) -> int:
         return self.operator.cells
 
-    @cached_property  # of two threads that make it at once, the cache keeps only one's alive
+    @lazy  # of two threads that make it at once, the cache keeps only one's alive
     def alphabet(self) -> Alphabet:
         return alphabet(self.constellation)
 
@@ -71,7 +71,7 @@ class Problem:
         counts = self.layout.is_data.reshape(streams, -1).sum(axis=0)
         return bool(2 * np.count_nonzero(counts == streams) <= np.count_nonzero(counts))
 
-    @cached_property  # which also keeps it alive while a kernel reads it
+    @lazy  # which also keeps it alive while a kernel reads it
     def known(self) -> Array | None:
         return None if self.layout is None else self.layout.known.astype(self.y.dtype)
 

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._checks import Array
+from .._method import lazy
 from ..constellation import (
     MAX_LLR,
     bits_to_labels,
@@ -68,7 +68,7 @@ class SoftDetection(Detection):
         if solution.iterations is not None:
             self.iterations = solution.iterations.reshape(batch)[()]
 
-    @cached_property
+    @lazy
     def _labels(self) -> Array:
         solution, prior = self.solution, self._prior
         if solution.labels is not None:
@@ -86,22 +86,22 @@ class SoftDetection(Detection):
     def _in_batch(self, values: Array) -> Array:
         return values.reshape(*self._batch, values.shape[1])
 
-    @cached_property
+    @lazy
     def _data_prior(self) -> Array | None:
         return None if self._prior is None else self._of_data(self._prior)
 
-    @cached_property
+    @lazy
     def _data_labels(self) -> Array:
         return self._of_data(self._labels)
 
-    @cached_property
+    @lazy
     def symbols(self) -> Array:  # type: ignore[override]
         points = self._constellation.points.astype(self.estimates.dtype)
         symbols = points.take(self._data_labels)
         placed = symbols if self._layout is None else self._layout.place(symbols)
         return placed.reshape(self.estimates.shape)
 
-    @cached_property
+    @lazy
     def bits(self) -> Array:  # type: ignore[override]
         return self._in_batch(
             labels_to_bits(self._data_labels, self._constellation.bits_per_symbol)
@@ -111,7 +111,7 @@ class SoftDetection(Detection):
         """Values of runs of cells, as runs of data cells."""
         return values if self._layout is None else self._of_data(self.solution.per_cell(values))
 
-    @cached_property
+    @lazy
     def _evidence(self) -> Array:
         solution, constellation = self.solution, self._constellation
         estimates, precisions = map(self._of_data, (solution.estimates, solution.cell_precisions()))
@@ -134,11 +134,11 @@ class SoftDetection(Detection):
         soft["iterations"] = self.iterations
         return Detection, (self.symbols, self.bits, self.llr), soft
 
-    @cached_property
+    @lazy
     def extrinsic_llr(self) -> Array:  # type: ignore[override]
         return self._evidence
 
-    @cached_property
+    @lazy
     def llr(self) -> Array:  # type: ignore[override]
         llr, prior = self._evidence, self._data_prior
         if prior is not None:

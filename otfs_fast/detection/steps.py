@@ -48,8 +48,10 @@ def room_for(problem: Problem, groups: int) -> Solution:
     """What a step's kernel fills, with `groups` precisions a frame."""
     estimates, precisions = problem.outputs(groups)
     first, unsolved = np.empty_like(precisions), np.zeros(len(estimates), bool)
-    out = Solution(estimates, precisions, first_precisions=first, is_unsolved=unsolved)
-    return out._replace(iterations=np.ones(len(estimates), np.int32))
+    taken = np.array([1], np.int32).repeat(len(estimates))
+    return Solution(
+        estimates, precisions, first_precisions=first, is_unsolved=unsolved, iterations=taken
+    )
 
 
 def joint_room_for(problem: Problem, schedule: Schedule, groups: int) -> Solution:

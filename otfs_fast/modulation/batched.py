@@ -7,6 +7,7 @@ import numpy as np
 
 from .._checks import Array
 from .._method import Method, takes_batches
+from .precoded import Precoded
 from .waveforms import Waveform
 
 
@@ -14,11 +15,18 @@ class Batched:
     def __init__(self, wave: Waveform, oversampling: int) -> None:
         self.oversampling = oversampling
         self._wave, self.grid, self._takes_batches = wave, wave.grid, takes_batches(wave)
+        kind = type(wave)
+        self._is_built_in = all(  # and so takes any batch already
+            getattr(kind, name, None) is getattr(Precoded, name)
+            for name in ("modulate", "demodulate")
+        )
         self._modulate = Method.of(wave, "modulate", "threads")
         self._demodulate = Method.of(wave, "demodulate", "threads")
 
     def _call(self, method: Method, given: Any, axes: int, threads: int | None) -> Array:
         array = np.asarray(given)
+        if self._is_built_in and self._takes_batches:
+            return np.asarray(method(array, threads=threads))
         batch = array.shape[:-axes]
         rows = array.reshape(math.prod(batch), *array.shape[-axes:])
         if self._takes_batches or not len(rows):

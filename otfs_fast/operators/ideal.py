@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from .. import _checks as check
 from .._checks import Array, Shape
 from .._kernels import channel as kernels
+from .._method import lazy
 from ..channel.continuous import SlotModel, slot_model
 from ..channel.impulse_response import Multipath, multipath
 from ..channel.paths import PathArrays, Paths, in_bins
@@ -123,7 +124,7 @@ class IdealOperator(PathOperator):
         super().__init__(paths, (M, N), (M, N), None)
         self.M, self.N, self.span = M, N, span
 
-    @cached_property
+    @lazy
     def precoder(self) -> Precoder:  # type: ignore[override]
         return _frozen_precoder(self.M, self.N)
 
@@ -160,13 +161,14 @@ class IdealOperator(PathOperator):
             lambda pair: IdealModel(*self.kind, pair).block_form(np.complex128).to_sparse(0)
         )
 
-    @property
+    @lazy
     def diagonal(self) -> IdealModel | None:
         if self.paths.gains.shape[1:3] != (1, 1):
             return None
-        return IdealModel(*self.kind, self.paths._replace(gains=self.paths.gains[:, 0, 0]))
+        gains, delays, dopplers = self.paths
+        return IdealModel(*self.kind, PathArrays(gains[:, 0, 0], delays, dopplers))
 
-    @cached_property
+    @lazy
     def slots(self) -> SlotModel:
         """Slots during which the channel stands still."""
         (M, N, span), (gains, delays, dopplers) = self.kind, self.paths

@@ -1,11 +1,11 @@
 """The channel of a waveform that precodes its symbols onto slots of rectangular pulses."""
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._checks import Array
+from .._method import lazy
 from ..channel.continuous import SlotModel, slot_model, slot_response
 from ..channel.paths import PathArrays
 from ..channel.propagation import as_integer_taps, propagate_streams
@@ -81,18 +81,18 @@ class SlotOperator(PathOperator):
     def compiled(self, errors: Array, dtype: Any) -> Node:
         return node_on_slots(self, errors)
 
-    @cached_property
+    @lazy
     def slots(self) -> SlotModel:
         paths = self.paths if self.is_continuous else as_integer_taps(self.paths)
         model = slot_model(self.framing, paths, tracks=self.tracks)
-        return model._replace(is_continuous=self.is_continuous)
+        return model if self.is_continuous else model._replace(is_continuous=False)
 
-    @cached_property
+    @lazy
     def band(self) -> Band | None:
         if self.paths.gains.shape[1:3] != (1, 1) or self.tracks is not None:
             return None
-        paths = self.paths._replace(gains=self.paths.gains[:, 0, 0])
-        return Band(self.framing, paths, self.is_continuous)
+        gains, delays, dopplers = self.paths
+        return Band(self.framing, PathArrays(gains[:, 0, 0], delays, dopplers), self.is_continuous)
 
     def to_sparse(self) -> Any:
         if self.tracks is not None or not (self.precoder.is_zak or self.precoder.is_spectral):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._checks import Array, Shape
+from .._method import lazy
 from ..channel.impulse_response import Multipath, check_span, multipath
 from ..channel.motion import is_drifting, longest_delay, tracks_in_samples
 from ..channel.paths import Paths, in_bins
@@ -74,7 +74,7 @@ class WaveformChannel(Channel):
         """The waveform's grid."""
         return self.waveform.grid
 
-    @cached_property
+    @lazy
     def received_shape(self) -> Shape:
         """The shape of one received frame."""
         return carrier_of(self.waveform).received_shape

@@ -72,14 +72,13 @@ class Receiver(NamedTuple):
         assert self.blocks.frame_code is not None
         llr, seen = detected.required_llr(), csi.seen
         out = self.blocks.frame_code.decode(
-            llr, seen.threads, soft_buffer=seen.soft_buffer, with_llr=passes > 1
+            llr, seen.threads, soft_buffer=seen.soft_buffer, with_llr=None if passes > 1 else False
         )
-        if passes == 1:
+        are_valid = out.is_valid is not None and np.count_nonzero(out.is_valid) == out.is_valid.size
+        if passes == 1 or are_valid:
             return out.bits, out.is_valid, llr
         if out.llr is None:
             raise ValueError("turbo_passes needs the code's decode to return a Decoding with llr")
-        if out.is_valid is not None and np.count_nonzero(out.is_valid) == out.is_valid.size:
-            return out.bits, out.is_valid, llr
         bits, is_valid, last = out.bits.copy(), out.is_valid, llr.copy()
         failed = np.arange(len(bits)) if is_valid is None else _failed(is_valid)
         for frames in csi.groups(failed):

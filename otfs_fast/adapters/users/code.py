@@ -43,9 +43,10 @@ class UsersCode:
         threads: int | None = None,
         *,
         soft_buffer: Any = None,
-        with_llr: bool = True,
+        with_llr: bool | None = True,
     ) -> Decoding:
         """A word that passes its checks is certain, so the next pass cancels it."""
+        with_llr = with_llr is not False  # one user's feedback serves the others
         bits, posterior = np.empty((len(llr), self.k), np.uint8), llr.copy()
         is_valid, has_checks = np.ones((len(llr), len(self.users)), bool), True
         for user, (code, places, message) in enumerate(self.users):

@@ -7,6 +7,7 @@
 #include "detection/linear/seam.hpp"
 #include "detection/linear/slot_step.hpp"
 #include "detection/linear/split_row.hpp"
+#include "detection/linear/warm_start.hpp"
 
 namespace {
 
@@ -21,6 +22,7 @@ template <class T> class PooledStep {
     SplitRow<T> split_row;
     DataCells<T> data_cells;
     const ChirpRows<T> chirp_rows;
+    WarmStart<T> warm_start;
     Shares cell_means;  // of the first antenna
     Ends apart = {};
     double noise_floor, stream_noises[MAX_ANTENNAS];
@@ -176,6 +178,7 @@ template <class T> class PooledStep {
           split_row(worker, step, has_rows && job.safeguards & SPLIT_ROW),
           data_cells(worker, step, map),
           chirp_rows(worker, step, map, job.groups > step.n_tx && !map.keeps_rows),
+          warm_start(worker, step),
           M(step.M),
           N(step.N),
           n_tx(step.n_tx),
@@ -199,6 +202,7 @@ template <class T> class PooledStep {
         noise_floor = step.is_precise ? 0 : least_noise(step.job) * gain / n_tx;
         split_row.select(!data_cells.is_apart, gain);
         apart = {seam.reach + split_row.is_apart, seam.reach};
+        warm_start.select(!apart && !data_cells.is_apart);
     }
 
     bool equalize(Index frame, const Beliefs<T> *beliefs, unsigned active, bool is_blind) {
@@ -208,7 +212,7 @@ template <class T> class PooledStep {
             map.to_slots(beliefs[t].mean, step.priors[t], unitary);
             step.priors[t].template transform_strips<FORWARD>(system.channel.fft);
         }
-        step.set_right_side(is_blind);
+        warm_start.is_on ? warm_start.set_right_side(is_blind) : step.set_right_side(is_blind);
         if (seam.reach) prepare_seam(*beliefs, noise);
         Shares shares[MAX_ANTENNAS];
         if (step.job.are_streams_apart)
@@ -225,6 +229,7 @@ template <class T> class PooledStep {
             !(split_row.is_apart    ? split_row.solve(beliefs, noise, enough)
               : data_cells.is_apart ? data_cells.solve(shares, step.tolerance * noise)
                                     : step.gradients.solve(system, enough, 0, step.worker));
+        if (warm_start.is_on) warm_start.conclude();
         Scaling scalings[MAX_ANTENNAS];
         system.joint.is_on ? judge_jointly(noise, shares, scalings)
                            : judge_apart(beliefs, noise, shares, scalings);

@@ -261,6 +261,10 @@ template <class T> class SlotSystem {
         return sum_lanes(sum) / (M * model.N);
     }
 
+    // For one transmit antenna: each cell's mean power, and the preconditioner.
+    const V *cell_powers() const { return mean_powers; }
+    const V *cell_weights() const { return weights; }
+
     // Means over the frame for each transmit antenna, when each has one ridge.
     void average(Shares *shares, bool is_exact) const {
         for (Index t = 0; t < n_tx; t++) shares[t] = Shares{0, 0, n_tx > 1 ? 1.0 : 0.0, {}};

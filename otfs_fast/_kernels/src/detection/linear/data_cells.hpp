@@ -26,6 +26,7 @@ template <class T> class DataCells {
     const C *probe;  // every stream's, as spectra
     C *right_side;
     T *row_weights = nullptr;  // 1 / M for each stream's rows of data, if they are whole
+    C *samples = nullptr;      // a strip of those rows
     T *overlaps = nullptr;     // of two streams' data cells, as a correlation; a lower triangle
 
     double product(const C *a, const C *b) const {
@@ -38,10 +39,10 @@ template <class T> class DataCells {
     // Where a stream has whole rows, those are samples, and the precoder need not be undone.
     void keep_rows(Index t, const Plane<T> &spectra) const {
         for (Index s = 0; s < spectra.strips; s++) {
-            C *slots = spectra.strip(s);
-            system.channel.fft.template run<INVERSE>(slots);
-            for (Index m = 0; m < step.M; m++) slots[m] = slots[m] * row_weights[t * step.M + m];
-            system.channel.fft.template run<FORWARD>(slots);
+            const Fft<T> &fft = system.channel.fft;
+            fft.template run<INVERSE>(samples, spectra.strip(s), nullptr, row_weights + t * step.M,
+                                      false);
+            fft.template run<FORWARD>(spectra.strip(s), samples);
         }
     }
     void project(C *spectra) const {
@@ -61,6 +62,7 @@ template <class T> class DataCells {
         for (Index i = 0; i < n_tx * cells; i++)
             if (!map.keeps_rows || !is_data[i] != !is_data[i - i % step.N]) return;
         row_weights = allocate<T>(step.worker, n_tx * step.M);
+        samples = allocate<C>(step.worker, step.M);
         for (Index i = 0; i < n_tx * step.M; i++)
             row_weights[i] = T(!!is_data[i * step.N]) / step.M;
     }

@@ -50,16 +50,23 @@ template <class T> class DataMask {
           symbols(worker, is_possible ? map.layout.rows : 0, map.layout.columns),
           masks(new_planes<T>(worker, n_tx + 1, symbols.rows, map.layout.columns)),
           probes(new_planes<T>(worker, n_tx + 1, is_possible ? M : 0, N)) {
+        constexpr Cx<T> QUARTERS[] = {{1, 0}, {0, 1}, {-1, 0}, {0, -1}};
+        const CellLayout layout = map.layout;
         uint64_t state = 1;
         for (Index t = 0; is_possible && t <= n_tx; t++) {
-            for (Index i = 0; i < cells; i++) {
-                const Index row = i % symbols.rows, column = i / symbols.rows;
-                state = state * 6364136223846793005u + 1442695040888963407u;
-                symbols.set(row, column, scalar_phasor<T>((state >> 62) / 4.0));
-                if (t < n_tx && job.problem.is_data[t * cells + map.layout.cell(row, column)])
-                    masks[t].set(row, column, {1, 0}), masks[n_tx].set(row, column, {1, 0});
-                counts[t] += masks[t].get(row, column).re > 0;
+            Index count = 0;
+            for (Index column = 0; column < layout.columns; column++) {
+                const Index s = column / LANES<T>, i = column % LANES<T>;
+                C *drawn = symbols.strip(s), *own = masks[t].strip(s), *any = masks[n_tx].strip(s);
+                for (Index row = 0; row < layout.rows; row++) {
+                    state = state * 6364136223846793005u + 1442695040888963407u;
+                    set_lane(drawn[row], i, QUARTERS[state >> 62]);
+                    if (t < n_tx && job.problem.is_data[t * cells + layout.cell(row, column)])
+                        lane(own[row].re, i) = lane(any[row].re, i) = 1;
+                    count += lane(own[row].re, i) > 0;
+                }
             }
+            counts[t] = count;
             to_slots(t, probes[t], factor);
         }
     }

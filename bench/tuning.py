@@ -69,6 +69,7 @@ MATTERS_ON = {
     **dict.fromkeys(("headroom", "nearly_known", "probe_error", "users_leniency"), USERS),
     "least_noise": [LINKS["NOISE_FLOOR"]],
     "stragglers": [LINKS["STRAGGLERS"]],
+    "haste": [link(12, 64), link(19, 64, **QAM), link(26, 32, constellation="64qam")],
     "drift": [LINKS["BEST_ITERATE"]],
     "least_excess": [LINKS["MEASURED_VARIANCE"], link(19, 64, **ETU, **QAM)],
     **dict.fromkeys(("reach_cells", "first_sign", "later_sign", "most_distrust"), WEAK_ROWS),

@@ -51,7 +51,8 @@ class EP(KernelDetector):
     Args:
         iterations: The most LMMSE steps.
         damping: The weight of each new message against the old one.
-        tolerance: A frame stops once `x^` moves less than this, as a mean square.
+        tolerance: A frame stops once `x^` moves less than this, as a mean square. With `safeguards`
+            it may move further while `C` is large, since more iterations then gain nothing.
         calibrate: Shrink large LLRs, which the equations overstate. It changes no decision.
         solver: For the LMMSE step. `"exact"` solves it fully, by a factorization where the channel
             needs one. `"iterative"` builds no matrix. `"auto"` takes the cheaper for each frame.

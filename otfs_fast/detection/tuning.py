@@ -52,6 +52,7 @@ class Tuning(NamedTuple):
     # The rest belong to the safeguards; see safeguards.hpp and seam.hpp.
     least_noise: float = 4e-06
     stragglers: float = 0.03
+    haste: float = 256
     drift: float = 0.05
     least_excess: float = 0.05
     reach_cells: float = 24

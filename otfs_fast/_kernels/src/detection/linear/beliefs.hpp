@@ -89,7 +89,6 @@ template <class T> class Beliefs {
         for (Index column = first; column < last; column++) own[column] = pooled;
     }
 
-    // Returns how far the posterior means moved, as a mean square.
     template <bool Observed> double denoise_with() {
         constexpr Index BLOCK = 16;
         const Index rows = layout.rows;
@@ -109,6 +108,7 @@ template <class T> class Beliefs {
                 continue;
             }
             C *means = posterior.strip(s);
+            const C *before = earlier.strip(s);
             const C *estimates = estimate.strip(s);
             const C *flags = known->is_data.strip(s), *values = known->values.strip(s);
             V total = {}, step = {}, errors = {}, trusted_variance = {};
@@ -140,7 +140,7 @@ template <class T> class Beliefs {
                         const V is_data = flags[row].re;
                         centre = centre * is_data + values[row], width *= is_data, error *= is_data;
                     }
-                    step += norm(centre - means[row]);
+                    step += norm(centre - before[row]);
                     means[row] = centre, total += width, errors += error;
                     if (by_row) by_row[row] += inside > 0 ? error : V{};
                     if (is_uneven) trusted_variance += width * trusts[i];
@@ -155,6 +155,7 @@ template <class T> class Beliefs {
         }
         mean_trust = is_uneven && pooled > 0 ? T(trusted / pooled) : 1;
         pooled /= layout.columns;
+        moved = movement(*job, moved / layout.cells(), pooled);
         if (pooling == Pooling::DATA_CELLS)
             pooled *= double(layout.cells()) / larger<Index>(known->data_count, 1);
         if (*apart) pool_between_ends();
@@ -162,7 +163,7 @@ template <class T> class Beliefs {
             if (is_pooled() && !*apart) spread[i] = splat<V>(pooled);
             spread[i] = larger(spread[i], splat<V>(LEAST_VARIANCE));
         }
-        return moved / layout.cells();
+        return moved;
     }
 
     // A variance that the estimates contradict is replaced by the measured one: a step of
@@ -220,7 +221,7 @@ template <class T> class Beliefs {
   public:
     T dimensions;  // in a real-valued model a variance counts double
     const KnownCells<T> *known;
-    Plane<T> posterior;
+    Plane<T> posterior, earlier;  // the means, and those of the iteration before
     V *prior_llr;
     CellLayout layout;
     const Ends *apart;
@@ -240,6 +241,7 @@ template <class T> class Beliefs {
           dimensions(is_real ? 2 : 1),
           known(&known),
           posterior(worker, layout.rows, layout.columns),
+          earlier(worker, layout.rows, layout.columns),
           layout(layout),
           apart(apart),
           depth(pooling == Pooling::PER_CELL ? layout.rows : 1),
@@ -267,18 +269,27 @@ template <class T> class Beliefs {
         residuals.begin_frame();
         denoise_with<false>();
         memcpy(mean.data, posterior.data, mean.strips * mean.height * sizeof(C));
+        if (known->values.rows)
+            memcpy(earlier.data, mean.data, mean.strips * mean.height * sizeof(C));
         memcpy(variance, spread, mean.strips * depth * sizeof(V));
         if (job->earlier_estimates) resume(first_cell);
     }
 
-    // Returns how far the posterior means moved, as a mean square.
+    // Before an iteration's posterior is worked out, once or twice.
+    void age() {
+        C *const latest = posterior.data;
+        posterior.data = earlier.data, earlier.data = latest;
+    }
+
+    // Returns how far the posterior means moved; see `movement`.
     double denoise() {
         residuals.has_weak_rows = false;
+        age();
         const double moved = denoise_with<true>();
         if (!residuals.contradict(larger<Index>(known->data_count, 1), 2 / dimensions))
             return moved;
         lower_precisions();
-        return moved + denoise_with<true>();
+        return movement_if_corrected(*job, denoise_with<true>());
     }
 
     // The summed squared error of the estimates, as `denoise` measured it. Cells with variances of

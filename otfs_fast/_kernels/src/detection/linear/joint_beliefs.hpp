@@ -56,8 +56,8 @@ template <class T> class JointBeliefs {
                            means, covariance);
         for (Index a = 0; a < n; a++) {
             if (own[a].known->values.rows) means[a] += own[a].known->values.strip(s)[row];
-            C &posterior = own[a].posterior.strip(s)[row];
-            moved += norm(means[a] - posterior), posterior = means[a];
+            own[a].posterior.strip(s)[row] = means[a];
+            moved += norm(means[a] - own[a].earlier.strip(s)[row]);
             errors[a] = means[a] - own[a].estimate.strip(s)[row];
         }
         V residual = {};
@@ -105,7 +105,7 @@ template <class T> class JointBeliefs {
             spreads[i] = spreads[n * n + i] = splat<V>(pooled[i] * (1 / count));
             if (apart) set_lane(spreads[n * n + i], 0, get_lane(first_strip[i], 0));
         }
-        return moved / (n * layout.cells());
+        return movement(job, moved / (n * layout.cells()), variance / (n * layout.cells()));
     }
 
     // For each antenna, `damping` where its group's block of `a` is positive definite, or else 0.
@@ -178,6 +178,7 @@ template <class T> class JointBeliefs {
     }
 
     double denoise() {
+        for (Index a = 0; a < n; a++) own[a].age();
         residuals.has_weak_rows = false;
         const double moved = denoise_once();
         if (!residuals.contradict(layout.cells(), 2 * n / own->dimensions)) return moved;
@@ -186,7 +187,7 @@ template <class T> class JointBeliefs {
             messages.precisions[i] = messages.precisions[i] * factor;
         for (Index a = 0; a < n; a++)
             for (Index i = 0; i < strips * own->depth; i++) own[a].precision[i] *= factor;
-        return moved + denoise_once();
+        return movement_if_corrected(job, denoise_once());
     }
 
     double error() const {

@@ -25,7 +25,7 @@ enum {
 typedef struct {
     double coupling, solve_error, cell_strictness, block_width, block_growth, narrowest_block,
         widest_block, weak_isi, known_overlap, headroom, nearly_known, probe_error, users_leniency,
-        least_noise, stragglers, drift, least_excess, reach_cells, first_sign, later_sign,
+        least_noise, stragglers, haste, drift, least_excess, reach_cells, first_sign, later_sign,
         most_distrust, seam_ici, seam_rows, seam_spreads;
 } Tuning;
 

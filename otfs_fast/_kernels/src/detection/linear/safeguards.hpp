@@ -30,6 +30,17 @@ INLINE double tolerance_of(const EpJob &job) {
            (has_stragglers && job.safeguards & STRAGGLERS ? job.tuning.stragglers : 1);
 }
 
+// What is held against the tolerance: the means' mean square step, which counts for less the more
+// uncertain they are. A frame that noise leaves many errors in would otherwise creep on to no gain.
+INLINE double movement(const EpJob &job, double step, double variance) {
+    return job.safeguards ? step / (1 + job.tuning.haste * variance) : step;
+}
+
+// Where a variance has just been corrected, the few symbols at fault are stragglers too.
+INLINE double movement_if_corrected(const EpJob &job, double movement) {
+    return job.safeguards & STRAGGLERS ? movement / job.tuning.stragglers : movement;
+}
+
 // The iteration whose estimates had the least squared error.
 struct BestIterate {
     double error = INFINITY;

@@ -33,7 +33,8 @@ def assumed_spread(estimator: Assumption, spread: Spread | None) -> Spread:
     given = {"max_delay": estimator.max_delay, "max_doppler": estimator.max_doppler}
     told: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     if spread is not None:
-        spread = replace(check.instance("spread", spread, Spread), **told)
+        spread = check.instance("spread", spread, Spread)
+        spread = replace(spread, **told) if told else spread
         return replace(spread, doppler_range=None) if "max_doppler" in told else spread
     if len(told) < 2:
         name = type(estimator).__name__

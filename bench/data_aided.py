@@ -142,19 +142,24 @@ def errors():
 
 
 def limits():
-    """The error that each tolerance of a fit's steps adds, on each uncoded link."""
+    """Writes `USUAL`: the loosest tolerance of a fit's steps that adds a negligible error."""
     usual, frames = convergence.USUAL, max(int(32 * SCALE), 1)
     links = [(aided(**settings), snr_db) for settings, snr_db in UNCODED.values()]
+    links += [(aided(constellation="64qam"), 26), (aided(**OFDM), 20), (aided("zak-veh-a"), 14)]
 
     def error_over_noise(limit):
         convergence.USUAL = limit
         points = [of.simulate(*one, frames=frames, seed=1, threads=1).points[0] for one in links]
         return np.array([one.nmse * 10 ** (one.snr_db / 10) for one in points])
 
-    least = error_over_noise(convergence.TIGHT)
-    for tolerance in (64.0, 16.0, 4.0, 1.0, 0.25):
+    least, chosen = error_over_noise(convergence.TIGHT), convergence.TIGHT
+    for tolerance in (0.25, 1.0, 4.0, 16.0, 64.0):
         added = error_over_noise(usual._replace(tolerance=tolerance)) - least
         print(f"tolerance {tolerance:<5} adds {np.round(added, 3)} of the noise", flush=True)
+        if added.max() > convergence.NEGLIGIBLE / 2:  # the refits' own stop gives up some too
+            break
+        chosen = usual._replace(tolerance=tolerance)
+    print(f"USUAL = IterationLimit{tuple(chosen)}")
 
 
 def times():

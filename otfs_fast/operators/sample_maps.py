@@ -19,7 +19,7 @@ from .whitening import whitened
 
 
 def phasors(rates: Array, first: float, step: float, count: int) -> Array:
-    """`exp(j2pi rate t)` at evenly spaced `t`, `(rates, count)`, as products of two short tables."""
+    """`exp(j2pi rate t)` at evenly spaced `t`, `(rates, count)`, from two short tables."""
     places = np.arange(math.isqrt(count) + 1)
     times = first + step * places.size * places, step * places
     coarse, fine = (np.exp(2j * np.pi * np.outer(rates, one)) for one in times)

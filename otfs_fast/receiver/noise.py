@@ -1,6 +1,7 @@
 """Estimates the noise variance from the frames themselves, by turns with EP."""
 
 import math
+from contextlib import nullcontext
 
 import numpy as np
 
@@ -10,17 +11,20 @@ from ..adapters.blocks import Blocks
 from ..adapters.detector import DetectorAdapter
 from ..detection.ep import EP
 from ..detection.solution import Solution
+from ..estimation.data_aided.convergence import NEGLIGIBLE
 from .csi import Csi, Observation
 from .decision_directed import ITERATIONS, FittedCsi, acquired, is_fitted
 from .residual import Measurement, mean_power, measure_noise, residual
 
-# As shares of the received power: the first guess, and the least that is ever reported.
+# As shares of the received power. The rounds start at 17 dB, amid the SNRs that links work at, and
+# go either way from there. The least that is reported is near the rounding of single precision.
 FIRST_GUESS, LEAST_NOISE = 0.02, 1e-12
-# A frame's estimate is final once a round moves it by under 0.8 dB, which costs a detector almost
-# nothing. Where symbols absorb much of the noise its steps are short, and it takes down to 0.2 dB.
-TOLERANCE_DB, LEAST_TOLERANCE_DB, MAX_ROUNDS = 0.8, 0.2, 32
-# A detection that is cut short can stall on wrong decisions, so only the first few are.
-BRIEF_ROUNDS = 3
+# A Wiener filter that is told `1 + e` times the noise adds at most `e^2 / 4` of its own error. So
+# an estimate is final once it is within 0.8 dB.
+TOLERANCE_DB = 10 * math.log10(1 + 2 * math.sqrt(NEGLIGIBLE))
+# These two only bound the time. A detection that is cut short can stall on wrong decisions, so a
+# variance that has not settled after a few rounds gets whole ones.
+MAX_ROUNDS, BRIEF_ROUNDS = 32, 3
 LEAST_GUARD = 3  # rows, for a median
 
 
@@ -29,32 +33,34 @@ def _less(variance: Array, part: Array) -> Array:
     return variance * np.exp(-np.clip(part / np.where(variance > 0, variance, 1), -1, 1))
 
 
-@check.holding_warnings()  # a guess is no cause to warn
-def _first_guess(blocks: Blocks, seen: Observation, power: Array) -> Array:
-    """The median power that the pilot's response leaves in its guard's rows, if it has any.
+def _first_guess(blocks: Blocks, seen: Observation, power: Array) -> tuple[Array, Csi | None]:
+    """The median power that the pilot's response leaves in its guard's rows, and that estimate.
 
-    Otherwise a fit to the data gets one round from the pilot alone, as it would not forget a start
-    that is far too sure.
+    Without a guard, a fit to the data gets one round from the pilot alone, as it would not forget a
+    start that is far too sure.
     """
-    guess, shape = FIRST_GUESS * power, blocks.frame_shape
-    seen, layout = seen._replace(noise_var=guess), blocks.layout
+    guess, shape, layout = FIRST_GUESS * power, blocks.frame_shape, blocks.layout
     has_data = True if layout is None else layout.is_data.reshape(shape).any(axis=(0, 2))
     guard = np.flatnonzero(np.logical_not(has_data))
     if guard.size < LEAST_GUARD:
         if not is_fitted(blocks, seen):
-            return guess
-        csi = acquired(blocks, seen)
-        solution = csi.detect(DetectorAdapter(EP(ITERATIONS))).solution
-        return _updated(csi, measure_noise(csi, solution), power)[0]
+            return guess, None
+        with check.holding_warnings():  # a guess is no cause to warn
+            csi = acquired(blocks, seen._replace(noise_var=guess))
+            solution = csi.detect(DetectorAdapter(EP(ITERATIONS))).solution
+            return _updated(csi, measure_noise(csi, solution), power)[0], None
     # Most of the guard's cells hold only noise. A fit that is told far less would absorb some.
     cells = abs(seen.y[:, :, guard].astype(complex)) ** 2
     guess = np.clip(np.median(cells, axis=(1, 2, 3)) / math.log(2), LEAST_NOISE * power, power)
-    model = acquired(blocks, seen._replace(noise_var=guess)).model()
+    # A fit is kept, and warns only of its pilot.
+    with nullcontext() if is_fitted(blocks, seen) else check.holding_warnings():
+        csi = acquired(blocks, seen._replace(noise_var=guess))
+    model = csi.model()
     assert model.layout is not None
     known = np.broadcast_to(model.layout.known.reshape(shape), (len(power), *shape))
     left = residual(model, known, seen.threads)[:, :, guard]
     by_row = np.mean(abs(left.astype(complex)) ** 2, axis=(1, 3))
-    return np.clip(np.median(by_row, axis=1), LEAST_NOISE * power, power)
+    return np.clip(np.median(by_row, axis=1), LEAST_NOISE * power, power), csi
 
 
 def _updated(csi: Csi, measured: Measurement, power: Array) -> tuple[Array, Array]:
@@ -63,7 +69,7 @@ def _updated(csi: Csi, measured: Measurement, power: Array) -> tuple[Array, Arra
     found = np.clip(_less(variance, csi.residual_bias(symbol_var)), LEAST_NOISE * power, power)
     step_db = abs(10 * np.log10((found + 1e-300) / (csi.seen.noise_var + 1e-300)))
     # The steps still to come add up to about `taken` times this one.
-    return found, step_db > np.maximum(TOLERANCE_DB / np.maximum(taken, 1), LEAST_TOLERANCE_DB)
+    return found, step_db > TOLERANCE_DB / np.maximum(taken, 1)
 
 
 def _remeasure(csi: FittedCsi, due: Array, solution: Solution, power: Array, rises: Array) -> Array:
@@ -136,9 +142,12 @@ def with_estimated_noise(blocks: Blocks, seen: Observation) -> tuple[Csi, Soluti
     estimator, own, power = blocks.estimator, blocks.detector, mean_power(seen.y)
     noise_var = None if estimator is None else estimator.noise_from_pilot(seen.y)
     if noise_var is None:
-        seen = seen._replace(noise_var=_first_guess(blocks, seen, power))
+        guess, first = _first_guess(blocks, seen, power)
+        seen = seen._replace(noise_var=guess)
         if is_fitted(blocks, seen):
-            csi = FittedCsi.of(blocks, seen)
+            csi = first if isinstance(first, FittedCsi) else FittedCsi.of(blocks, seen)
+            if csi is first:
+                csi.assume_noise(np.arange(len(guess)), guess)
             if own.is_deterministic and own.with_iterations(ITERATIONS) and csi.refits:
                 return csi, _with_refits(csi, own, power)
             # Another detector is to be judged on its own fit, and not on EP's.

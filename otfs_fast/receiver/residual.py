@@ -16,8 +16,10 @@ from .csi import Csi, Model
 from .soft_symbols import soft_symbols
 
 # The denoiser's means stand in for the linear step's, which saves a solve, while what is unknown of
-# the symbols has under this many times the noise's power; the second is for joint antennas.
-MOST_UNKNOWN, MOST_UNKNOWN_IF_JOINT = 4.0, 0.01
+# the symbols has under this many times the noise's power. The second is for channels with very
+# unequal modes: joint antennas, and pulses that colour the noise.
+# Written by `python bench/noise_estimate.py shortcut`.
+MOST_UNKNOWN, MOST_UNKNOWN_IF_COUPLED = 4.0, 1.0
 
 
 class Measurement(NamedTuple):
@@ -118,8 +120,12 @@ def measure_noise(csi: Csi, solution: Solution | None) -> Measurement:
     symbol_var = np.sum(variances * counts, axis=(1, 2, 3), dtype=float) / is_data.sum()
 
     is_joint = False if solution.is_joint is None else solution.is_joint
-    most = np.where(is_joint, MOST_UNKNOWN_IF_JOINT, MOST_UNKNOWN) * model.noise_var
-    if (frames := np.flatnonzero(symbol_var * mean_power(model.y) > most)).size:
+    is_coloured = blocks.carrier.shaping is not None and not blocks.carrier.shaping.is_white
+    most = np.where(is_joint | is_coloured, MOST_UNKNOWN_IF_COUPLED, MOST_UNKNOWN) * model.noise_var
+    # One antenna's subcarriers hardly mix, and a solve would pool their very unequal variances.
+    precoder = blocks.carrier.precoder
+    is_mixed = shape[1] > 1 or not (precoder and precoder.is_spectral)
+    if (frames := np.flatnonzero((symbol_var * mean_power(model.y) > most) & is_mixed)).size:
         with csi.part(frames) as part:
             x[frames], used[frames] = _linear_step(part, means[frames], symbol_var[frames], is_data)
     free, left = np.maximum(model.y[0].size - used, 1), residual(model, x, threads)

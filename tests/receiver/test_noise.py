@@ -43,6 +43,12 @@ def test_a_frames_estimate_does_not_depend_on_its_batch(settings):
     assert together[3] == pytest.approx(alone[0], abs=1e-6)
 
 
+@pytest.mark.parametrize(("constellation", "snr_db"), [("qpsk", 10), ("64qam", 20), ("64qam", 30)])
+def test_faded_subcarriers_do_not_bias_it(constellation, snr_db):
+    errors_db, _ = received(snr_db, slice(4), waveform="ofdm", constellation=constellation)
+    assert abs(errors_db).max() < 0.8
+
+
 def test_wrong_decisions_do_not_confirm_too_much_noise():
     pulse = {"waveform": "zak", "pulse": "gaussian-sinc", "constellation": "64qam"}
     errors_db, bit_errors = received(46, M=36, profile="ETU", speed_kmh=3, **pulse)

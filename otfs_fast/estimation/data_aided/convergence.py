@@ -14,8 +14,7 @@ class IterationLimit(NamedTuple):
     tolerance: float
 
 
-# `python bench/data_aided.py limits` finds the error that this adds negligible up to a tolerance
-# of 16. The steps only cap the time.
+# Written by `python bench/data_aided.py limits`. The steps only cap the time.
 USUAL = IterationLimit(8, 4.0)
 TIGHT = IterationLimit(30, 0.01)  # a hundredth of the error is 0.04 dB of it
 # An error of this share of the noise costs 10 log10(1.01) = 0.04 dB, which is given up for time.

@@ -253,7 +253,7 @@ def _check_convergence(estimator: DataAided, plan: _Plan, bits: float) -> None:
     power = float(np.mean(abs(_design(estimator, plan).pilot) ** 2))
     lack = pilots.first_error(plan.framing, plan.reach, plan.n_tx, power) * (2**bits - 1)
     if lack > 1:
-        enough = power * lack / (3 * pilots.FIRST_ERROR)
+        enough = power * lack / ((2**2 - 1) * pilots.FIRST_ERROR)
         check.warn(
             f"a superimposed pilot of {10 * math.log10(power):.1f} dB is too weak for this channel "
             "and constellation, so the estimate will not always converge; raise power_db to "

@@ -24,10 +24,12 @@ from .pilots import random_phases
 from .products import FilterBank, Products, bank_of
 
 MAX_ENTRIES, ENTRIES_AT_ONCE = 2**26, 2**19
-# The waveform is measured on at least this many cells, and this many of each row.
-PROBED_CELLS, PROBED_COLUMNS = 2048, 64
-PROBED_ERRORS = 4
-LEAST_SEEN = 0.01  # of the pilot's power through one function, in the weakest sum of a few
+# The waveform is measured on at least this many cells, this many of each row, and this many
+# errors. A power's deviation is one over the root of its cells: 0.1 dB, and 0.5 dB for a row's.
+PROBED_CELLS, PROBED_COLUMNS, PROBED_ERRORS = 2048, 64, 4
+# It only decides on a warning: the pilot sees some sum of the strongest functions 20 dB worse than
+# another, so that this sum's error is 100 times as large.
+LEAST_SEEN = 0.01
 
 
 class GeneralDesign(NamedTuple):

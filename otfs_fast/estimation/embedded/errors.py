@@ -25,7 +25,7 @@ class Calibration(NamedTuple):
 
 
 # Written by `python bench/estimate_errors.py calibrate 12`.
-CALIBRATION = Calibration(23, 6.4, 0.72)
+CALIBRATION = Calibration(22, 9.2, 0.6)
 
 
 def response_error(

@@ -33,7 +33,8 @@ from .pilot_rows import fit_lags, geometry_of, responses_in
 from .threshold import overlaps_of, strong_cells
 
 # Guard rows beyond the longest delay, for fractional delays, by delay model. The sampled
-# model's hold its interpolator. The continuous pulse has no end, so the fit allows for its tails.
+# model's hold its interpolator. The continuous pulse has no end: they hold its main lobe and
+# first sidelobe, and the fit's model has the rest of its tails.
 SPARE_ROWS = {"sampled": HALF_TAPS, "continuous": 2}
 SETTINGS = {
     "method": Setting(str, "fractional or threshold", tried=("threshold",)),

@@ -26,9 +26,10 @@ def unexplained_energy(excess: Array, noise_var: Array, samples: float, is_open:
     """Of the energy that a fit leaves beyond the noise's, the part that is channel.
 
     A fit that decides the number of paths always misses those that are under its threshold, so
-    less of its residual is put down to noise than for one that is told the number.
+    all of its excess counts. One that is told the number is allowed three standard deviations of
+    the noise's energy.
     """
-    return np.maximum(excess - (0.3 if is_open else 3) * math.sqrt(samples) * noise_var, 0)
+    return np.maximum(excess - (0 if is_open else 3) * math.sqrt(samples) * noise_var, 0)
 
 
 def error_power(

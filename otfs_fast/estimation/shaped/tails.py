@@ -9,10 +9,10 @@ from ..._checks import Array
 from ...modulation.pulses import Pulse
 
 # These two only set the accuracy of a mean and of a sum. Paths are placed at so many points of
-# their range, and tails are summed this many bins further, where a sinc's has 1% of its rest left.
+# their range, and tails are summed this many bins further, which leaves out 4% of a sinc's.
 POINTS, REACH = 18, 128
 # A tail is measured this many bins past the paths' main lobes, or halfway to the last bin read.
-# The model is of the whole pulse, so the place sets only how much a frame's measurement scatters.
+# That is the first bin which the widest main lobe, the Gaussian's, does not reach from the range.
 GAP = 2
 
 

@@ -17,9 +17,11 @@ from .._checks import Array
 
 # The bands that are tried in turn, as the number of tones on each side of the centre.
 HALF_WIDTHS = (1, 2, 3, *range(4, 20, 2), 20, 24, 28, 32, 40, 48, 64, 80, 96, 128, 160)
-# On each side. A band near 0.5 fits noise too, and then strays between the snapshots, so one past
-# the first of these is tried only on a tap whose RMS bandwidth is at least half of it.
-WIDE_BAND, WIDEST_BAND = 0.25, 0.45
+# On each side. A band B absorbs the share 2 B of white noise, and its residual shows the rest. Up
+# to this one, a fit thus hides no more error than it shows. A wider one could stray unseen between
+# the snapshots, so it is tried only where a tap needs it: up to twice the tap's RMS bandwidth,
+# which covers the edge of a flat spectrum (sqrt 3 times) and of Jakes's (sqrt 2 times).
+WIDE_BAND = 1 / 4
 MAX_FITTED = 640  # snapshots: at least 2.5 to a cycle of the widest band
 # A fit's tones may hold this multiple of the snapshots' power. More means that they cancel.
 MAX_POWER = 2.0
@@ -58,7 +60,7 @@ def expand(snapshots: Array, tolerance: float) -> Iterator[Tones]:
     rms_widths = np.sqrt(_energy(np.diff(centred)) / (n * power)) / (2 * np.pi)
     for half_width in HALF_WIDTHS:
         band = half_width / _period(n)
-        if band > WIDEST_BAND or is_done.all():
+        if band >= 1 / 2 or is_done.all():
             break
         is_likely = (rms_widths <= band) & (band <= np.maximum(WIDE_BAND, 2 * rms_widths))
         for shifted, shifts in ((records, 0 * centres), (centred, centres)):

@@ -1,8 +1,10 @@
 """Writes the numbers of otfs_fast/detection/tuning.py: python bench/tuning.py [NAME ...]
 
 From the table's value, each is halved or doubled for as long as that pays on links where it
-matters. It pays if it removes errors for at most a tenth more time, or saves a fifth of the time
-for at most 2% more errors. Errors are of the same frames, with three standard errors against it.
+matters. The loss is the information that the LLRs lack, which counts wrong decisions and wrong
+confidence alike. A move pays if it lowers the loss for at most a tenth more time, or saves a fifth
+of the time for at most 2% more loss. Losses are of the same frames, with three standard errors
+against the move.
 """
 
 import re
@@ -16,6 +18,7 @@ import numpy as np
 from safeguards import ETU, LINKS, PAIR, Guarded
 
 import otfs_fast as of
+from otfs_fast.constellation import labels_to_bits
 from otfs_fast.detection import tuning
 from otfs_fast.simulation.chain import run_batch
 from otfs_fast.simulation.trial import checked_trial
@@ -39,7 +42,13 @@ def taps(longest):
     return of.Fading(np.linspace(0, longest, 5).round() * grid.delay_resolution)
 
 
-USERS = [link(12, 24, users=4, access=name, power_step_db=5) for name in ("delay", "interleaved")]
+USERS = [
+    link(snr_db, 24, users=4, access=name, power_step_db=step, **more)
+    for name in ("delay", "interleaved")
+    for snr_db, step, more in ((10, 0, {}), (18, 7, QAM))
+]
+CELLS = [link(16, 96, **OFDM), link(28, 192, **OFDM, **QAM)]
+LINEAR = {"waveform": "ofdm", "M": 256, "N": 8, "detector": "lmmse"}
 WEAK_ROWS, SEAM = [LINKS["WEAK_ROWS"]], [LINKS["SEAM"]]
 # As in safeguards.py, or a function of the present value.
 MATTERS_ON = {
@@ -58,15 +67,12 @@ MATTERS_ON = {
         link(17, 32, **ETU, **PAIR, **QAM, correlation=name) for name in ("low", "medium")
     ],
     "solve_error": [link(12, 64), link(26, 32, constellation="64qam", prefix="rcp")],
-    "cell_strictness": [link(28, 48, **OFDM, **QAM)],
-    **dict.fromkeys(
-        ("block_width", "block_growth"), (link(28, 48, **OFDM, **QAM), link(16, 48, **OFDM))
-    ),
-    "narrowest_block": [link(16, 24, **OFDM, **QAM, iterations=1)],
-    "widest_block": [link(36, 4, waveform="ofdm", M=256, N=8, constellation="64qam", iterations=1)],
+    **dict.fromkeys(("cell_strictness", "block_width", "block_growth"), CELLS),
+    "narrowest_block": [link(18, 16, **LINEAR, **QAM)],
+    "widest_block": [link(36, 16, **LINEAR, constellation="64qam")],
     "weak_isi": [link(snr, 3, **OFDM | {"M": 32}, prefix_length=0) for snr in (10, 16, 22)],
     "known_overlap": [link(12, 32, **ETU, estimator=name) for name in ("embedded", "data-aided")],
-    **dict.fromkeys(("headroom", "nearly_known", "probe_error", "users_leniency"), USERS),
+    **dict.fromkeys(("headroom", "probe_error", "users_leniency"), USERS),
     "least_noise": [LINKS["NOISE_FLOOR"]],
     "stragglers": [LINKS["STRAGGLERS"]],
     "haste": [link(12, 64), link(19, 64, **QAM), link(26, 32, constellation="64qam")],
@@ -77,19 +83,33 @@ MATTERS_ON = {
 }
 
 
+def llrs_and_bits(numbers, preset, settings, snr_db, frames, share):
+    iterations = 1 if settings.get("detector") == "lmmse" else of.EP().iterations
+    detector = Guarded(iterations, noise_share=share, tuning=numbers)
+    made = of.preset(preset, **settings)
+    if isinstance(made, of.Uplink):
+        made = replace(made, link=replace(made.link, detector=detector))
+        data = of.Dataset(made, snr_db, frames, seed=2)[:]
+        paths = of.Paths(data["gains"], data["delays"], data["dopplers"])
+        given = {"y": data["y"], "paths": paths, "noise_var": data["noise_var"]}
+        return made.receive(**given, threads=1).llr, data["bits"]
+    batch = run_batch(checked_trial(replace(made, detector=detector), snr_db, 2, False), 0, frames)
+    bits = labels_to_bits(batch.frames.payload.labels, made.constellation.bits_per_symbol)
+    return batch.output.detected.results[0].llr, bits
+
+
 def measured(links, numbers):
-    """Each frame's errors, and the time of all."""
-    errors, seconds = [], 0
-    for preset, settings, snr_db, frames, share in links:
-        detector = Guarded(noise_share=share, tuning=numbers)
-        trial = checked_trial(
-            replace(of.preset(preset, **settings), detector=detector), snr_db, 2, False
-        )
-        run_batch(trial, 0, 1)  # fills the caches
-        start = time.process_time()
-        errors.append(np.ravel(run_batch(trial, 0, frames).errors))
-        seconds += time.process_time() - start
-    return np.concatenate(errors), seconds
+    """Each frame's loss in nats, and the time of all: the shorter of two runs of each link."""
+    losses, seconds = [], 0
+    for one in links:
+        times = []
+        for _ in range(2):
+            start = time.process_time()
+            llr, bits = llrs_and_bits(numbers, *one)
+            times.append(time.process_time() - start)
+        losses.append(np.logaddexp(0, (2.0 * bits - 1) * llr.reshape(bits.shape)).sum(axis=1))
+        seconds += min(times)
+    return np.concatenate(losses), seconds
 
 
 def pays(old, new):
@@ -107,8 +127,8 @@ def tuned(name, numbers):
         options = [numbers._replace(**{name: value * factor}) for factor in (0.5, 2)]
         old, *new = (measured(links, one) for one in (numbers, *options))
         print(
-            f"{name} = {value:g}: {old[0].sum()} errors; halved and doubled,",
-            " and ".join(f"{one[0].sum()} in {one[1] / old[1]:.2f} of the time" for one in new),
+            f"{name} = {value:g}: a loss of {old[0].sum():.0f}; halved and doubled,",
+            " and ".join(f"{one[0].sum():.0f} in {one[1] / old[1]:.2f} of the time" for one in new),
             flush=True,
         )
         if not (

@@ -26,7 +26,7 @@ MODEL_ERROR = 1e-3
 # The most that the kernels let the signal be above white noise, in single precision.
 WIDEST_RANGE = 1e5
 # A gain for each cell takes 17 solves an iteration, of some tens of products each. Up to this many
-# cells, building the matrix takes fewer.
+# cells, building the matrix takes fewer, and it is exact.
 FEW_CELLS = 1024
 
 

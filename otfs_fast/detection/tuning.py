@@ -44,8 +44,6 @@ class Tuning(NamedTuple):
     # For users on their own cells; see data_cells.hpp. A strong user's SNR counts as at most
     # `headroom` times its constellation's size, until its symbols are nearly known.
     headroom: float = 16
-    # A user is nearly known once the noise over its variance is this many times its gain.
-    nearly_known: float = 4
     # The squared error of a probe's solve for each cell, and the factor on `solve_error`.
     probe_error: float = 0.2
     users_leniency: float = 3

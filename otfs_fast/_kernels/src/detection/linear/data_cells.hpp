@@ -118,14 +118,15 @@ template <class T> class DataCells {
     }
 
     // One solve serves several streams, if their probes are scaled so that none drowns another.
-    // The streams that are nearly known need the small explained share, and so go on their own.
+    // Each measures the smaller of its two shares, which keeps its digits. With a ridge above its
+    // gain, a stream is nearly known and that is the explained one, so those go on their own.
     void probe_streams(Shares *shares, bool are_nearly_known) {
         Gradients<T> &gradients = step.gradients;
         const Tuning &tuning = step.job.tuning;
         double scales[MAX_ANTENNAS], fewest = INFINITY;
         for (Index t = 0; t < n_tx; t++) {
             const double ridge = system.ridges[t * system.plane][0], gain = system.stream_gains[t];
-            const bool is_probed = (ridge > tuning.nearly_known * gain) == are_nearly_known;
+            const bool is_probed = (ridge > gain) == are_nearly_known;
             scales[t] = !is_probed         ? 0
                         : are_nearly_known ? (gain + ridge) / sqrt(gain + 1e-12 * ridge)
                                            : sqrt(gain + ridge);

@@ -199,13 +199,14 @@ template <class T> class DataCells {
         double information = 0;
         Gradients<T> &gradients = step.gradients;
         const Index bytes = system.size * sizeof(C);
-        project(gradients.residual), memcpy(right_side, gradients.residual, bytes);
+        project(gradients.residual);
+        if (!overlaps) memcpy(right_side, gradients.residual, bytes);
         for (Index t = 0; t < n_tx; t++) {
             if (mask.count(t) && !overlaps) probe_alone(t, shares[t]);
             information += shares[t].unexplained * shares[t].explained * mask.count(t);
         }
         if (overlaps && !step.is_precise) tolerance *= step.job.tuning.users_leniency;
-        memcpy(gradients.residual, right_side, bytes);
+        if (!overlaps) memcpy(gradients.residual, right_side, bytes);
         return gradients.solve(*this, tolerance * information, 0, step.worker);
     }
 

@@ -245,8 +245,9 @@ def frozen_copy(array: Array) -> Array:
 def common_shape(**shapes: Shape) -> Shape:
     """The shape that all broadcast to."""
     distinct = set(shapes.values()) - {()}
-    if len(distinct) <= 1:
-        return distinct.pop() if distinct else ()
+    longest = max(distinct, key=len, default=())
+    if len(distinct) <= 1 or all(longest[-len(shape) :] == shape for shape in distinct):
+        return longest  # the usual, and quick
     try:
         return np.broadcast_shapes(*distinct)
     except ValueError:

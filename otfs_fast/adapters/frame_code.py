@@ -158,7 +158,7 @@ class FrameCode:
             by_word = is_valid.astype(bool, copy=False).reshape(*batch, self.words)
             is_valid = by_word.all(axis=-1) if self.words > 1 else by_word[..., 0][()]
         if with_llr is None:
-            with_llr = is_valid is None or np.count_nonzero(is_valid) < frames
+            with_llr = is_valid is None or bool(np.count_nonzero(is_valid) < frames)
         posterior = getattr(out, "llr", None) if with_llr else None
         if posterior is not None:
             posterior = self._by_frame("the decoder's llr", posterior, frames, self.code.n)

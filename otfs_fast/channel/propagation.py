@@ -186,7 +186,7 @@ def at_own_rate(paths: PathArrays, carrier: Carrier) -> PathArrays:
 
 def has_integer_delays(paths: PathArrays) -> Array:
     """For each frame."""
-    return np.logical_and.reduce(paths.delays == np.rint(paths.delays), axis=-1)
+    return (paths.delays == np.rint(paths.delays)).all(axis=-1)
 
 
 def propagate_streams(

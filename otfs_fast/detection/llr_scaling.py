@@ -31,5 +31,6 @@ def scaled(llr: Array, slopes: Array) -> Array:
     stay as they are, and so do all on a flat channel. No decision changes.
     """
     slopes = np.maximum(slopes, 1e-12).astype(llr.dtype)
-    slopes = slopes.repeat(llr.shape[1] // slopes.shape[1], axis=1)
+    if slopes.shape[1] > 1:
+        slopes = slopes.repeat(llr.shape[1] // slopes.shape[1], axis=1)
     return np.arcsinh(llr * slopes) / slopes

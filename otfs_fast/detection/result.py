@@ -109,12 +109,17 @@ class SoftDetection(Detection):
 
     def _of_groups(self, values: Array) -> Array:
         """Values of runs of cells, as runs of data cells."""
-        return values if self._layout is None else self._of_data(self.solution.per_cell(values))
+        is_plain = self._layout is None or values.shape[1] == 1
+        return values if is_plain else self._of_data(self.solution.per_cell(values))
 
     @lazy
     def _evidence(self) -> Array:
         solution, constellation = self.solution, self._constellation
-        estimates, precisions = map(self._of_data, (solution.estimates, solution.cell_precisions()))
+        estimates, by_group = (
+            self._of_data(solution.estimates),
+            self._of_groups(solution.precisions),
+        )
+        precisions = by_group.repeat(estimates.shape[1] // by_group.shape[1], axis=1)
         is_data = None if self._layout is None else self._layout.is_data
         prior = self._data_prior
         llr = soft_bits(constellation, estimates, precisions, prior, self._threads, is_data)

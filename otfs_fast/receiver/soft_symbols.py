@@ -32,7 +32,7 @@ def soft_symbols(
         llr = joint + (0 if llr is None else llr.reshape(frames, -1))
         precisions = precisions * ~solution.is_joint[:, None]
     estimates, precisions = (one.reshape(frames, n_tx, -1) for one in (estimates, precisions))
-    if own.stream_points is None and (is_data == is_data[0]).all():
+    if own.stream_points is None and (n_tx == 1 or (is_data == is_data[0]).all()):
         return _of_alike_streams(estimates, precisions, llr, own, is_data[0], by_cell, threads)
     ends = own.bits * np.cumsum(is_data.sum(axis=(1, 2)))
     parts = [

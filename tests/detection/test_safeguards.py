@@ -84,3 +84,14 @@ def test_every_tuned_number_has_links_and_its_place_in_the_kernels():
         pytest.skip("a wheel has no kernel sources")
     fields = re.findall(r"\w+", re.search(r"double ([^;]*);\s*} Tuning", header.read_text())[1])
     assert tuple(fields) == Tuning._fields[-len(fields) :]
+
+
+def test_a_frame_whose_variance_is_corrected_stops_at_its_fixed_point():
+    """Told half the noise, EP corrects every iteration's variance, which is no movement."""
+    link = of.preset("eva-realistic", M=64, N=16)
+    paths, rng = link.fading.draw(8, rng=1), np.random.default_rng(1)
+    H, qpsk = link.channel(paths), link.constellation
+    y = of.awgn(H.apply(rng.choice(qpsk.points, (8, 64, 16))), 0.03, rng=2)
+    stopped, endless = (of.EP(tolerance=t).detect(y, H, 0.015, qpsk) for t in (1e-5, 0))
+    assert np.median(stopped.iterations) < 10
+    assert np.array_equal(stopped.bits, endless.bits)

@@ -112,6 +112,9 @@ STEPS: tuple[tuple[str | None, Callable[[Problem, Schedule], Any], Step], ...] =
 
 
 def equalize(problem: Problem, schedule: Schedule, first_row: int = 0) -> Solution:
+    if problem.operator.sent_shape[0] > 1 and not problem.are_streams_apart:
+        # A weak stream is uncertain, and yet hardly moves, while a strong one is being cancelled.
+        schedule = schedule._replace(tuning=schedule.tuning._replace(haste=0))
     for row, (form, suits, step) in enumerate(STEPS[first_row:], first_row):
         if form and (problem.noise is not None or getattr(problem.operator, form) is None):
             continue

@@ -159,6 +159,12 @@ def test_a_far_stronger_user_leaves_the_weak_ones_llrs_as_they_are_alone(simd, w
     assert beside == pytest.approx(alone, rel=0.02)
 
 
+def test_ep_goes_on_until_a_far_stronger_user_is_cancelled():
+    ups = (of.Uplink(small(M=64), [of.User(), of.User(power_db=db)]) for db in (20, -100))
+    beside, alone = (point_of(up, 8, 16).users[0].bit_errors for up in ups)
+    assert beside < 1.1 * alone
+
+
 def test_a_user_alone_takes_the_other_for_noise():
     link = of.Link(GRID, detector="lmmse", waveform=of.OTFS(GRID, "cp", 0))
     up = of.Uplink(

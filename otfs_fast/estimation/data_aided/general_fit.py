@@ -298,6 +298,8 @@ class GeneralFit(BemFit):
 
         # The unknown parts of streams that the channel cannot tell apart cancel in the residual.
         seen = interference - measured()[1] if can_cancel else interference
+        # If they leave less than the noise does, they have followed it, and earn no more weight.
+        seen = np.where(seen > noise, seen, interference)
         # What the last fit left unexplained counts as noise, or wrong decisions would be fitted.
         earlier = state.excess / unit
         weights = 1 / (

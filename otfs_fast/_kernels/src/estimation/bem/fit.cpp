@@ -340,10 +340,10 @@ template <class T> class Fit {
         // Their unknown parts then cancel, which must not be taken for a weak channel.
         const Residual at_first = is_warm && n_tx > 1 ? measure_residual() : Residual{};
         shows_magnitudes = by_cell && !at_first.cancelled;
+        // If they leave less than the noise does, they have followed it, and earn no more weight.
+        const double seen = at_first.interference - at_first.cancelled;
         if (!by_cell)
-            set_row_weights(earlier_excess, at_first.cancelled
-                                                ? 1 - at_first.cancelled / at_first.interference
-                                                : 1);
+            set_row_weights(earlier_excess, seen > noise ? seen / at_first.interference : 1);
         descend(sent, earlier_excess);
 
         const auto [interference, excess, cancelled] = measure_residual();

@@ -8,11 +8,13 @@ DOMAINS: dict[str, int]
 
 def fit(
     design: Any,
+    senders: Any,
     received: _Array,
     noise_var: _Array,
     symbols: Any,
     state: Any,
     cleaned: _Array | None,
+    residuals: _Array,
     *,
     steps: int,
     tolerance: float,

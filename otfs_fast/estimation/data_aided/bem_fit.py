@@ -87,6 +87,12 @@ class PlacedPilot(NamedTuple):
     is_data: Array
     is_removed: bool
 
+    @property
+    def is_under_data(self) -> bool:
+        """Whether most of its energy is in the data's cells."""
+        energies = abs(self.known) ** 2
+        return bool(np.sum(energies * self.is_data) > energies.sum() / 2)
+
 
 @dataclass(eq=False)
 class BemFit(ABC):
@@ -97,7 +103,7 @@ class BemFit(ABC):
         shift: The middle of the Doppler range, in cycles per sample.
         y: `(frames, n_rx, rows, N)`.
         misfit_shares: Of each excess, what the channel's error may have left.
-        first_error: That of the fit to the pilot alone, by frame, if the data lie on the pilot.
+        first_error: That of the fit to the pilot alone, by frame.
     """
 
     design: Any
@@ -195,13 +201,17 @@ class BemFit(ABC):
         """Whether most of a frame's excess comes from symbols that are sure, and wrong."""
         return _over_antennas(self.state.excess * (1 - 2 * self.misfit_shares)) > 0
 
-    def _hidden_error(self) -> Array:
-        """The most of the pilot's error that unsure streams can have absorbed.
+    def _may_hide_an_error(self, least: Array) -> bool:
+        """Whether unsure streams have room for `least`, and the pilot left an error that matters.
 
-        Their variances allow them this much power that the residual does not show.
+        That room is the power of their variances that the residual does not show. A pilot with
+        cells of its own exposes what they absorbed, but only by the time that the fit converges.
         """
-        first = 0.0 if self.first_error is None else self.first_error
-        return np.minimum(first, _over_antennas(self.state.cancelled))
+        has_room = _over_antennas(self.state.cancelled) > least
+        if self.first_error is None or not has_room.any():
+            return False
+        is_open = self.has_not_converged() | self.pilot.is_under_data
+        return bool(np.any(has_room & is_open & (self.first_error > 2 * self._noise)))
 
     def concluded(self, *, is_final: bool = False) -> ChannelEstimate:
         """For a detector of the frames as they came. It warns if they do not fit the model."""
@@ -221,10 +231,10 @@ class BemFit(ABC):
                 "in some frames DataAided did not converge, so its error outweighs the noise; "
                 "use a stronger pilot, a smaller constellation, or a code with turbo_passes"
             )
-        if is_final and (self._hidden_error() > 4 * least).any():
+        if is_final and self._may_hide_an_error(4 * least):
             check.warn(
                 "in some frames the streams stay mixed, and decisions on them can confirm a wrong "
                 "channel, so error_var may be too low; use a stronger pilot, more receive "
-                "antennas, or a code with turbo_passes"
+                "antennas, more refits, or turbo_passes"
             )
         return ChannelEstimate(self.paths, self.error_var)

@@ -119,7 +119,7 @@ def _from_scratch(blocks: Blocks, seen: Observation, power: Array) -> Array:
     leave errors that confirm it. Those are uneven, so the next round is told the even part.
     """
     told, (total, error) = seen.noise_var.copy(), np.zeros((2, len(power)))
-    frames, least_even = np.arange(len(power)), np.full(len(power), np.inf)
+    frames, (least_even, least_total) = np.arange(len(power)), np.full((2, len(power)), np.inf)
     is_uneven = np.zeros(len(power), bool)
     for _ in range(MAX_ROUNDS):
         csi = acquired(blocks, seen._replace(noise_var=told.copy()).of(frames))
@@ -131,6 +131,9 @@ def _from_scratch(blocks: Blocks, seen: Observation, power: Array) -> Array:
         is_left = np.where(is_uneven[frames], even < told[frames] / 2, has_moved)
         told[frames] = np.minimum(total[frames], even)
         least_even[frames] = np.minimum(least_even[frames], even)
+        # Decided symbols that leave more than an earlier round's did are the less likely ones.
+        decided = frames[is_uneven[frames]]
+        total[decided] = least_total[decided] = np.minimum(least_total, total)[decided]
         if not (frames := frames[is_left]).size:
             break
     # What stays uneven is interference, and counts, unless the estimate's error can account for it.

@@ -67,3 +67,13 @@ def test_an_interferer_on_one_frequency_counts_as_noise():
     paths = of.Paths(data["gains"], data["delays"], data["dopplers"])
     found = link.receive(data["samples"] + tone, paths=paths, threads=1).noise_var
     assert found == pytest.approx(1e-4 + 0.03**2, rel=0.2)
+
+
+def test_a_round_whose_detection_goes_astray_does_not_set_it():
+    pulse = {"waveform": "zak", "pulse": "gaussian", "alpha": 0.8, "constellation": "64qam"}
+    frame = {"M": 48, "N": 8, "subcarrier_spacing": 30e3, "speed_kmh": 3, "rx_antennas": 2}
+    link = of.preset("eva-realistic", **pulse, **frame)
+    data = of.Dataset(link, 46, 8, seed=1)[7:]
+    paths = of.Paths(data["gains"], data["delays"], data["dopplers"])
+    out = link.receive(data["samples"], paths=paths, threads=1)
+    assert out.noise_var < 4 * data["noise_var"]

@@ -100,6 +100,11 @@ def test_a_read_off_estimate_counts_the_tails_of_paths_on_the_grid():
     assert 0.5 < stated_over_true(link, 36) < 2
 
 
+def test_a_read_off_estimate_counts_the_faint_tails_of_paths_near_the_grid():
+    link = small(32, 8, "EPA", 3, waveform="zak", pulse="rrc", rolloff=0.1, estimator="read-off")
+    assert 0.5 < stated_over_true(link, 36) < 2
+
+
 PAIRS = {"tx_antennas": 2, "rx_antennas": 2, "constellation": "64qam", "subcarrier_spacing": 30e3}
 
 

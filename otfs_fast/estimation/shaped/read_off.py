@@ -43,7 +43,7 @@ MAX_SLOPES = 4096
 class _Design(NamedTuple):
     """The pilot as a frame, the cells left to the data, and the bins that are read.
 
-    `shares` is the most of the data's power that disturbs the taps at each delay.
+    `shares` is the least and the most of the data's power that disturbs the taps at each delay.
     """
 
     frame: Array
@@ -154,9 +154,10 @@ class ReadOff:
         noise = check.variance_per_frame(noise_var, batch)[:, None]
         received_power = np.mean(abs(streams.astype(complex)) ** 2, axis=1, keepdims=True)
         power = np.maximum(received_power - noise, 0) / (is_data.mean() + energy / grid.size)
-        variances = (noise + power * shares) / energy
+        least, variances = (noise + power * shares[:, None]) / energy
         is_dropped = abs(taps) ** 2 <= self.threshold**2 * variances[..., None]
-        energies = abs(taps) ** 2 - variances[..., None]  # less what noise and data add to them
+        # Taking out the most that data can add would hide the tails of paths near the grid.
+        energies = abs(taps) ** 2 - least[..., None]
         missed = missed_power(energies, is_dropped, *_tails(self, carrier, spread))
         taps[is_dropped] = 0
         # What is left of a spread pilot lies on the data too.
@@ -222,5 +223,5 @@ def _design(estimator: ReadOff, wave: ZakOTFS, delay: int, doppler: int) -> _Des
     )
     frame = check.frozen_copy(frame * math.sqrt(energy) / np.linalg.norm(frame))
     delays = np.arange(-margin, delay + margin + 1)
-    shares = data_shares(wave.pulses[0], delay, is_data).max(axis=0)[(M // 2 + delays) % M]
-    return _Design(frame, is_data, delays, dopplers, shares)
+    shares = data_shares(wave.pulses[0], delay, is_data)[:, (M // 2 + delays) % M]
+    return _Design(frame, is_data, delays, dopplers, np.array([shares.min(0), shares.max(0)]))

@@ -156,7 +156,7 @@ class FrameCode:
         if is_valid is not None:
             is_valid = self._by_frame("the decoder's is_valid", is_valid, frames, 1)
             by_word = is_valid.astype(bool, copy=False).reshape(*batch, self.words)
-            is_valid = by_word.all(axis=-1) if self.words > 1 else by_word[..., 0][()]
+            is_valid = by_word.all(axis=-1)
         if with_llr is None:
             with_llr = is_valid is None or bool(np.count_nonzero(is_valid) < frames)
         posterior = getattr(out, "llr", None) if with_llr else None

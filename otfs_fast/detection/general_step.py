@@ -18,7 +18,7 @@ from ..operators.plans import EXACT
 from .matrix_step import matrix_step
 from .problem import Problem
 from .solution import Solution
-from .steps import Schedule, for_load, in_groups, is_iterated, joint_room_for, room_for
+from .steps import Schedule, Step, for_load, in_groups, is_iterated, joint_room_for, room_for
 from .survey import PER_CELL, Probing, probing_for, runs_of_cells
 
 # EP's products may be wrong by this share of the noise, which costs 0.004 dB.
@@ -100,27 +100,27 @@ def _by_cell_gains(problem: Problem, schedule: Schedule) -> Solution:
     return _run(slots, schedule, joint_room_for(problem, schedule, n_tx), channel, colour, is_tall)
 
 
-def _whitened(problem: Problem, schedule: Schedule) -> Solution:
-    """In double precision, with whole products, and with the noise's colour taken out first.
-
-    A matched filter's nulls are in the signal too, so `H V H^H + G` has the square of their depth.
-    No preconditioner on slots can follow that, since a slot's edges leak into the nulls.
-    """
-
+def _in_double_precision(step: Step, problem: Problem, schedule: Schedule) -> Solution:
     def cast(values: Any, real: Any) -> Any:
         types = {"f": real, "c": np.result_type(real, np.complex64)}
         return None if values is None else values.astype(types.get(values.dtype.kind, values.dtype))
 
+    names = "y", "prior", "earlier_estimates", "earlier_precisions"
+    wide = replace(problem, **{name: cast(getattr(problem, name), float) for name in names})
+    return Solution._make(cast(values, problem.y.real.dtype) for values in step(wide, schedule))
+
+
+def _whitened(problem: Problem, schedule: Schedule) -> Solution:
+    """With whole products, and with the noise's colour taken out first.
+
+    A matched filter's nulls are in the signal too, so `H V H^H + G` has the square of their depth.
+    No preconditioner on slots can follow that, since a slot's edges leak into the nulls.
+    """
     assert problem.noise is not None
-    names, whitener = (
-        ("y", "prior", "earlier_estimates", "earlier_precisions"),
-        problem.noise.whitening_filter(),
-    )
-    wide = {name: cast(getattr(problem, name), float) for name in names}
-    wide["y"] = whitener.forward(wide["y"], problem.threads)
-    white = replace(problem, operator=Product(whitener, problem.operator), noise=None, **wide)
-    found = _with_its_noise(white, schedule._replace(tuning=schedule.tuning._replace(most_error=0)))
-    return Solution._make(cast(values, problem.y.real.dtype) for values in found)
+    whitener = problem.noise.whitening_filter()
+    y, operator = whitener.forward(problem.y, problem.threads), Product(whitener, problem.operator)
+    white = replace(problem, y=y, operator=operator, noise=None)
+    return _with_its_noise(white, schedule._replace(tuning=schedule.tuning._replace(most_error=0)))
 
 
 def _by_probes(problem: Problem, schedule: Schedule, runs: Any) -> Solution:
@@ -153,8 +153,21 @@ def _with_its_noise(problem: Problem, schedule: Schedule) -> Solution:
     )
 
 
+def _probes_a_singular_precision(problem: Problem, schedule: Schedule) -> bool:
+    """Whether EP must measure the joint precision of more streams than there are antennas.
+
+    Known cells call for probes. Streams on nearly one channel, as a downlink's estimated ones are,
+    leave that matrix a null, which single precision loses. The residuals then contradict it.
+    """
+    is_overloaded = problem.operator.sent_shape[0] > problem.operator.received_shape[0]
+    is_probed = problem.is_data is not None and not problem.are_streams_apart
+    return is_overloaded and is_probed and is_iterated(problem, schedule)
+
+
 def general_step(problem: Problem, schedule: Schedule) -> Solution:
     def solve(part: Problem, whitens: bool) -> Solution:
-        return (_whitened if whitens else _with_its_noise)(part, schedule)
+        if whitens or _probes_a_singular_precision(part, schedule):
+            return _in_double_precision(_whitened if whitens else _with_its_noise, part, schedule)
+        return _with_its_noise(part, schedule)
 
     return in_groups(problem, _has_deep_nulls(problem), solve)

@@ -372,3 +372,9 @@ def test_a_path_loss_weakens_only_what_its_user_hears(beamformer):
     np.testing.assert_allclose(abs(gains).ravel(), [1, 10**-0.4], rtol=1e-6)
     with pytest.raises(ValueError, match="path_loss_db must be 0 in an uplink, got 8"):
         of.Uplink(of.Link(grid), users)
+
+
+def test_a_near_users_errors_vanish_with_the_noise_on_an_estimated_channel():
+    link = of.preset("eva-realistic", M=32, N=14, speed_kmh=30, estimator="data-aided")
+    down = of.Downlink(link, [of.User(power_db=-10), of.User(path_loss_db=10)])
+    assert of.simulate(down, 40, frames=12, seed=1, threads=1).points[0].bit_errors == 0

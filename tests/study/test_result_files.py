@@ -43,7 +43,16 @@ def test_a_file_of_format_1_opens_and_resumes(data):
     ]
     scenario = {**of.read_scenario(data / "scenario.toml"), "stop": of.Stop(frames=30)}
     with pytest.warns(of.OtfsWarning, match="revision 1"):
-        assert of.simulate(**scenario, resume=stored).points == of.simulate(**scenario).points
+        resumed = of.simulate(**scenario, resume=stored).points
+    whole, start = (of.simulate(**scenario | {"stop": of.Stop(frames=n)}).points for n in (30, 20))
+    assert resumed[:2] == whole[:2]
+    # EP has been revised since, so its stored frames keep their counts and the next are added.
+    for count in ("bits", "bit_errors", "frame_errors"):
+        kept, both, fresh, first = (
+            np.array([getattr(one, count) for one in points])
+            for points in (stored.points, resumed, whole, start)
+        )
+        np.testing.assert_array_equal(both, kept + fresh - first)
 
 
 def test_running_again_extends(tmp_path):

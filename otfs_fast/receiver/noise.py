@@ -145,6 +145,12 @@ def with_estimated_noise(blocks: Blocks, seen: Observation) -> tuple[Csi, Soluti
     estimator, own, power = blocks.estimator, blocks.detector, mean_power(seen.y)
     noise_var = None if estimator is None else estimator.noise_from_pilot(seen.y)
     if noise_var is None:
+        if np.count_nonzero(blocks.is_data) > seen.y[0].size:
+            check.warn(
+                "a frame has more symbols than received values, so symbols that stay unsure can "
+                "absorb the noise or pass for it, and its estimate may be far off; give noise_var, "
+                "or leave estimate_noise out"
+            )
         guess, first = _first_guess(blocks, seen, power)
         seen = seen._replace(noise_var=guess)
         if is_fitted(blocks, seen):

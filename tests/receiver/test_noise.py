@@ -77,3 +77,8 @@ def test_a_round_whose_detection_goes_astray_does_not_set_it():
     paths = of.Paths(data["gains"], data["delays"], data["dopplers"])
     out = link.receive(data["samples"], paths=paths, threads=1)
     assert out.noise_var < 4 * data["noise_var"]
+
+
+def test_more_symbols_than_received_values_get_a_warning():
+    with pytest.warns(of.OtfsWarning, match="more symbols than received values"):
+        received(20, slice(1), M=16, N=8, tx_antennas=2)

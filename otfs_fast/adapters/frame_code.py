@@ -24,10 +24,10 @@ def _permutations(size: int) -> tuple[Array, Array]:
     return order, np.argsort(order)
 
 
-@lru_cache(maxsize=16)
-def _scrambler(size: int, is_on: bool) -> tuple[Array, Array]:
+@lru_cache(maxsize=32)
+def _scrambler(size: int, is_on: bool, user: int) -> tuple[Array, Array]:
     """As bits, and as the signs of their LLRs."""
-    bits = Streams(derive_key(0, SCRAMBLER)).bits(1, size)[0] * is_on
+    bits = Streams(derive_key(0, SCRAMBLER), user).bits(1, size)[0] * is_on
     return bits, 1 - 2 * bits.astype(np.float32)
 
 
@@ -37,12 +37,14 @@ class FrameCode:
 
     If the code has already sorted its bits for symbols of this size, whole symbols are
     interleaved; otherwise single bits. Unless it `is_scrambled`, the words stay as they are.
+    Each `user` has its own scrambler, or a stronger user's word would pass this one's checks.
     """
 
     code: Any
     n: int
     bits_per_symbol: int
     is_scrambled: bool = True
+    user: int = 0
 
     def __post_init__(self) -> None:
         if isinstance(self.code, type) or not isinstance(self.code, Code):
@@ -98,7 +100,7 @@ class FrameCode:
         words = self._call(self.code.encode, rows, self.code.k, threads)
         words = as_bits(name, self._by_frame(name, words, len(rows), self.code.n))
         sent = self._permuted(self._padded(words, 0), inverse=False)
-        sent ^= _scrambler(self.n, self.is_scrambled)[0]
+        sent ^= _scrambler(self.n, self.is_scrambled, self.user)[0]
         return sent.reshape(*array.shape[:-1], self.n)
 
     @cached_property
@@ -114,7 +116,9 @@ class FrameCode:
         return replace(self.code, rv=rv) if self._has_versions and self.code.rv != rv else self.code
 
     def _ordered(self, llr: Array) -> Array:
-        return self._permuted(llr * _scrambler(self.n, self.is_scrambled)[1], inverse=True)
+        return self._permuted(
+            llr * _scrambler(self.n, self.is_scrambled, self.user)[1], inverse=True
+        )
 
     def _by_word(self, ordered: Array) -> Array:
         shape = len(ordered), self.words, self.code.n
@@ -167,6 +171,6 @@ class FrameCode:
                 spare = slice(self.words * self.code.n, None)
                 posterior = np.hstack([posterior[:, : spare.start], ordered[:, spare]])
             posterior = self._permuted(posterior, inverse=False)
-            signs = _scrambler(self.n, self.is_scrambled)[1]
+            signs = _scrambler(self.n, self.is_scrambled, self.user)[1]
             posterior = np.multiply(posterior, signs, out=posterior).reshape(array.shape)
         return Decoding(bits.reshape(*batch, self.k), posterior, is_valid)

@@ -378,3 +378,9 @@ def test_a_near_users_errors_vanish_with_the_noise_on_an_estimated_channel():
     link = of.preset("eva-realistic", M=32, N=14, speed_kmh=30, estimator="data-aided")
     down = of.Downlink(link, [of.User(power_db=-10), of.User(path_loss_db=10)])
     assert of.simulate(down, 40, frames=12, seed=1, threads=1).points[0].bit_errors == 0
+
+
+def test_a_strong_users_word_does_not_pass_for_a_weak_ones():
+    link = of.preset("eva-coded", M=32, N=14, speed_kmh=3, detector="lmmse")
+    down = of.Downlink(link, [of.User(power_db=-10), of.User()])
+    assert of.simulate(down, 30, frames=4, threads=1).points[0].bit_errors == 0

@@ -78,7 +78,7 @@ class UsersBlocks(Blocks):
             cells = np.arange(ends[streams.start], ends[streams.stop])
             width, first = constellation.bits_per_symbol, each[-1].message.stop if each else 0
             places = (widest * cells[:, None] + np.arange(width)).ravel()
-            fitted = None if code is None else FrameCode(code, places.size, width)
+            fitted = None if code is None else FrameCode(code, places.size, width, user=len(each))
             count = places.size if fitted is None else fitted.k
             each.append(UserBits(fitted, places, slice(first, first + count)))
         return tuple(each)

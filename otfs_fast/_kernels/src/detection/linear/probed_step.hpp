@@ -19,7 +19,7 @@ template <class T> class ProbedStep : GeneralSystem<T> {
     Cx<T> *probes, *images, *matched;
     T *priors, *weights;          // S, and the preconditioner for each real number of a frame
     double *gains, *clear_gains;  // the second are those with all other symbols known
-    bool is_solved;
+    bool is_solved = true;
 
     bool is_data(Index cell) const { return !job.problem.is_data || job.problem.is_data[cell]; }
     Cx<T> *image(Index k) const { return images + k * received_size * W; }

@@ -47,7 +47,8 @@ def errors(link, snr_db, frames):
     estimate = batch.output.estimate
     x = batch.frames.x[:, 0] * (True if link.layout is None else link.layout.is_data)
     true, found = (
-        link.channel(p[:, 0, 0]).apply(x, threads=1) for p in (batch.frames.capture.paths, estimate.paths)
+        link.channel(p[:, 0, 0]).apply(x, threads=1)
+        for p in (batch.frames.capture.paths, estimate.paths)
     )
     return np.sum(abs(true - found) ** 2) / np.sum(abs(x) ** 2), np.mean(estimate.error_var)
 

@@ -10,6 +10,7 @@ from .._checks import Array
 from ..adapters.blocks import Blocks
 from ..adapters.detector import DetectorAdapter
 from ..detection.ep import EP
+from ..detection.lmmse import LMMSE
 from ..detection.solution import Solution
 from ..estimation.data_aided.convergence import NEGLIGIBLE
 from .csi import Csi, Observation
@@ -110,6 +111,11 @@ def _with_refits(csi: FittedCsi, full: DetectorAdapter, power: Array) -> Solutio
     return start
 
 
+def _unknown_share(csi: Csi) -> Array:
+    """Of the symbols' power, after LMMSE. EP starts there, so its wrong decisions leave no more."""
+    return measure_noise(csi, csi.detect(DetectorAdapter(LMMSE())).solution).symbol_var
+
+
 @check.holding_warnings()
 def _from_scratch(blocks: Blocks, seen: Observation, power: Array) -> Array:
     """The channel is given, or each round estimates it from the pilot again.
@@ -127,17 +133,24 @@ def _from_scratch(blocks: Blocks, seen: Observation, power: Array) -> Array:
         error[frames] = 0 if csi.from_pilot is None else csi.from_pilot.error_var
         total[frames], has_moved = _updated(csi, measured, power[frames])
         even = np.maximum(measured.even_part(), LEAST_NOISE * power[frames])
-        is_uneven[frames] = np.isfinite(even)
+        least_even[frames] = np.minimum(least_even[frames], even)
+        # A round whose symbols stay unsure shows no even part, but an earlier round's still holds.
+        is_uneven[frames] = np.isfinite(even) | (least_even[frames] < total[frames] / 2)
         is_left = np.where(is_uneven[frames], even < told[frames] / 2, has_moved)
         told[frames] = np.minimum(total[frames], even)
-        least_even[frames] = np.minimum(least_even[frames], even)
         # Decided symbols that leave more than an earlier round's did are the less likely ones.
         decided = frames[is_uneven[frames]]
         total[decided] = least_total[decided] = np.minimum(least_total, total)[decided]
         if not (frames := frames[is_left]).size:
             break
-    # What stays uneven is interference, and counts, unless the estimate's error can account for it.
-    return np.where(is_uneven & (error > least_even), least_even, _less(total, error))
+    # What stays uneven is interference, and counts, unless the estimate's error or wrong decisions
+    # can account for it.
+    found = np.where(is_uneven & (error > least_even), least_even, _less(total, error))
+    if (frames := np.flatnonzero(is_uneven & (found > least_even))).size:
+        at_least = seen._replace(noise_var=least_even).of(frames)
+        wrong = _unknown_share(acquired(blocks, at_least)) * power[frames]
+        found[frames] = np.maximum(found[frames] - wrong, least_even[frames])
+    return found
 
 
 def with_estimated_noise(blocks: Blocks, seen: Observation) -> tuple[Csi, Solution | None]:

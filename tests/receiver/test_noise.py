@@ -79,6 +79,12 @@ def test_a_round_whose_detection_goes_astray_does_not_set_it():
     assert out.noise_var < 4 * data["noise_var"]
 
 
+def test_wrong_decisions_that_stay_uneven_are_not_taken_for_interference():
+    pulse = {"waveform": "zak", "pulse": "gaussian", "alpha": 0.8, "constellation": "64qam"}
+    frame = {"M": 64, "N": 8, "subcarrier_spacing": 30e3, "profile": "EPA"}
+    assert np.sort(abs(received(46, slice(8), **pulse, **frame)[0]))[-2] < 2
+
+
 def test_more_symbols_than_received_values_get_a_warning():
     with pytest.warns(of.OtfsWarning, match="more symbols than received values"):
         received(20, slice(1), M=16, N=8, tx_antennas=2)

@@ -19,7 +19,7 @@ cdef extern from "estimation/bem/bem.h":
         const double *term_shares
 
     ctypedef struct FitJob:
-        int is_double, domain
+        int is_double, domain, has_gaps
         Basis basis
         int64_t n_tx, n_rx, rows, edge, steps, variance_count
         double sent_energy, tolerance
@@ -94,6 +94,7 @@ def fit(
     cdef int64_t functions = job.basis.delays * job.basis.dopplers
     pilot = design.pilot.astype(received.dtype)
     job.is_double, job.domain = size == 16, DOMAINS[design.domain]
+    job.has_gaps = design.has_gaps
     job.n_tx, job.n_rx, job.rows, job.edge = n_tx, n_rx, rows, design.edge
     job.sent_energy = design.pilot_energy + design.data_share * senders.data_power
     job.steps, job.tolerance = steps, tolerance

@@ -163,3 +163,22 @@ def test_coupled_pilots_have_the_dense_estimate_and_error_after_one_step(simd):
     expected = covariance @ weighted @ y.ravel()
     assert abs(fit.state.coefficients.ravel() - expected).max() < 1e-2 * abs(expected).max()
     assert fit.state.errors.sum() == pytest.approx(np.trace(covariance).real, rel=1e-2)
+
+
+def test_pilots_in_two_slots_have_the_dense_estimate_and_error_after_one_step(simd):
+    grid, rng, noise_var = of.Grid(72, 14), np.random.default_rng(1), 1e-2
+    wave, spread = of.OFDM(grid, 2), of.Spread(2 / grid.sample_rate, 300.0)
+    y, estimator = gaussian(rng, 1, 1, *grid.shape), of.DataAided(of.DMRS(symbols=(2, 5)))
+    fit = fit_to_pilot(estimator, y, carrier_of(wave), spread, noise_var, 2)
+    fit.update(None, IterationLimit(1, 0))
+    design, basis = fit.design, fit.design.basis
+    power = (np.mean(abs(y) ** 2) - noise_var) / (design.pilot_energy + design.data_share)
+    prior = power * np.outer(basis.delay_shares, basis.doppler_shares)
+    functions = basis.paths(np.eye(prior.size).reshape(-1, *prior.shape), grid.sample_rate)
+    A = channel(wave, functions).apply(fit.pilot.known[0]).reshape(prior.size, -1).T
+    ici = power * design.data_share * (1 - basis.term_shares[0])
+    weighted = A.conj().T / (noise_var + ici + power * design.is_data.ravel())
+    covariance = np.linalg.inv(weighted @ A + np.diag(1 / prior.ravel()))
+    expected = covariance @ weighted @ y.ravel()
+    assert abs(fit.state.coefficients.ravel() - expected).max() < 0.2 * abs(expected).max()
+    assert fit.state.errors.sum() == pytest.approx(np.trace(covariance).real, rel=0.1)

@@ -132,3 +132,16 @@ def test_a_weak_user_is_not_fitted_as_if_it_were_as_strong_as_the_other(access):
     users = of.Uplink(link, [of.User(), of.User(power_db=20)], access=access)
     # With equal powers assumed, it is over 5e-4.
     assert of.simulate(users, 5, frames=8, seed=1, threads=1).points[0].nmse < 3e-4
+
+
+@pytest.mark.parametrize("refits", [0, 12])
+def test_the_slots_beyond_the_last_dmrs_have_the_error_that_is_stated(refits):
+    settings = {"waveform": "dft-s-ofdm", "constellation": "16qam", "estimator": "data-aided"}
+    link = small(36, 16, "EPA", 120, **settings, refits=refits)
+    assert 0.4 < stated_over_true(link, 30, 8) < 2.5
+
+
+def test_ports_whose_delays_meet_are_told_apart():
+    settings = PAIRS | {"constellation": "qpsk", "correlation": "high", "waveform": "dft-s-ofdm"}
+    link = small(32, 16, "ETU", 3, **settings, estimator="data-aided")
+    assert 0.5 < stated_over_true(link, 22, 8) < 2

@@ -235,7 +235,11 @@ def fit_to_pilot(
     variances = check.variance_per_frame(noise_var, y.shape[:1])
     senders = senders or Senders(*np.ones((2, plan.n_tx)))
     fit = _fit(estimator, carrier, plan, senders, y, variances, threads)
-    limit = TIGHT if bits is None else limit_for(bits, is_ofdm=fit.is_spectral)
+    limit = TIGHT
+    # A DMRS hardly sees some sums of ports or of functions. Steps along those gain little, though
+    # their error is large in the other slots.
+    if bits is not None and estimator.dmrs is None:
+        limit = limit_for(bits, is_ofdm=fit.is_spectral)
     if bits is not None and estimator.pilot == "superimposed" and plan.domain:
         _check_convergence(estimator, plan, bits * rate)
         limit = limit_for(bits * plan.n_tx, is_ofdm=fit.is_spectral, is_blind=True)

@@ -31,6 +31,7 @@ class SlotDesign(NamedTuple):
     edge: int
     pilot_energy: float
     data_share: float
+    has_gaps: bool
     data_shares: Array | None = None
     pilot_energies: Array | None = None
     pilot_groups: Array | None = None
@@ -63,7 +64,9 @@ def slot_design(
     """The pilot comes as subcarriers by slots in that domain, and else as samples by slots."""
     own = np.fft.fft(pilot, norm="ortho") if domain == "doppler" else pilot
     energy, share = np.sum(abs(pilot) ** 2) / is_data.size, is_data.mean()
-    design = SlotDesign(basis, domain, np.ascontiguousarray(own), is_data, edge, energy, share)
+    has_gaps = domain == "frequency" and not pilot.any(axis=1).all()
+    own = np.ascontiguousarray(own)
+    design = SlotDesign(basis, domain, own, is_data, edge, energy, share, has_gaps)
     return _with_guard(design, pilot) if has_guard else design
 
 

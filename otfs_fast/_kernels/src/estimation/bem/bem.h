@@ -22,6 +22,7 @@ typedef struct {
 /* Improves `coefficients`, for each receive antenna on its own. */
 typedef struct {
     int is_double, domain;
+    int has_gaps; /* whether some slots have no pilot; only for subcarriers by slots */
     Basis basis;
     int64_t n_tx, n_rx;
     int64_t rows;       /* of a received frame; those past M are not used */

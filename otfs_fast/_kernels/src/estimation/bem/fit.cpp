@@ -10,6 +10,7 @@
 #include <new>
 
 #include "estimation/bem/coupled_pilots.hpp"
+#include "estimation/bem/coupled_slots.hpp"
 
 namespace {
 
@@ -33,12 +34,14 @@ template <class T> class Fit {
     const Plane<T> &residual, &image;
     const Plane<T> &weights;  // real: of the residual; imaginary: its weighted power
     CoupledPilots *coupled = nullptr;
+    CoupledSlots *coupled_slots = nullptr;
     Coefficient *c, *gradient, *last_gradient, *scaled, *direction;
     double *priors, *scalings, *row_weights;
     // For each transmit antenna: the data's unknown and known power, and the power of the channel's
     // error.
     double *unknown, *known, *errors;
     double *from_means, *from_variances;  // information about a coefficient, by transmit antenna
+    double *slots_means, *slots_all;      // the first, and their sum, by antenna and slot
     double noise, power, ici;
     bool shows_magnitudes;
 
@@ -172,6 +175,11 @@ template <class T> class Fit {
                 }
                 from_means[tx] += through * sum_lanes(means);
                 from_variances[tx] += sum_lanes(spreads);
+                for (Index i = 0; coupled_slots && i < smaller<Index>(W, N - s * W); i++) {
+                    const Index at = tx * N + s * W + i;
+                    slots_means[at] = through * lane(means, i);
+                    slots_all[at] = slots_means[at] + lane(spreads, i);
+                }
             }
         }
     }
@@ -182,9 +190,24 @@ template <class T> class Fit {
         return sum;
     }
 
+    // The same as `precondition`, with the Doppler functions coupled.
+    double precondition_slots() {
+        double effective = 0;
+        for (Index tx = 0; tx < n_tx; tx++) {
+            auto trace = [&](const double *by_slot) {
+                return coupled_slots->factorize(tx, priors, expansion.dopplers, by_slot + tx * N);
+            };
+            const auto of_means = trace(slots_means);
+            const auto of_all = from_variances[tx] > 0 ? trace(slots_all) : of_means;
+            errors[tx] = (of_means.error + of_all.error) / 2, effective += of_all.effective;
+        }
+        return effective;
+    }
+
     // Sets `scalings` and `errors` from the information's diagonal, and returns the effective
     // number of unknowns. Variances tell of one part of a complex coefficient, not of both.
     double precondition() {
+        if (coupled_slots) return precondition_slots();
         for (Index tx = 0; !by_cell && tx < n_tx; tx++)
             from_means[tx] = known[tx] * N * weighted_sum(job.data_shares);
         if (coupled)
@@ -245,6 +268,7 @@ template <class T> class Fit {
                 before += scalings[k] * norm(last_gradient[k]);
             }
             if (coupled) coupled->multiply(gradient, scaled), before = last;
+            if (coupled_slots) coupled_slots->multiply(gradient, scaled), before = last;
             for (Index k = 0; k < unknowns; k++)
                 now += dot(scaled[k], gradient[k]), shared += dot(scaled[k], last_gradient[k]);
             last = now;
@@ -391,6 +415,10 @@ template <class T> class Fit {
         row_weights = allocate<double>(worker, M);
         if (job.pilot_groups)
             coupled = new (allocate<CoupledPilots>(worker, 1)) CoupledPilots(job, worker);
+        if (job.has_gaps)
+            coupled_slots = new (allocate<CoupledSlots>(worker, 1)) CoupledSlots(job, worker);
+        for (double **each : {&slots_means, &slots_all})
+            *each = allocate<double>(worker, job.has_gaps * n_tx * N);
         for (Index tx = 0; tx < n_tx; tx++) {
             expansion.read_signal((const Cx<T> *)job.pilot + tx * M * N, job.domain, nullptr,
                                   pilots[tx]);

@@ -145,3 +145,9 @@ def test_ports_whose_delays_meet_are_told_apart():
     settings = PAIRS | {"constellation": "qpsk", "correlation": "high", "waveform": "dft-s-ofdm"}
     link = small(32, 16, "ETU", 3, **settings, estimator="data-aided")
     assert 0.5 < stated_over_true(link, 22, 8) < 2
+
+
+def test_streams_whose_errors_cancel_do_not_pull_the_fit_from_its_pilot():
+    pulse = {"waveform": "zak", "pulse": "gaussian", "alpha": 0.8, "correlation": "high"}
+    link = small(32, 8, "EPA", 3, **PAIRS, **pulse, estimator="data-aided")
+    assert 0.4 < stated_over_true(link, 36, 4) < 2.5

@@ -6,6 +6,7 @@ With `A` as in products.py:
 
 A step takes one demodulation and one adjoint of it, however many functions there are. The weights
 `W`, the errors and the stopping rule are those of src/estimation/bem/fit.cpp with a guard of rows.
+Only the data's unknown parts count in full here, even where they cancel.
 """
 
 import math
@@ -291,20 +292,13 @@ class GeneralFit(BemFit):
         if c.any():
             residual -= A.forward(c)
 
-        def measured() -> tuple[Array, Array]:
-            left = _row_energies(residual).sum(axis=2) / cells
-            excess, lack = departures(left, noise, interference, cells)
-            return excess, lack * can_cancel
-
-        # The unknown parts of streams that the channel cannot tell apart cancel in the residual.
-        seen = interference - measured()[1] if can_cancel else interference
-        # If they leave less than the noise does, they have followed it, and earn no more weight.
-        seen = np.where(seen > noise, seen, interference)
         # What the last fit left unexplained counts as noise, or wrong decisions would be fitted.
         earlier = state.excess / unit
+        # Unknown parts cancel through whatever channel they were detected with, so a weak
+        # residual earns them no more weight.
         weights = 1 / (
             (noise * design.noise_gain + earlier)[..., None]
-            + seen[..., None] * shares / shares.mean()
+            + interference[..., None] * shares / shares.mean()
         )
         from_data = (
             (self.senders.loads - unknown).clip(0)
@@ -316,7 +310,8 @@ class GeneralFit(BemFit):
 
         _descend(A, c, residual, weights, priors, posterior, limit)
 
-        excess, cancelled = measured()
+        left = _row_energies(residual).sum(axis=2) / cells
+        excess, lack = departures(left, noise, interference, cells)
         self.misfit_shares[part] = 1
         if from_data.any() and (is_over := excess > 0).any():
             self.misfit_shares[part][is_over] = misfit_share(residual[is_over], excess[is_over])
@@ -324,5 +319,5 @@ class GeneralFit(BemFit):
         state.progress[:] = np.sum(abs(c - state.coefficients) ** 2, axis=(2, 3, 4))
         state.coefficients[:] = c
         state.errors[:] = posterior.errors * unit[..., None]
-        state.excess[:], state.cancelled[:] = excess * unit, cancelled * unit
+        state.excess[:], state.cancelled[:] = excess * unit, lack * can_cancel * unit
         state.interference[:] = (interference + np.maximum(excess, earlier)) * unit

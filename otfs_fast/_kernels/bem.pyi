@@ -19,6 +19,7 @@ def fit(
     steps: int,
     tolerance: float,
     threads: int,
+    cell_maps: _Array | None,
 ) -> None: ...
 def soft_symbols(
     estimates: _Array,
@@ -28,4 +29,5 @@ def soft_symbols(
     is_data: _Array,
     symbols: Any,
     threads: int,
+    is_joint: _Array | None = None,
 ) -> None: ...

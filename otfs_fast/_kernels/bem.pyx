@@ -43,6 +43,7 @@ cdef extern from "estimation/bem/bem.h":
         double *cancelled
         void *cleaned
         void *residuals
+        double *cell_maps
 
     ctypedef struct SoftSymbolsJob:
         int is_double
@@ -52,6 +53,7 @@ cdef extern from "estimation/bem/bem.h":
         const void *precisions
         const void *prior
         const uint8_t *is_data
+        const uint8_t *is_joint
         void *means
         void *variances
 
@@ -83,7 +85,7 @@ cdef Basis as_basis(basis) except *:
 
 def fit(
     design, senders, received, noise_var, symbols, state, cleaned, residuals, *,
-    int64_t steps, double tolerance, int threads,
+    int64_t steps, double tolerance, int threads, cell_maps,
 ):
     cdef int64_t frames, n_rx, rows, n_tx = len(design.pilot)
     cdef int size = received.itemsize
@@ -120,10 +122,13 @@ def fit(
     job.cancelled = doubles(state.cancelled, antennas)
     job.cleaned = address(cleaned, antennas * cells, size)
     job.residuals = address(residuals, antennas * cells, size)
+    job.cell_maps = doubles(cell_maps, frames * 2 * cells)
     run(bem_fit_kernel(variant()), &job, frames, threads)
 
 
-def soft_symbols(estimates, precisions, prior, alphabet, is_data, symbols, int threads):
+def soft_symbols(
+    estimates, precisions, prior, alphabet, is_data, symbols, int threads, is_joint=None
+):
     cdef int64_t frames, cells
     frames, cells = estimates.shape
     cdef int size = estimates.itemsize
@@ -135,6 +140,7 @@ def soft_symbols(estimates, precisions, prior, alphabet, is_data, symbols, int t
         precisions=address(precisions, frames * precision_count, size // 2),
         prior=address(prior, frames * is_data.sum() * alphabet.bits, size // 2),
         is_data=<uint8_t *>address(is_data, cells, 1),
+        is_joint=<uint8_t *>address(is_joint, frames, 1),
         means=address(symbols.means, frames * cells, size),
         variances=address(symbols.variances, frames * variance_count, size // 2),
     )

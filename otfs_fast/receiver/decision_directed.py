@@ -25,6 +25,16 @@ ITERATIONS = 2
 FORGOTTEN = 1e-9  # a precision that tells nothing, and can still be divided by
 
 
+def _trusted(solution: Solution, trust: Array) -> Solution:
+    """With precisions, and the LLRs that are in proportion to them, scaled by `(frames, M, N)`."""
+    precisions, llr = solution.cell_precisions(), solution.joint_llr
+    factors = trust.reshape(len(trust), -1).astype(precisions.dtype)
+    factors = np.tile(factors, precisions.shape[1] // factors.shape[1])
+    return solution._replace(
+        precisions=precisions * factors, joint_llr=None if llr is None else llr * factors[..., None]
+    )
+
+
 @dataclass(eq=False)
 class FittedCsi(Csi):
     """`fit` changes in place. A subclass's own estimate, `from_pilot`, serves until it does.
@@ -43,6 +53,8 @@ class FittedCsi(Csi):
         assert estimator is not None
         assert estimator.data_aided is not None
         has_decoder = blocks.turbo_passes > 1
+        # Without a decoder's help, EP's own decisions must find the way in from the pilot's error.
+        is_alone = not has_decoder and blocks.detector.with_iterations(ITERATIONS) is not None
         fit = fit_to_pilot(
             estimator.data_aided,
             seen.y,
@@ -54,6 +66,7 @@ class FittedCsi(Csi):
             tx_antennas=antenna_keywords(blocks.arrays).get("tx_antennas"),
             threads=seen.threads,
             senders=blocks.senders,
+            by_cell=is_alone and estimator.data_aided.refits > 0,
         )
         own = Csi.of(blocks, seen).from_pilot if estimator.has_own_estimate else None
         if (layout := blocks.layout) is not None:
@@ -127,6 +140,8 @@ class FittedCsi(Csi):
             nothing = np.zeros((len(y), self.blocks.pilot_alone.size), y.dtype)
             solution = Solution(nothing, np.zeros((len(y), 1)))
         constellation, fit = self.blocks.constellation, self.fit
+        if (trust := fit.trust()) is not None:
+            solution = _trusted(solution, trust)
         limit = limit_for(constellation.bits_per_symbol, is_ofdm=self.fit.is_spectral)
         is_data = self.blocks.is_data
         given = solution, llr, constellation, is_data

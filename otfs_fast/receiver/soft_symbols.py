@@ -27,13 +27,15 @@ def soft_symbols(
     frames, own = len(estimates), alphabet(constellation)
     if precisions.shape[1] != n_tx:
         precisions = solution.cell_precisions()
+    is_joint = None
     if solution.joint_llr is not None and solution.is_joint is not None:
         joint = solution.joint_llr[:, is_data.ravel()].reshape(frames, -1)
         llr = joint + (0 if llr is None else llr.reshape(frames, -1))
-        precisions = precisions * ~solution.is_joint[:, None]
+        is_joint = solution.is_joint
     estimates, precisions = (one.reshape(frames, n_tx, -1) for one in (estimates, precisions))
+    shared = is_joint, by_cell, threads
     if own.stream_points is None and (n_tx == 1 or (is_data == is_data[0]).all()):
-        return _of_alike_streams(estimates, precisions, llr, own, is_data[0], by_cell, threads)
+        return _of_alike_streams(estimates, precisions, llr, own, is_data[0], *shared)
     ends = own.bits * np.cumsum(is_data.sum(axis=(1, 2)))
     parts = [
         _of_alike_streams(
@@ -42,8 +44,7 @@ def soft_symbols(
             None if llr is None else np.split(llr.reshape(frames, -1), ends, axis=1)[i],
             own if own.stream_points is None else own._replace(points=own.stream_points[i]),
             is_data[i],
-            by_cell,
-            threads,
+            *shared,
         )
         for i in range(n_tx)
     ]
@@ -56,6 +57,7 @@ def _of_alike_streams(
     llr: Array | None,
     points: Alphabet,
     is_data: Array,
+    is_joint: Array | None,
     by_cell: bool,
     threads: int,
 ) -> SoftSymbols:
@@ -72,5 +74,6 @@ def _of_alike_streams(
         check.contiguous(is_data, bool),
         symbols,
         threads,
+        None if is_joint is None else is_joint.astype(bool).repeat(n_tx),
     )
     return symbols

@@ -182,3 +182,30 @@ def test_pilots_in_two_slots_have_the_dense_estimate_and_error_after_one_step(si
     expected = covariance @ weighted @ y.ravel()
     assert abs(fit.state.coefficients.ravel() - expected).max() < 0.2 * abs(expected).max()
     assert fit.state.errors.sum() == pytest.approx(np.trace(covariance).real, rel=0.1)
+
+
+def test_each_cell_has_the_error_of_the_dense_covariance(simd):
+    rng, noise_var, wave = np.random.default_rng(1), 0.1, of.OFDM(GRID, 2)
+    spread, estimator = of.Spread(SPREAD.max_delay, 300.0, False), of.DataAided("scattered")
+    H = channel(wave, of.Paths([0.8, 0.6j], [0, spread.max_delay], [250, -100]))
+    x, _, fit = with_known_data(estimator, wave, spread, H, noise_var, rng)
+    fit.cell_maps, data = np.empty((1, 2, *GRID.shape)), x - fit.pilot.known
+    fit.update(SoftSymbols(data[None], np.zeros((1, 1, 1))), EXACT)
+
+    basis = fit.design.basis
+    prior = fit.power * np.outer(basis.delay_shares, basis.doppler_shares)
+    functions = basis.paths(np.eye(prior.size).reshape(-1, *prior.shape), GRID.sample_rate)
+    A = channel(wave, functions).apply(x).reshape(prior.size, -1).T
+    covariance = np.linalg.inv(A.conj().T @ A / noise_var + np.diag(1 / prior.ravel()))
+    expected = np.sum(A @ covariance * A.conj(), axis=1).real.reshape(GRID.shape)
+    errors = fit.cell_errors(np.arange(1))[0] - fit.cell_maps[0, 1]
+    assert expected.max() > 3 * expected.mean()
+    assert errors == pytest.approx(expected, rel=0.2)
+
+
+def test_joint_llrs_give_cells_of_like_precision_their_own_variance(simd):
+    qpsk, precisions = alphabet(of.Constellation.named("qpsk")), np.tile([1.0, 64.0], (1, 8))
+    out = SoftSymbols(np.empty((1, 1, 16), complex), np.empty((1, 1, 16)))
+    llr, unused = precisions.T.repeat(2, axis=1), np.ones((1, 16), complex)
+    kernels.soft_symbols(unused, precisions, llr, qpsk, np.ones(16, bool), out, 1, np.ones(1, bool))
+    assert out.variances[0] == pytest.approx(1 - np.tanh(precisions / 2) ** 2, abs=1e-5)

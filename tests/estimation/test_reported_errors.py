@@ -151,3 +151,20 @@ def test_streams_whose_errors_cancel_do_not_pull_the_fit_from_its_pilot():
     pulse = {"waveform": "zak", "pulse": "gaussian", "alpha": 0.8, "correlation": "high"}
     link = small(32, 8, "EPA", 3, **PAIRS, **pulse, estimator="data-aided")
     assert 0.4 < stated_over_true(link, 36, 4) < 2.5
+
+
+FAST_OFDM = {"waveform": "ofdm", "constellation": "64qam", "estimator": "data-aided"}
+
+
+@pytest.mark.parametrize(
+    ("frame", "antennas"),
+    [((48, 14, "ETU"), {"rx_antennas": 2}), ((48, 8, "EVA"), {"tx_antennas": 2, "rx_antennas": 2})],
+)
+def test_a_frames_corners_do_not_lock_on_wrong_decisions(frame, antennas):
+    assert 0.4 < stated_over_true(small(*frame, 500, **FAST_OFDM, **antennas), 36, 8) < 2.5
+
+
+def test_corners_that_the_refits_leave_wrong_get_a_warning():
+    link = small(48, 14, "ETU", 500, **FAST_OFDM, rx_antennas=2, refits=2)
+    with pytest.warns(of.OtfsWarning, match="did not converge"):
+        stated_over_true(link, 36, 8)

@@ -16,6 +16,7 @@ from .convergence import IterationLimit, has_not_converged
 
 # As a share of the channel's power, a residual below this is not worth a warning.
 LEAST_RESIDUAL = 1e-3
+ODD_FRAME = 8  # nor is what befalls fewer than one frame in so many
 SILENCE = 1e-50  # no frame is taken to be weaker than about this
 LEAST_NOISE = 1e-6  # of the channel's power: about the accuracy of the BEM
 
@@ -104,6 +105,7 @@ class BemFit(ABC):
         y: `(frames, n_rx, rows, N)`.
         misfit_shares: Of each excess, what the channel's error may have left.
         first_error: That of the fit to the pilot alone, by frame.
+        cell_maps: As in `FitJob`, if the fit is to tell its error in each cell.
     """
 
     design: Any
@@ -117,10 +119,11 @@ class BemFit(ABC):
     state: FitState = field(init=False)
     misfit_shares: Array = field(init=False)
     first_error: Array | None = field(init=False, default=None)
+    cell_maps: Array | None = field(init=False, default=None)
 
     # The arrays with a row a frame, besides `state`, that `update` reads and that it writes.
     INPUTS: ClassVar[tuple[str, ...]] = "y", "noise_var", "first_error"
-    RESULTS: ClassVar[tuple[str, ...]] = ("misfit_shares",)
+    RESULTS: ClassVar[tuple[str, ...]] = "misfit_shares", "cell_maps"
 
     def __post_init__(self) -> None:
         basis, shape = self.design.basis, (*self.y.shape[:2], len(self.pilot.known))
@@ -147,6 +150,26 @@ class BemFit(ABC):
     def without_pilot(self) -> Array | None:
         """`y` less the response of a pilot that `is_removed`, if the solver has formed that."""
         return None
+
+    def cell_errors(self, frames: Array) -> Array:
+        """For each cell of these frames, what `error_var` is for all. It needs `cell_maps`."""
+        raise NotImplementedError
+
+    def uneven_frames(self) -> Array:
+        """Whether a cell's own error matters: the pilot left one that outweighs the noise."""
+        if self.cell_maps is None or self.first_error is None:
+            return np.zeros(len(self.y), bool)
+        return self.first_error > self._noise
+
+    def trust(self) -> Array | None:
+        """The factor on each cell's precision, if a detector took `error_var` for all of them."""
+        if not (frames := np.flatnonzero(self.uneven_frames())).size:
+            return None
+        factors = np.ones((len(self.y), *self.pilot.is_data.shape))
+        noise = self._noise[frames, None, None] + SILENCE
+        assumed = noise + self.error_var[frames, None, None]
+        factors[frames] = assumed / (noise + self.cell_errors(frames))
+        return factors
 
     def of(self, frames: Array) -> Self:
         """A copy for some of the frames."""
@@ -201,6 +224,14 @@ class BemFit(ABC):
         """Whether most of a frame's excess comes from symbols that are sure, and wrong."""
         return _over_antennas(self.state.excess * (1 - 2 * self.misfit_shares)) > 0
 
+    def _is_unsettled(self) -> bool:
+        """Whether the refits ran out on frames whose cells' errors still outweigh the noise."""
+        if self.cell_maps is None:
+            return False
+        frames = np.flatnonzero(self.uneven_frames() & self.has_not_converged())
+        is_over = self.cell_errors(frames).mean(axis=(1, 2)) > self._noise[frames]
+        return int(is_over.sum()) * ODD_FRAME >= max(len(self.y), 1)
+
     def _may_hide_an_error(self, least: Array) -> bool:
         """Whether unsure streams have room for `least`, and the pilot left an error that matters.
 
@@ -218,7 +249,7 @@ class BemFit(ABC):
         state, power = self.state, self.power
         least = np.maximum(self.noise_var / 2, LEAST_RESIDUAL * power) + SILENCE
         # A decoder that fails can be sure of wrong bits, so the odd frame says nothing.
-        if np.count_nonzero(_over_antennas(state.excess) > least) > len(least) // 8:
+        if np.count_nonzero(_over_antennas(state.excess) > least) > len(least) // ODD_FRAME:
             check.warn(
                 "some frames hold more than DataAided can explain, which error_var now counts: "
                 "the channel is outside the assumed range (max_delay, max_doppler, a Spread's "
@@ -226,7 +257,7 @@ class BemFit(ABC):
                 "not converge and needs a stronger pilot"
             )
         errors = state.errors.sum(axis=2)
-        if is_final and (_over_antennas(errors) > 4 * least).any():
+        if is_final and ((_over_antennas(errors) > 4 * least).any() or self._is_unsettled()):
             check.warn(
                 "in some frames DataAided did not converge, so its error outweighs the noise; "
                 "use a stronger pilot, a smaller constellation, or a code with turbo_passes"

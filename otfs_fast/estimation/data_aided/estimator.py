@@ -225,16 +225,20 @@ def fit_to_pilot(
     threads: int = 1,
     rate: float = 1.0,
     senders: Senders | None = None,
+    by_cell: bool = False,
 ) -> BemFit:
     """For frames `(frames, n_rx, rows, N)`, whose pilot was made with this `tx_antennas`.
 
     It converges as far as symbols of `bits` bits need, or fully if no refits are to follow.
     `rate` is that of a code whose decoder takes part in them. By default the `senders` are alike.
+    With `by_cell`, a fit to subcarriers can also tell its error in each cell.
     """
     plan = _plan(estimator, carrier, spread, tx_antennas)
     variances = check.variance_per_frame(noise_var, y.shape[:1])
     senders = senders or Senders(*np.ones((2, plan.n_tx)))
     fit = _fit(estimator, carrier, plan, senders, y, variances, threads)
+    if by_cell and fit.is_spectral:
+        fit.cell_maps = np.empty((len(y), 2, *fit.pilot.is_data.shape))
     limit = TIGHT
     # A DMRS hardly sees some sums of ports or of functions. Steps along those gain little, though
     # their error is large in the other slots.

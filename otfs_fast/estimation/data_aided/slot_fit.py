@@ -15,9 +15,10 @@ from ...modulation.precoded import Precoded, analyze, precoder_of, synthesize
 from .bem import SlotBasis
 from .bem_fit import SILENCE, BemFit, SoftSymbols, misfit_share
 from .borders import Borders, fit_borders
+from .cell_errors import posterior_errors
 from .convergence import IterationLimit
 
-# Antennas are solved for together up to this many delay functions, whose cube is the cost.
+# The most functions whose covariance is kept whole, since their cube is its cost.
 MOST_COUPLED = 256
 
 
@@ -37,6 +38,11 @@ class SlotDesign(NamedTuple):
     pilot_groups: Array | None = None
     pilot_responses: Array | None = None
     borders: Borders | None = None
+
+
+def _over(by_antenna: Array, frames: Array) -> Array:
+    """The mean for each of these frames, as a value for all its cells."""
+    return by_antenna[frames].mean(axis=1)[:, None, None]
 
 
 def _with_guard(design: SlotDesign, pilot: Array) -> SlotDesign:
@@ -167,6 +173,7 @@ class SlotFit(BemFit):
             steps=limit.steps,
             tolerance=limit.tolerance,
             threads=self.threads,
+            cell_maps=self.cell_maps,
         )
         self.misfit_shares[:] = 1
         if symbols is not None and (is_over := self.state.excess > 0).any():
@@ -197,6 +204,18 @@ class SlotFit(BemFit):
     def error_var(self) -> Array:
         error = super().error_var
         return error if self.border_error is None else error + self.border_error
+
+    def cell_errors(self, frames: Array) -> Array:
+        assert self.cell_maps is not None
+        basis, (information, misfits) = self.design.basis, self.cell_maps[frames].swapaxes(0, 1)
+        errors = misfits + _over(self.state.excess * self.misfit_shares, frames)
+        if basis.delay_shares.size * basis.doppler_shares.size > MOST_COUPLED:
+            errors += _over(self.state.errors.sum(axis=2), frames)
+        else:
+            n_tx = len(self.pilot.known)
+            errors += n_tx * posterior_errors(basis, self.power[frames] / n_tx, information)
+        # Each of those symbols lies on all its slot's subcarriers.
+        return errors.mean(axis=1, keepdims=True) if self.is_spread else errors
 
     def without_pilot(self) -> Array | None:
         return None if self.cleaned is None else self.as_frames(self.cleaned)

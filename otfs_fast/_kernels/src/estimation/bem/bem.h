@@ -57,6 +57,9 @@ typedef struct {
     void *cleaned; /* `received` without the pilot, if rows = M; or null */
     /* What a fit to the data leaves of `received`'s first M rows, where there is an excess. */
     void *residuals;
+    /* For subcarriers by slots, or null: frames x 2 x M x N, as means over the antennas. First each
+       cell's information about its gain, then its residual's power if that is beyond chance. */
+    double *cell_maps;
 } FitJob;
 OTFS_DECLARE(bem_fit)
 
@@ -69,6 +72,8 @@ typedef struct {
     const void *estimates, *precisions;
     const void *prior;      /* LLRs: frames x data cells x bits, or null */
     const uint8_t *is_data; /* other cells get a mean and a variance of 0 */
+    /* Frames whose LLRs hold the observation too, so that precisions only group cells; or null. */
+    const uint8_t *is_joint;
     void *means, *variances;
 } SoftSymbolsJob;
 OTFS_DECLARE(soft_symbols)

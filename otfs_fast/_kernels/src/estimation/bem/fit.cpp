@@ -340,6 +340,25 @@ template <class T> class Fit {
         residual.write(out, N);
     }
 
+    // Adds this antenna's share. Chance takes one of `cells` residuals beyond ln(cells) variances.
+    void add_cell_maps(const Plane<T> *sent, double excess, double unit, double *out) {
+        weigh_cells(sent, excess);
+        const double chance = log(cells), share = 1.0 / job.n_rx;
+        for (Index s = 0; s < strips; s++)
+            for (Index m = 0; m < M; m++) {
+                const C weight = weights.strip(s)[m];
+                V information = {};
+                for (Index tx = 0; tx < n_tx; tx++)
+                    information += weight.re * norm(sent[tx].strip(s)[m]);
+                const V misfit = norm(residual.strip(s)[m]);
+                for (Index i = 0, at = m * N + s * W; i < smaller<Index>(W, N - s * W); i++) {
+                    out[at + i] += lane(information, i) * (share / (unit * n_tx));
+                    if (lane(weight.im, i) > chance)
+                        out[M * N + at + i] += lane(misfit, i) * (share * unit);
+                }
+            }
+    }
+
     void fit_antenna(Index frame, Index antenna) {
         const Cx<T> *received = (const Cx<T> *)job.received + antenna * job.rows * N;
         const double unit = read_received(received, job.noise_var[frame]), amplitude = sqrt(unit);
@@ -371,6 +390,7 @@ template <class T> class Fit {
         descend(sent, earlier_excess);
 
         const auto [interference, excess, cancelled] = measure_residual();
+        if (job.cell_maps) add_cell_maps(sent, excess, unit, job.cell_maps + frame * 2 * M * N);
         if (is_warm && excess > 0)
             write_residual(amplitude, (Cx<T> *)job.residuals + antenna * M * N);
         double moved = 0;
@@ -432,6 +452,7 @@ template <class T> class Fit {
 
     void run(Index frame) {
         read_symbols(frame);
+        if (job.cell_maps) memset(job.cell_maps + frame * 2 * M * N, 0, 2 * M * N * sizeof(double));
         for (Index i = 0; i < job.n_rx; i++) fit_antenna(frame, frame * job.n_rx + i);
     }
 };

@@ -46,6 +46,7 @@ template <class T> void run_soft_symbols(const SoftSymbolsJob &job, Worker &work
         const T *precisions = (const T *)job.precisions + frame * job.precision_count;
         T *variances = (T *)job.variances + frame * job.variance_count;
         const T *llr = prior ? (const T *)job.prior + frame * data_cells * bits : nullptr;
+        const T heard = !(job.is_joint && job.is_joint[frame]);
         bool is_uniform = true;
         for (Index i = 1; is_uniform && i < job.precision_count; i++)
             is_uniform = precisions[i] == precisions[0];
@@ -55,7 +56,7 @@ template <class T> void run_soft_symbols(const SoftSymbolsJob &job, Worker &work
             checkpoint_every(4096, v, worker);
             const Index count = smaller<Index>(W, cells - i);
             const V precision =
-                is_uniform ? splat<V>(precisions[0]) : load_some<V>(precisions + i, count);
+                heard * (is_uniform ? splat<V>(precisions[0]) : load_some<V>(precisions + i, count));
             for (Index j = 0; prior && j < count; j++)
                 for (Index bit = 0; job.is_data[i + j] && bit < bits; bit++)
                     lane(prior[bit], j) = *llr++;
@@ -74,7 +75,7 @@ template <class T> void run_soft_symbols(const SoftSymbolsJob &job, Worker &work
         }
         if (is_uniform) {
             pools[0].cells = data_cells, pools[0].variance = sum_lanes(total);
-            pools[0].share = pools[0].variance * precisions[0] * dimensions;
+            pools[0].share = pools[0].variance * heard * precisions[0] * dimensions;
         }
         for (Pool &pool : pools) pool.close();
 

@@ -159,9 +159,8 @@ def _probes_a_singular_precision(problem: Problem, schedule: Schedule) -> bool:
     Known cells call for probes. Streams on nearly one channel, as a downlink's estimated ones are,
     leave that matrix a null, which single precision loses. The residuals then contradict it.
     """
-    is_overloaded = problem.operator.sent_shape[0] > problem.operator.received_shape[0]
     is_probed = problem.is_data is not None and not problem.are_streams_apart
-    return is_overloaded and is_probed and is_iterated(problem, schedule)
+    return problem.is_overloaded and is_probed and is_iterated(problem, schedule)
 
 
 def general_step(problem: Problem, schedule: Schedule) -> Solution:

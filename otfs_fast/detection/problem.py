@@ -64,6 +64,11 @@ class Problem:
         return None if self.layout is None else self.layout.is_data
 
     @property
+    def is_overloaded(self) -> bool:
+        """Whether there are more streams than receive antennas."""
+        return self.operator.sent_shape[0] > self.operator.received_shape[0]
+
+    @property
     def are_streams_apart(self) -> bool:
         """Whether most cells with data have it in only some streams, as for users on their own."""
         if self.layout is None or (streams := self.operator.sent_shape[0]) == 1:

@@ -75,10 +75,9 @@ def per_slot_step(problem: Problem, schedule: Schedule) -> Solution:
     """For DFT-s-OFDM, whose slots each have their own variance."""
     if problem.are_streams_apart:
         return pooled_step(problem, schedule)
-    n_tx, n_rx = problem.operator.sent_shape[0], problem.operator.received_shape[0]
-    if n_tx > n_rx and _has_known_samples(problem):  # those may be what tells the streams apart
+    if problem.is_overloaded and _has_known_samples(problem):  # those may tell the streams apart
         return general_step(problem, schedule)
-    if n_tx == 1 or not is_iterated(problem, schedule):
+    if problem.operator.sent_shape[0] == 1 or not is_iterated(problem, schedule):
         return _by_slot(problem, schedule)
     slots = on_slots(problem)[0]
     gains = slots.paths.gains if slots.weights is None else problem.operator.cell_gains()
@@ -87,7 +86,7 @@ def per_slot_step(problem: Problem, schedule: Schedule) -> Solution:
     powers = np.einsum("ftt->ft", gram).real
     least = schedule.tuning.slot_coupling * powers[:, None] * powers[..., None]
     is_coupled = np.tril(abs(gram) ** 2 > least, -1).any(axis=(1, 2))
-    together = general_step if n_tx > n_rx else pooled_step
+    together = general_step if problem.is_overloaded else pooled_step
     return in_groups(
         problem, is_coupled, lambda part, key: (together if key else _by_slot)(part, schedule)
     )

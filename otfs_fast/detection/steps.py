@@ -12,6 +12,7 @@ from .solution import Solution, joined
 from .tuning import TUNED, Tuning
 
 GROUP_BITS = 6  # as in joint_messages.hpp
+PRECISE_ERROR = 1e-4  # as in loop.hpp
 
 
 class Schedule(NamedTuple):
@@ -38,9 +39,9 @@ def for_load(problem: Problem, schedule: Schedule) -> Schedule:
     The denoiser tells such streams apart by their weakest gains, where the preconditioner
     understates a solve's error most.
     """
-    if problem.operator.sent_shape[0] <= problem.operator.received_shape[0]:
+    if not problem.is_overloaded:
         return schedule
-    to_the_end = 1e-4 * max(problem.constellation.bits_per_symbol, 2) ** 2
+    to_the_end = PRECISE_ERROR * max(problem.constellation.bits_per_symbol, 2) ** 2
     return schedule._replace(tuning=schedule.tuning._replace(solve_error=to_the_end))
 
 

@@ -86,15 +86,18 @@ def _suits_pooling(problem: Problem, schedule: Schedule) -> Array | bool:
     return is_still & is_covered & (schedule.solver == "auto")
 
 
-def _is_overloaded(problem: Problem, schedule: Schedule) -> bool:
+def _suits_overload(problem: Problem, schedule: Schedule) -> bool:
     """Whether there are more streams than receive antennas, and no matrix is cheaper.
 
     `H^H H` is then singular in every time-frequency cell, however many cells are known. The steps
     that solve with it slow down and lose a digit for each 10 dB of SNR. The general step solves
     with `H H^H`, which keeps its rank.
     """
-    n_tx, n_rx = problem.operator.sent_shape[0], problem.operator.received_shape[0]
-    return n_tx > n_rx and has_spread_symbols(problem) and not _suits_matrix(problem, schedule)
+    return (
+        problem.is_overloaded
+        and has_spread_symbols(problem)
+        and not _suits_matrix(problem, schedule)
+    )
 
 
 # The first row whose form the operator offers, and which suits the frame, has its step. A frame is
@@ -103,7 +106,7 @@ STEPS: tuple[tuple[str | None, Callable[[Problem, Schedule], Any], Step], ...] =
     ("diagonal", lambda *_: True, _diagonal_step),
     ("slots", lambda problem, _: on_slots(problem)[1].is_spectral, _cell_step),
     ("slots", lambda problem, _: on_slots(problem)[1].is_identity, per_slot_step),
-    ("slots", _is_overloaded, general_step),
+    ("slots", _suits_overload, general_step),
     ("band", _suits_band, banded_step),
     ("band", lambda *_: True, pooled_step),
     ("slots", _suits_pooling, pooled_step),
@@ -112,9 +115,6 @@ STEPS: tuple[tuple[str | None, Callable[[Problem, Schedule], Any], Step], ...] =
 
 
 def equalize(problem: Problem, schedule: Schedule, first_row: int = 0) -> Solution:
-    if problem.operator.sent_shape[0] > 1 and not problem.are_streams_apart:
-        # A weak stream is uncertain, and yet hardly moves, while a strong one is being cancelled.
-        schedule = schedule._replace(tuning=schedule.tuning._replace(haste=0))
     for row, (form, suits, step) in enumerate(STEPS[first_row:], first_row):
         if form and (problem.noise is not None or getattr(problem.operator, form) is None):
             continue

@@ -24,7 +24,7 @@ from .description import rebuild
 from .table import html_table, table
 
 # Of the receivers' numerics: 1 in version 0.1 and 2 in 0.2. It goes up when seeded counts move.
-REVISION = 4
+REVISION = 5
 
 
 @dataclass(frozen=True)

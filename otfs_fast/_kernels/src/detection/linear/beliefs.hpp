@@ -155,7 +155,7 @@ template <class T> class Beliefs {
         }
         mean_trust = is_uneven && pooled > 0 ? T(trusted / pooled) : 1;
         pooled /= layout.columns;
-        moved = movement(*job, moved / layout.cells(), pooled);
+        uncertainty = pooled;
         if (pooling == Pooling::DATA_CELLS)
             pooled *= double(layout.cells()) / larger<Index>(known->data_count, 1);
         if (*apart) pool_between_ends();
@@ -163,7 +163,7 @@ template <class T> class Beliefs {
             if (is_pooled() && !*apart) spread[i] = splat<V>(pooled);
             spread[i] = larger(spread[i], splat<V>(LEAST_VARIANCE));
         }
-        return moved;
+        return moved / layout.cells();
     }
 
     // A variance that the estimates contradict is replaced by the measured one: a step of
@@ -219,7 +219,8 @@ template <class T> class Beliefs {
     }
 
   public:
-    T dimensions;  // in a real-valued model a variance counts double
+    double uncertainty;  // the posterior's mean variance
+    T dimensions;        // in a real-valued model a variance counts double
     const KnownCells<T> *known;
     Plane<T> posterior, earlier;  // the means, and those of the iteration before
     V *prior_llr;
@@ -281,7 +282,7 @@ template <class T> class Beliefs {
         posterior.data = earlier.data, earlier.data = latest;
     }
 
-    // Returns how far the posterior means moved; see `movement`.
+    // Returns how far the posterior means moved, as a mean square.
     double denoise() {
         residuals.has_weak_rows = false;
         age();

@@ -105,7 +105,10 @@ template <class T> class JointBeliefs {
             spreads[i] = spreads[n * n + i] = splat<V>(pooled[i] * (1 / count));
             if (apart) set_lane(spreads[n * n + i], 0, get_lane(first_strip[i], 0));
         }
-        return movement(job, moved / (n * layout.cells()), variance / (n * layout.cells()));
+        uncertainty = INFINITY;
+        for (Index i = 0; i < n * n; i += n + 1)
+            uncertainty = smaller(uncertainty, pooled[i].re / layout.cells());
+        return moved / (n * layout.cells());
     }
 
     // For each antenna, `damping` where its group's block of `a` is positive definite, or else 0.
@@ -149,6 +152,8 @@ template <class T> class JointBeliefs {
     }
 
   public:
+    double uncertainty;  // the posterior's mean variance, on the surest antenna
+
     JointBeliefs(Worker &worker, const EpJob &job, const Symbols<T> *symbols, Beliefs<T> *own,
                  JointMessages<T> &messages)
         : job(job),

@@ -9,8 +9,13 @@ namespace {
 // estimates, or the best ones if it has drifted away from those.
 template <class Denoiser>
 bool update(const EpJob &job, Denoiser *own, Index count, BestIterate &best, bool is_last) {
-    double moved = 0, error = 0;
-    for (Index a = 0; a < count; a++) moved += own[a].denoise() / count, error += own[a].error();
+    double steps = 0, apart = 0, error = 0, surest = INFINITY;
+    for (Index a = 0; a < count; a++) {
+        const double step = own[a].denoise() / count;
+        steps += step, apart += movement(job, step, own[a].uncertainty), error += own[a].error();
+        surest = smaller(surest, own[a].uncertainty);
+    }
+    const double moved = job.are_streams_apart ? apart : movement(job, steps, surest);
     const bool goes_on = !is_last && !(moved < tolerance_of(job));
     for (Index a = 0; goes_on && a < count; a++) own[a].feed_back(job.damping);
     const bool swaps = best.swaps_with(job, error, goes_on);

@@ -19,10 +19,7 @@ cdef extern from "detection/linear/linear.h":
         LANES_ARE_SLOTS, LANES_ARE_FRAMES, NO_LANES
 
     ctypedef struct Tuning:
-        double coupling, solve_error, cell_strictness, block_width, block_growth, narrowest_block
-        double widest_block, weak_isi, known_overlap, headroom, probe_error
-        double users_leniency, least_noise, stragglers, haste, drift, least_excess, reach_cells
-        double first_sign, later_sign, most_distrust, seam_ici, seam_rows, seam_spreads
+        pass
 
     ctypedef struct EpJob:
         int is_double, safeguards, lanes, per_cell, is_exact, are_streams_apart

@@ -28,8 +28,12 @@ class Tuning(NamedTuple):
     # A solve's squared error over the estimates' own, times the square of the bits a symbol: dense
     # constellations amplify it from one iteration to the next.
     solve_error: float = 0.08
-    # OFDM's error gathers in its few weakest cells, so its solves are this much stricter.
+    # With several antennas, the filter's mean gain at an instant needs only this many subcarriers.
+    node_cells: float = 32
+    # OFDM's error gathers in its few weakest cells, so its solves are this much stricter, times one
+    # plus this power of the ICI over the noise.
     cell_strictness: float = 4
+    ici_power: float = 1.5
     # A block that gives OFDM's variances has this many subcarriers, and more for each doubling of
     # the ICI over the noise.
     block_width: float = 4
@@ -56,10 +60,15 @@ class Tuning(NamedTuple):
     reach_cells: float = 24
     first_sign: float = 4.5
     later_sign: float = 2
+    distrust_power: float = 1.5
     most_distrust: float = 3
     seam_ici: float = 1.5
     seam_rows: float = 4.5
     seam_spreads: float = 3
+    # The seam's block has this many further rows on each side. It is also solved before the frame
+    # if a row's ridge is below this share of the frame's.
+    seam_margin: float = 6
+    seam_lead: float = 0.5
 
 
 TUNED = Tuning()

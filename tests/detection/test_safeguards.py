@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from safeguards import Guarded, errors
-from tuning import MATTERS_ON
+from tuning import LADDERS
 
 import otfs_fast as of
 from otfs_fast.detection.safeguards import ALL, Safeguard
@@ -78,7 +78,7 @@ def test_ofdm_with_a_short_prefix_errs_as_little_as_with_the_exact_step():
 
 
 def test_every_tuned_number_has_links_and_its_place_in_the_kernels():
-    assert list(MATTERS_ON) == list(Tuning._fields)
+    assert list(LADDERS) == list(Tuning._fields)
     header = Path(of.__file__).parent / "_kernels/src/detection/linear/linear.h"
     if not header.exists():
         pytest.skip("a wheel has no kernel sources")

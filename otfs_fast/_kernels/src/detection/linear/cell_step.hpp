@@ -93,7 +93,7 @@ template <class T> class CellStep {
                 &system.joint} {}
 
     void observe(Index frame, int) {
-        step.select(frame, MAX_NODES);
+        step.select(frame);
         // A cell's own matrix is seldom near diagonal, whatever the antennas' correlation.
         if ((system.joint.is_on = system.joint.sites && !step.job.are_streams_apart))
             system.group_antennas();
@@ -110,6 +110,8 @@ template <class T> class CellStep {
         const double noise = set_ridges(beliefs);
         system.prepare();
         bool is_solved = true;
+        // ISI joins only neighbouring slots, so probes that are k slots apart meet in its k-th
+        // order. EP's shares are solved to 1%, or 0.04 dB, whose square is the reduction.
         if (probes)
             is_solved = shares.by_probing(step.gradients,
                                           !step.job.safeguards ? step.N
@@ -125,8 +127,9 @@ template <class T> class CellStep {
         const double information = sum_over<T>(system.size, [=](Index i) { return explained[i]; });
         // The error gathers in the few weakest cells, so it must be smaller than a pooled step's.
         // There the preconditioner understates it, the more so the more ICI they have.
+        const Tuning &tuning = step.job.tuning;
         const double strictness =
-            step.job.tuning.cell_strictness * (step.is_precise ? 1 : 1 + ici * sqrt(ici));
+            tuning.cell_strictness * (step.is_precise ? 1 : 1 + pow(ici, tuning.ici_power));
         const double enough = step.tolerance / strictness * noise * information;
         is_solved &= step.gradients.solve(system, active ? enough : INFINITY, 0, step.worker);
         for (Index site = 0; system.joint.is_on && site < strips * M; site++)

@@ -148,6 +148,7 @@ template <class T> class DataCells {
             // Whatever the probe says, no stream does better than with all its gain on its cells.
             const double best = gain * cells / larger<Index>(mask.count(t), 1);
             const double most = best / (best + ridge) + 1e-30;
+            // Chance can take a probe below zero, and the share is divided by.
             shares[t].explained = clamp(found, 1e-4 * most, most);
             shares[t].unexplained = larger(1 - shares[t].explained, ridge / (best + ridge));
         }

@@ -265,7 +265,7 @@ template <class T> class GainStep : GeneralSystem<T> {
           antennas(is_tall ? n_tx : n_rx),
           rows(is_tall ? M : general.channel->received.rows),
           tolerance(job.is_exact        ? by_precision<T>(1e-8, 1e-24)
-                    : !is_iterated(job) ? by_precision<T>(1e-6, 1e-12)
+                    : !is_iterated(job) ? by_precision<T>(1e-6, 1e-12)  // rounding
                                         : solve_error(job)),
           map(worker, job.transform, M, N),
           mask(worker, job, map, M, N, 1),

@@ -26,6 +26,7 @@ template <class T> struct Levels {
     // diagonal of the inverse.
     void remove_bias(const Beliefs<T> &belief, Index s, V diagonal, Index size) const {
         const V weight = ridge(belief.variance[s]);
+        // It is at least one over the matrix's trace, so only rounding can reach this limit.
         diagonal = larger(diagonal, T(1e-3) / (weight + power * T(size)));
         const V gain = larger(T(1) - weight * diagonal, splat<V>(by_precision<T>(1e-5, 1e-12)));
         const V noise = larger(splat<V>(noise_var), weight * belief.variance[s]);

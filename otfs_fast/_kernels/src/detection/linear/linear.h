@@ -23,10 +23,11 @@ enum {
 
 /* See detection/tuning.py. */
 typedef struct {
-    double coupling, solve_error, cell_strictness, block_width, block_growth, narrowest_block,
-        widest_block, weak_isi, known_overlap, headroom, probe_error, users_leniency, least_noise,
-        stragglers, haste, drift, least_excess, reach_cells, first_sign, later_sign, most_distrust,
-        seam_ici, seam_rows, seam_spreads;
+    double coupling, solve_error, node_cells, cell_strictness, ici_power, block_width, block_growth,
+        narrowest_block, widest_block, weak_isi, known_overlap, headroom, probe_error,
+        users_leniency, least_noise, stragglers, haste, drift, least_excess, reach_cells,
+        first_sign, later_sign, distrust_power, most_distrust, seam_ici, seam_rows, seam_spreads,
+        seam_margin, seam_lead;
 } Tuning;
 
 /* One iteration is LMMSE. `prior` is null or holds LLRs per frame, cell and bit. Each of a frame's

@@ -16,6 +16,11 @@ namespace {
 
 constexpr Ends NO_COLUMNS = {};
 
+// Shares of the error that the estimates have anyway. EP's products may be wrong by the first,
+// which adds 0.004 dB to it. LMMSE is a baseline, so its solves leave only the second, which adds
+// 0.0004 dB.
+constexpr double MODEL_ERROR = 1e-3, PRECISE_ERROR = 1e-4;
+
 struct StepShape {
     CellLayout layout;
     Pooling pooling;

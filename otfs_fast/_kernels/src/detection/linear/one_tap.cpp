@@ -64,7 +64,8 @@ template <class T> class OneTap {
         return total / (end - first);
     }
 
-    // A subcarrier's ICI falls with the square of the distance from it.
+    // A subcarrier's ICI has the share 3 / (pi k)^2 at the distance k: 0.304, 0.076, and 0.05 for
+    // the next two together. The 0.14 that both sides leave is spread evenly.
     void add_local_ici(Index s) const {
         constexpr int REACH = 4;
         V *own = ici + REACH, total = {};

@@ -81,7 +81,7 @@ template <class T> class PerSlotStep {
           shape{CellLayout::natural(M, step.N), Pooling::PER_COLUMN, false, 1, n_tx} {}
 
     void observe(Index frame, int) {
-        step.select(frame, step.job.is_exact ? MAX_NODES : 8);
+        step.select(frame);
         noise_floor = step.is_precise ? 0 : least_noise(step.job) * system.gain() / n_tx;
     }
 

@@ -51,7 +51,8 @@ template <class T> class PooledStep {
         return noise;
     }
 
-    // Once the priors are good, the preconditioner alone is as exact as is asked for.
+    // Once the priors are good, the preconditioner alone is as exact as is asked for. The edges
+    // enter H^H H twice, once from each side.
     bool needs_no_step(const Shares &shares) const {
         const double edges =
             2 * step.edge_power * step.level / pow(step.level + system.ridges[0][0], 2);
@@ -66,7 +67,8 @@ template <class T> class PooledStep {
             least_ridge = smaller(least_ridge, seam.ridges[i]);
         });
         seam.prepare();
-        if (least_ridge < T(0.5) * system.ridges[0][0]) seam.solve_first(step.gradients);
+        if (least_ridge < T(step.job.tuning.seam_lead) * system.ridges[0][0])
+            seam.solve_first(step.gradients);
     }
 
     // Gives the seam's rows their own solution, scaled so that the frame's gain suits it too.
@@ -187,7 +189,7 @@ template <class T> class PooledStep {
 
     void observe(Index frame, int) {
         const bool may_jump = has_rows && step.model.period > M && step.job.safeguards & SEAM;
-        step.select(frame, may_jump || step.job.is_exact ? MAX_NODES : 8);
+        step.select(frame);
         JointMessages<T> &joint = system.joint;
         joint.is_on = joint.sites && !step.job.are_streams_apart &&
                       system.group_antennas() >= least_coupling(step.job);
@@ -218,7 +220,7 @@ template <class T> class PooledStep {
         if (step.job.are_streams_apart)
             data_cells.probe_together(shares);
         else
-            system.average(shares, step.job.is_exact);
+            system.average(shares, step.job.is_exact ? INFINITY : step.job.tuning.node_cells);
         cell_means = *shares;
         double information = 0;
         for (Index t = 0; t < n_tx; t++)

@@ -13,7 +13,8 @@ template <class T> class ProbedStep : GeneralSystem<T> {
     using System::channel, System::general, System::job, System::received_size, System::worker;
     static constexpr int W = LANES<T>;
     const Index cells, observed, runs, run, count;
-    // The solution's squared error, over the least that the estimates can have.
+    // The solution's squared error, over the least that the estimates can have. EP's 1% is 0.04 dB,
+    // which is below the 0.1 dB or more that the probes leave in the gains; see survey.py.
     const double tolerance;
     Gradients<T> gradients;
     Cx<T> *probes, *images, *matched;
@@ -23,6 +24,12 @@ template <class T> class ProbedStep : GeneralSystem<T> {
 
     bool is_data(Index cell) const { return !job.problem.is_data || job.problem.is_data[cell]; }
     Cx<T> *image(Index k) const { return images + k * received_size * W; }
+
+    // The noise is taken as larger where the system would lose its precision.
+    double workable_noise(Index frame, double signal) const {
+        return larger(job.problem.noise_var[frame],
+                      signal * job.problem.power[frame] * by_precision<T>(1e-5, 1e-13));
+    }
 
     // From the right side in `gradients.residual`, to H^H z in `matched`.
     void solve(double reduction) {
@@ -77,7 +84,7 @@ template <class T> class ProbedStep : GeneralSystem<T> {
           runs(job.per_cell ? larger<Index>(job.streams, 1) : job.groups),
           run(cells / runs),
           count(general.probes),
-          tolerance(is_iterated(job) && !job.is_exact ? 1e-2 : 1e-4),
+          tolerance(is_iterated(job) && !job.is_exact ? 1e-2 : PRECISE_ERROR),
           gradients(worker, received_size),
           probes(allocate<Cx<T>>(worker, count * cells)),
           images(allocate<Cx<T>>(worker, count * received_size * W)),
@@ -113,17 +120,20 @@ template <class T> class ProbedStep : GeneralSystem<T> {
         const double *energies = job.per_cell ? general.energies + frame * cells : nullptr;
         double mean = 1e-300, measured = 0;
         for (Index i = 0; energies && i < cells; i++) mean += is_data(i) * energies[i] / cells;
+        // Weak columns are probed harder, or the strong ones would drown them. That stops at the
+        // noise, since a product's error is only small beside that.
+        const double noise = workable_noise(frame, 1);
         for (Index k = 0; k < count; k++) {
-            // Weak columns are probed harder, or the strong ones would drown them.
             for (Index i = 0; i < cells; i++)
                 probes[k * cells + i] = matched[i] =
                     ((const Cx<T> *)general.signs)[k * cells + i] *
-                    T(energies ? 1 / sqrt(energies[i] / mean + 0.01) : 1);
+                    T(energies ? sqrt((mean + noise) / (energies[i] + noise + 1e-300)) : 1);
             channel.forward((C *)matched, (C *)image(k));
         }
         memset(priors, 0, cells * sizeof *priors);
-        set_weights(), measure(clear_gains, 1e-3);
-        // A single cell's is too rough, so it is twice that of its energy.
+        set_weights(), measure(clear_gains, PRECISE_ERROR);
+        // A single cell's is too rough, so it is bounded by its energy. That is a mean of 32
+        // probes, which falls below half of the truth once in 3000 cells.
         for (Index i = 0; energies && i < cells; i++) measured += clear_gains[i] / cells;
         for (Index i = 0; i < cells; i++)
             clear_gains[i] =
@@ -136,9 +146,7 @@ template <class T> class ProbedStep : GeneralSystem<T> {
         };
         double signal = 0;
         for (Index i = 0; i < cells; i++) signal += is_data(i) * variance(i) / double(cells);
-        const double noise =
-            larger(job.problem.noise_var[frame],
-                   signal * job.problem.power[frame] * by_precision<T>(1e-5, 1e-13));
+        const double noise = workable_noise(frame, signal);
         for (Index i = 0; i < cells; i++) priors[i] = T(is_data(i) * variance(i) / noise);
         // A residual hides an error of up to the first factor, and the estimates' own is the
         // second.

@@ -32,6 +32,8 @@ INLINE double tolerance_of(const EpJob &job) {
 
 // What is held against the tolerance: the means' mean square step, which counts for less the more
 // uncertain they are. A frame that noise leaves many errors in would otherwise creep on to no gain.
+// Streams that share cells take the surest one's variance, since a weak one hardly moves while a
+// strong one is cancelled.
 INLINE double movement(const EpJob &job, double step, double variance) {
     return job.safeguards ? step / (1 + job.tuning.haste * variance) : step;
 }
@@ -69,6 +71,11 @@ template <class T> class Residuals {
     Index strips, count, length;
     V *sums, *trusts;
 
+    // An error past a decision boundary is measured from the wrong point, and looks less.
+    double distrust(double ratio) const {
+        return smaller(pow(ratio, tuning->distrust_power), tuning->most_distrust);
+    }
+
     bool find_weak_rows() {
         const Index reach = Index(tuning->reach_cells) / length + 1, span = 2 * reach + 1;
         if (count < 2 * span) return false;
@@ -88,11 +95,9 @@ template <class T> class Residuals {
         is_suspect |= peak * scale > 1 + tuning->first_sign * deviation;
         bool is_found = false;
         for (Index row = 0; is_suspect && row < round_up(count, W); row++) {
-            // An error past a decision boundary is measured from the wrong point, and looks less.
             const double ratio = row < count ? ratios[row] : 0;
             const bool is_weak = ratio > 1 + tuning->later_sign * deviation;
-            ratios[row] =
-                is_weak ? T(1 / (ratio * smaller(ratio * sqrt(ratio), tuning->most_distrust))) : 1;
+            ratios[row] = is_weak ? T(1 / (ratio * distrust(ratio))) : 1;
             is_found |= is_weak;
         }
         return is_found;

@@ -13,7 +13,7 @@ template <class T> class Seam {
     using V = Vec<T>;
     using C = CVec<T>;
     static constexpr int W = LANES<T>;
-    static constexpr Index MAX_SIZE = 48, MARGIN = 6;
+    static constexpr Index MAX_SIZE = 48;  // of a block, which bounds the cost of its factors
     Worker &worker;
     const SlotSystem<T> &system;
     const Index M, N;
@@ -72,9 +72,9 @@ template <class T> class Seam {
                 power += paths.powers[p], mean += paths.powers[p] * delay,
                     square += paths.powers[p] * delay * delay;
         const double spread = sqrt(larger(square / power - pow(mean / power, 2), 0.0));
-        reach = is_needed ? Index(clamp(tuning.seam_rows + tuning.seam_spreads * spread, 6.0,
-                                        MAX_SIZE / 2.0 - MARGIN))
-                          : 0;
+        const Index margin = Index(tuning.seam_margin);
+        const double rows = tuning.seam_rows + tuning.seam_spreads * spread;
+        reach = is_needed ? Index(smaller<double>(rows, MAX_SIZE / 2 - margin)) : 0;
         if (!reach) return;
         if (!blocks) {
             blocks = allocate<SmallMatrix<T>>(worker, ceil_div(N, W));
@@ -82,7 +82,7 @@ template <class T> class Seam {
                 blocks[s] = SmallMatrix<T>(worker, smaller(MAX_SIZE, M));
             first.reserve(worker, ceil_div(N, W) * MAX_SIZE);
         }
-        size = smaller(2 * (reach + MARGIN), M);
+        size = smaller(2 * (reach + margin), M);
         grams.reserve(worker, ceil_div(N, W) * size * size);
         pulses.reserve(worker, system.channel.nodes.count * M);
         for (Index s = 0; s * W < N; s++) build_gram(s, grams.data + s * size * size);

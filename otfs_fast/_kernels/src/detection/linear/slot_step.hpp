@@ -6,9 +6,6 @@
 
 namespace {
 
-// EP's products may be wrong by this share of the noise, which costs 0.004 dB.
-constexpr double MODEL_ERROR = 1e-3;
-
 template <class T> struct SlotStep {
     using C = CVec<T>;
     const EpJob &job;
@@ -16,8 +13,7 @@ template <class T> struct SlotStep {
     const SlotModel &model;
     const Index M, N, n_tx;
     const bool is_precise;  // LMMSE is a baseline, and so is solved to the end
-    // How wrong a solve may be, as a share of the error that the estimates have anyway. LMMSE's
-    // 1e-4 adds 0.0004 dB to that.
+    // How wrong a solve may be, as a share of the error that the estimates have anyway.
     const double tolerance;
     SlotSystem<T> system;
     Gradients<T> gradients;
@@ -33,7 +29,7 @@ template <class T> struct SlotStep {
           n_tx(model.n_tx),
           is_precise(job.is_exact || !is_iterated(job)),
           tolerance(job.is_exact ? by_precision<T>(1e-8, 1e-24)
-                    : is_precise ? by_precision<T>(1e-4, 1e-12)
+                    : is_precise ? by_precision<T>(PRECISE_ERROR, 1e-12)
                                  : solve_error(job)),
           system(worker, job),
           gradients(worker, system.size),
@@ -41,12 +37,12 @@ template <class T> struct SlotStep {
           priors(new_planes<T>(worker, n_tx, M, N, gradients.product)),
           solution(new_planes<T>(worker, n_tx, M, N, gradients.solution)) {}
 
-    void select(Index frame, int most_nodes) {
+    void select(Index frame) {
         noise_var = job.problem.noise_var[frame], level = larger(job.problem.power[frame], 1e-12);
         const Cx<T> *streams = (const Cx<T> *)job.problem.y + frame * job.problem.observed;
         for (Index r = 0; r < model.n_rx; r++)
             read_columns(received[r], streams + r * model.length + model.start, model.period);
-        system.select(frame, is_precise ? 0 : MODEL_ERROR * noise_var, most_nodes);
+        system.select(frame, is_precise ? 0 : MODEL_ERROR * noise_var);
         edge_power = system.channel.edges.power;
     }
 

@@ -81,9 +81,10 @@ template <class T> class SlotSystem {
             }
     }
 
-    void average_several(Shares *shares, bool is_exact) const {
-        // Among many subcarriers, neighbours are so alike that the nodes can take turns.
-        const int count = channel.nodes.count, stride = !is_exact && M >= 32 * count ? count : 1;
+    void average_several(Shares *shares, double node_cells) const {
+        // Among many subcarriers, neighbours are so alike that the nodes can take turns, if
+        // that leaves each of them `node_cells`.
+        const int count = channel.nodes.count, stride = M >= node_cells * count ? count : 1;
         C *gram = inverses + strips * M * triangle;
         for (Index s = 0; s < strips; s++)
             for (int q = 0; q < count; q++) {
@@ -152,12 +153,11 @@ template <class T> class SlotSystem {
         }
     }
 
-    // `most_nodes` is for frames whose products go by delay, and so have made no nodes.
-    void select(Index frame, double allowed_error, int most_nodes) {
+    void select(Index frame, double allowed_error) {
         channel.select(frame, allowed_error);
         SlotNodes<T> &nodes = channel.nodes;
-        if (!channel.uses_nodes)
-            nodes.count = smaller(nodes.count, most_nodes), nodes.build(channel.paths);
+        if (!channel.uses_nodes)  // the products go by delay, and so have made no nodes
+            nodes.count = smaller(nodes.count, MAX_NODES), nodes.build(channel.paths);
         if (n_tx > 1) {
             memset(mean_grams, 0, strips * M * triangle * sizeof(C));
             for (Index s = 0; s < strips; s++)
@@ -266,9 +266,9 @@ template <class T> class SlotSystem {
     const V *cell_weights() const { return weights; }
 
     // Means over the frame for each transmit antenna, when each has one ridge.
-    void average(Shares *shares, bool is_exact) const {
+    void average(Shares *shares, double node_cells) const {
         for (Index t = 0; t < n_tx; t++) shares[t] = Shares{0, 0, n_tx > 1 ? 1.0 : 0.0, {}};
-        n_tx == 1 ? average_one(*shares) : average_several(shares, is_exact);
+        n_tx == 1 ? average_one(*shares) : average_several(shares, node_cells);
     }
 
     // For one transmit antenna: each cell's unexplained share, and as the imaginary part the rest.

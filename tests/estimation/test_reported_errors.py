@@ -168,3 +168,9 @@ def test_corners_that_the_refits_leave_wrong_get_a_warning():
     link = small(48, 14, "ETU", 500, **FAST_OFDM, rx_antennas=2, refits=2)
     with pytest.warns(of.OtfsWarning, match="did not converge"):
         stated_over_true(link, 36, 8)
+
+
+def test_streams_whose_errors_cancel_do_not_disturb_their_pilots():
+    antennas = {"tx_antennas": 3, "rx_antennas": 2, "correlation": "high"}
+    link = small(48, 8, "EVA", 120, **antennas, estimator="data-aided")
+    assert 0.4 < stated_over_true(link, 22, 8) < 2.5

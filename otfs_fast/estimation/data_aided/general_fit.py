@@ -294,12 +294,14 @@ class GeneralFit(BemFit):
 
         # What the last fit left unexplained counts as noise, or wrong decisions would be fitted.
         earlier = state.excess / unit
+
+        def weights_amid(of_data: Array) -> Array:
+            floor = noise * design.noise_gain + earlier
+            return 1 / (floor[..., None] + of_data[..., None] * shares / shares.mean())
+
         # Unknown parts cancel through whatever channel they were detected with, so a weak
         # residual earns them no more weight.
-        weights = 1 / (
-            (noise * design.noise_gain + earlier)[..., None]
-            + interference[..., None] * shares / shares.mean()
-        )
+        weights = weights_amid(interference)
         from_data = (
             (self.senders.loads - unknown).clip(0)
             * columns
@@ -312,6 +314,9 @@ class GeneralFit(BemFit):
 
         left = _row_energies(residual).sum(axis=2) / cells
         excess, lack = departures(left, noise, interference, cells)
+        if (cancelled := lack * can_cancel).any():
+            # But what cancels does not disturb the pilot either, which is known beforehand.
+            posterior = _Posterior(design, weights_amid(interference - cancelled), from_data, power)
         self.misfit_shares[part] = 1
         if from_data.any() and (is_over := excess > 0).any():
             self.misfit_shares[part][is_over] = misfit_share(residual[is_over], excess[is_over])
@@ -319,5 +324,5 @@ class GeneralFit(BemFit):
         state.progress[:] = np.sum(abs(c - state.coefficients) ** 2, axis=(2, 3, 4))
         state.coefficients[:] = c
         state.errors[:] = posterior.errors * unit[..., None]
-        state.excess[:], state.cancelled[:] = excess * unit, lack * can_cancel * unit
+        state.excess[:], state.cancelled[:] = excess * unit, cancelled * unit
         state.interference[:] = (interference + np.maximum(excess, earlier)) * unit

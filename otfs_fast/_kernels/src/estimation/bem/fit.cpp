@@ -208,8 +208,6 @@ template <class T> class Fit {
     // number of unknowns. Variances tell of one part of a complex coefficient, not of both.
     double precondition() {
         if (coupled_slots) return precondition_slots();
-        for (Index tx = 0; !by_cell && tx < n_tx; tx++)
-            from_means[tx] = known[tx] * N * weighted_sum(job.data_shares);
         if (coupled)
             return coupled->factorize(priors, expansion.delays, expansion.dopplers, row_weights,
                                       from_means, errors);
@@ -257,6 +255,8 @@ template <class T> class Fit {
 
     void descend(const Plane<T> *sent, double excess) {
         double effective = 0, last = 0;
+        for (Index tx = 0; !by_cell && tx < n_tx; tx++)
+            from_means[tx] = known[tx] * N * weighted_sum(job.data_shares);
         for (Index step = 0; step < job.steps; step++) {
             by_cell ? weigh_cells(sent, excess) : weigh_rows();
             if (by_cell || !step) effective = precondition();
@@ -390,6 +390,11 @@ template <class T> class Fit {
         descend(sent, earlier_excess);
 
         const auto [interference, excess, cancelled] = measure_residual();
+        if (!by_cell && is_warm && n_tx > 1 && cancelled) {
+            // What cancels does not disturb the pilot, even where it earns the data no weight.
+            set_row_weights(earlier_excess, 1 - cancelled / interference);
+            precondition();
+        }
         if (job.cell_maps) add_cell_maps(sent, excess, unit, job.cell_maps + frame * 2 * M * N);
         if (is_warm && excess > 0)
             write_residual(amplitude, (Cx<T> *)job.residuals + antenna * M * N);

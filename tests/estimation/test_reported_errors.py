@@ -174,3 +174,9 @@ def test_streams_whose_errors_cancel_do_not_disturb_their_pilots():
     antennas = {"tx_antennas": 3, "rx_antennas": 2, "correlation": "high"}
     link = small(48, 8, "EVA", 120, **antennas, estimator="data-aided")
     assert 0.4 < stated_over_true(link, 22, 8) < 2.5
+
+
+def test_data_that_spread_into_a_wide_guard_meet_less_error():
+    link = small(32, 14, "ETU", 3, subcarrier_spacing=30e3, estimator="data-aided", pilot_guard=15)
+    # The true error is a mean over all 32 rows, and the stated one over the 6 that data reach.
+    assert 0.5 < stated_over_true(link, 22, 8) * 6 / 32 < 2

@@ -200,9 +200,15 @@ class BemFit(ABC):
 
     @property
     def error_var(self) -> Array:
-        return _over_antennas(
-            self.state.errors.sum(axis=2) + self.state.excess * self.misfit_shares
-        )
+        errors = self.state.errors.sum(axis=2) * self._data_density
+        return _over_antennas(errors + self.state.excess * self.misfit_shares)
+
+    @property
+    def _data_density(self) -> float:
+        """The data's power in the rows that they reach. Delays thin it out into a guard."""
+        if (shares := self.design.data_shares) is None:
+            return 1.0
+        return min(float(shares @ shares / shares.sum()), 1.0)
 
     @property
     def power(self) -> Array:

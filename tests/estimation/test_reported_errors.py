@@ -91,8 +91,16 @@ def small(M, N, profile, speed_kmh, **settings):
         {"estimator": "pn", "waveform": "ocdm", "doppler_shift": 3000},
     ],
 )
+@pytest.mark.filterwarnings("ignore:the pilot cannot show the channel at the borders")
 def test_fitted_paths_count_the_neighbours_that_they_hide_at_a_slots_border(settings):
     assert 0.4 < stated_over_true(small(48, 16, "ETU", 3, **settings), 36, frames=16) < 2.5
+
+
+def test_borders_whose_error_outweighs_the_noise_get_a_warning():
+    link = small(36, 14, "ETU", 500, subcarrier_spacing=30e3, prefix="zp", estimator="embedded")
+    assert 0.4 < stated_over_true(link, 12, 8) < 2.5
+    with pytest.warns(of.OtfsWarning, match="borders between slots"):
+        stated_over_true(link, 36, 8)
 
 
 def test_a_read_off_estimate_counts_the_tails_of_paths_on_the_grid():

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ... import _checks as check
 from ..._checks import Array
 from ..path_fit.border_error import border_error
-from ..path_fit.errors import unexplained_energy
+from ..path_fit.errors import TELLING_FRAMES, unexplained_energy
 from ..path_fit.pilot_response import ResponseFit, Site, model_of
 from ..path_fit.search import Fit
 
@@ -44,5 +45,13 @@ def response_error(
         error *= np.minimum(hidden, found.most_shared) ** found.shared_power
     if model.has_jumps:
         paths, reach = Fit(*fit[:3], fit.excess), (site.max_delay, site.doppler_spread)
-        error += border_error(paths, noise * hidden, reach, site.framing)
+        at_borders = border_error(paths, noise * hidden, reach, site.framing)
+        # That is a mean over paths which the pilot cannot show, and few frames have them.
+        if len(error) >= TELLING_FRAMES and at_borders.sum() > np.sum(noise_var + error):
+            check.warn(
+                "the pilot cannot show the channel at the borders between slots, where the "
+                "estimate's error outweighs the noise, so error_var is only a rough guess; use a "
+                "cyclic prefix in each slot, or DataAided"
+            )
+        error += at_borders
     return error

@@ -51,7 +51,7 @@ def response_error(
             check.warn(
                 "the pilot cannot show the channel at the borders between slots, where the "
                 "estimate's error outweighs the noise, so error_var is only a rough guess; use a "
-                "cyclic prefix in each slot, or DataAided"
+                "CP in each slot, or DataAided"
             )
         error += at_borders
     return error

@@ -28,6 +28,7 @@ def soft_symbols(
     alphabet: Any,
     is_data: _Array,
     symbols: Any,
+    most_lean: float,
     threads: int,
     is_joint: _Array | None = None,
 ) -> None: ...

@@ -49,6 +49,7 @@ cdef extern from "estimation/bem/bem.h":
         int is_double
         Alphabet alphabet
         int64_t cells, precision_count, variance_count
+        double most_lean
         const void *estimates
         const void *precisions
         const void *prior
@@ -127,14 +128,15 @@ def fit(
 
 
 def soft_symbols(
-    estimates, precisions, prior, alphabet, is_data, symbols, int threads, is_joint=None
+    estimates, precisions, prior, alphabet, is_data, symbols, double most_lean, int threads,
+    is_joint=None,
 ):
     cdef int64_t frames, cells
     frames, cells = estimates.shape
     cdef int size = estimates.itemsize
     cdef int64_t precision_count = precisions.shape[1], variance_count = symbols.variances.shape[2]
     cdef SoftSymbolsJob job = SoftSymbolsJob(
-        is_double=size == 16, alphabet=as_alphabet(alphabet), cells=cells,
+        is_double=size == 16, alphabet=as_alphabet(alphabet), cells=cells, most_lean=most_lean,
         precision_count=precision_count, variance_count=variance_count,
         estimates=address(estimates, frames * cells, size),
         precisions=address(precisions, frames * precision_count, size // 2),

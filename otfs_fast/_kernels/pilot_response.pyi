@@ -8,6 +8,7 @@ def fit(
     noise_var: NDArray[Any],
     doppler_bounds: NDArray[Any] | None,
     rule: Any,
+    rounding: Any,
     out: Any,
     threads: int,
 ) -> None: ...

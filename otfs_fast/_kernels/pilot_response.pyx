@@ -21,7 +21,11 @@ cdef extern from "estimation/pilot_response/pilot_response.h":
         const double *isi_powers
         Quadrature band, span
 
+    ctypedef struct Rounding:
+        double deviations, least_at_zero, most
+
     ctypedef struct ResponseFitJob:
+        Rounding rounding
         ResponseModel model
         const double *responses
         const double *noise_var
@@ -60,7 +64,7 @@ cdef ResponseModel as_model(model, int64_t rows, int64_t slots) except *:
     )
 
 
-def fit(responses, model, noise_var, doppler_bounds, rule, out, int threads):
+def fit(responses, model, noise_var, doppler_bounds, rule, rounding, out, int threads):
     frames, rows, slots = responses.shape
     cdef int64_t most = out.gains.shape[1]
     cdef ResponseFitJob job = ResponseFitJob(
@@ -68,6 +72,7 @@ def fit(responses, model, noise_var, doppler_bounds, rule, out, int threads):
         responses=<double *>address(responses, frames * rows * slots, 16),
         noise_var=<double *>address(noise_var, frames, 8),
         doppler_bounds=<double *>address(doppler_bounds, frames, 8),
+        rounding=Rounding(rounding.deviations, rounding.least_at_zero, rounding.most),
         wanted=rule.wanted, most=most, false_alarm=rule.false_alarm,
         gains=<double *>address(out.gains, frames * most, 16),
         delays=<double *>address(out.delays, frames * most, 8),

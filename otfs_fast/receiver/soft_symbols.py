@@ -9,6 +9,10 @@ from ..constellation import Alphabet, Constellation, alphabet
 from ..detection.solution import Solution
 from ..estimation.data_aided.bem_fit import SoftSymbols
 
+# Written by `python bench/estimation_tuning.py`. Taking a posterior mean's lean towards its
+# observation out divides by one less the lean, and so magnifies that measurement's own error.
+MOST_LEAN = 0.9
+
 
 def soft_symbols(
     solution: Solution,
@@ -73,6 +77,7 @@ def _of_alike_streams(
         points,
         check.contiguous(is_data, bool),
         symbols,
+        MOST_LEAN,
         threads,
         None if is_joint is None else is_joint.astype(bool).repeat(n_tx),
     )

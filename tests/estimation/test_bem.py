@@ -128,7 +128,7 @@ def test_soft_symbols_are_the_extrinsic_means(simd, name, precisions, has_prior)
     out = SoftSymbols(np.empty((1, 1, cells), complex), np.empty((1, 1, cells)))
     given_llr = llr if has_prior else None
     kernels.soft_symbols(
-        r[None], precision[None], given_llr, alphabet(constellation), is_data, out, 1
+        r[None], precision[None], given_llr, alphabet(constellation), is_data, out, 1.0, 1
     )
 
     r, precision = r[is_data], precision[is_data]
@@ -207,5 +207,6 @@ def test_joint_llrs_give_cells_of_like_precision_their_own_variance(simd):
     qpsk, precisions = alphabet(of.Constellation.named("qpsk")), np.tile([1.0, 64.0], (1, 8))
     out = SoftSymbols(np.empty((1, 1, 16), complex), np.empty((1, 1, 16)))
     llr, unused = precisions.T.repeat(2, axis=1), np.ones((1, 16), complex)
-    kernels.soft_symbols(unused, precisions, llr, qpsk, np.ones(16, bool), out, 1, np.ones(1, bool))
+    is_data, is_joint = np.ones(16, bool), np.ones(1, bool)
+    kernels.soft_symbols(unused, precisions, llr, qpsk, is_data, out, 1.0, 1, is_joint)
     assert out.variances[0] == pytest.approx(1 - np.tanh(precisions / 2) ** 2, abs=1e-5)

@@ -19,7 +19,7 @@ from .bem import SlotBasis
 
 # Gauss's nodes in each sample of delay. Four interpolate a path between them to about -40 dB.
 NODES = 4
-LEARNING_STEPS = 4
+LEARNING_STEPS = 4  # written by `python bench/estimation_tuning.py`
 # More samples than this are solved for in overlapping blocks, by sweeps of Gauss-Seidel.
 BLOCK, SWEEPS = 320, 30
 NEGLIGIBLE = 0.02  # of the noise: an error that costs under 0.1 dB

@@ -21,6 +21,24 @@ STEPS = 8
 _NODES = np.array([0, 0.25, 0.75, 1])
 
 
+class Rounding(NamedTuple):
+    """How near an integer a delay is rounded to it, where the channel jumps there.
+
+    Attributes:
+        deviations: So many of the delay's standard deviations.
+        least_at_zero: In samples. Weak paths that a first arrival has absorbed pull it later.
+        most: In samples.
+    """
+
+    deviations: float
+    least_at_zero: float
+    most: float
+
+
+# Written by `python bench/estimation_tuning.py`.
+ROUNDING = Rounding(1.5, 0.01, 0.1)
+
+
 class Site(NamedTuple):
     """Where the pilot sits, and the channels that it is meant for."""
 
@@ -188,9 +206,8 @@ def fit_model(
     most = most_taps(rule, rows * slots, rows * slots)
     gains, reals = np.zeros((frames, most), complex), np.zeros((3, frames, most))
     fit = ResponseFit(gains, *reals, *np.zeros((2, frames)))
-    kernels.fit(
-        check.contiguous(responses, complex), model, noise_var, doppler_bounds, rule, fit, threads
-    )
+    responses = check.contiguous(responses, complex)
+    kernels.fit(responses, model, noise_var, doppler_bounds, rule, ROUNDING, fit, threads)
     found = most if rule.wanted >= 0 else np.count_nonzero(gains.any(axis=0))
     order = np.arange(frames)[:, None], np.argsort(-abs(gains), axis=1, kind="stable")[:, :found]
     return fit._replace(**{name: getattr(fit, name)[order] for name in fit._fields[:4]})

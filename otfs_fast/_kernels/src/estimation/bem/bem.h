@@ -70,6 +70,7 @@ typedef struct {
     Alphabet alphabet;
     int64_t cells, precision_count, variance_count; /* both counts are 1 or `cells` */
     const void *estimates, *precisions;
+    double most_lean;       /* cells whose means lean further on their observations tell nothing */
     const void *prior;      /* LLRs: frames x data cells x bits, or null */
     const uint8_t *is_data; /* other cells get a mean and a variance of 0 */
     /* Frames whose LLRs hold the observation too, so that precisions only group cells; or null. */

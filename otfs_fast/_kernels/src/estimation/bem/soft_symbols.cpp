@@ -13,12 +13,12 @@ struct Pool {
     double cells, variance, share;
     float gain, loss, error;
 
-    void close() {
+    void close(double most_lean) {
         const double count = larger(cells, 1.0), lean = share / count;
-        const double left = variance / count / larger(1 - lean, 1e-3);
-        const bool is_informative = lean < 0.95 && left < 1;
+        // Taking the lean out raises the variance, which must stay below a symbol's own power.
+        const bool is_informative = lean < most_lean && variance / count < 1 - lean;
         gain = is_informative ? float(1 / (1 - lean)) : 0, loss = gain * float(lean);
-        error = is_informative ? float(left) : 1;
+        error = is_informative ? float(variance / count / (1 - lean)) : 1;
     }
 };
 
@@ -77,7 +77,7 @@ template <class T> void run_soft_symbols(const SoftSymbolsJob &job, Worker &work
             pools[0].cells = data_cells, pools[0].variance = sum_lanes(total);
             pools[0].share = pools[0].variance * heard * precisions[0] * dimensions;
         }
-        for (Pool &pool : pools) pool.close();
+        for (Pool &pool : pools) pool.close(job.most_lean);
 
         V gain = splat<V>(pools[0].gain), loss = splat<V>(pools[0].loss);
         V error = splat<V>(pools[0].error);

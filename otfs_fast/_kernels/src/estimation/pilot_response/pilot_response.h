@@ -27,6 +27,11 @@ typedef struct {
     Quadrature band, span;
 } ResponseModel;
 
+/* See path_fit/pilot_response.py. */
+typedef struct {
+    double deviations, least_at_zero, most;
+} Rounding;
+
 /* `responses` is frames x rows x slots, complex. `wanted` is the number of paths, or negative to
    find it. The first four outputs have `most` places a frame. `scatter` gets the power of the
    error that noise gives the fit, and `excess` the energy left beyond what noise leaves.
@@ -34,6 +39,7 @@ typedef struct {
    A task is one frame. */
 typedef struct {
     ResponseModel model;
+    Rounding rounding;
     const double *responses, *noise_var, *doppler_bounds;
     int64_t wanted, most;
     double false_alarm;

@@ -160,9 +160,10 @@ class ResponseSearch {
         for (Index p = 0; p < fit.count; p++) {
             Path &path = fit.paths[p];
             const double nearest = rint(path.delay), gap = fabs(path.delay - nearest);
-            // A first arrival is at 0, and weak paths that it has absorbed pull it a little later.
-            const double least = nearest == 0 ? 0.01 : 0;
-            if (gap <= clamp(2.5 * delay_deviations[p], least, 0.1) && nearest <= model.max_delay)
+            const Rounding &rule = job.rounding;
+            const double least = nearest == 0 ? rule.least_at_zero : 0;
+            const double reach = clamp(rule.deviations * delay_deviations[p], least, rule.most);
+            if (gap <= reach && nearest <= model.max_delay)
                 path.delay = nearest, path.is_pinned = true, has_moved |= gap > 0;
         }
         if (has_moved) fit.rebuild();

@@ -1,11 +1,14 @@
 """Writes the estimators' constants that have no derivation: python bench/estimation_tuning.py
 
 Each in turn is tried at several values, on links where it matters. It moves to the one with the
-least NMSE, as a mean of decibels, if that gains over 0.1 dB. Copy the last lines into the source.
+least NMSE, as a mean of decibels, if that gains over 0.1 dB, and loses nothing on the same links
+with other grids, another subcarrier spacing and other frames.
 """
 
 import itertools
+import re
 import warnings
+from pathlib import Path
 
 import numpy as np
 
@@ -15,31 +18,48 @@ from otfs_fast.estimation.path_fit import pilot_response
 from otfs_fast.receiver import soft_symbols
 
 LEAST_GAIN_DB = 0.1
+HELD_OUT = [{"M": 36, "N": 14, "subcarrier_spacing": 30e3}, {"M": 48, "N": 8}]
 
 
 def links(snrs_db, frames, **choices):
     """Every combination of the settings' choices, at each SNR."""
     shared = {"M": 64, "N": 16, "profile": "EVA", "detector": "ep"}
     for values in itertools.product(*choices.values()):
-        link = of.preset("eva-realistic", **shared | dict(zip(choices, values, strict=True)))
-        yield from ((link, snr_db, frames) for snr_db in snrs_db)
+        settings = shared | dict(zip(choices, values, strict=True))
+        yield from ((settings, snr_db, frames) for snr_db in snrs_db)
 
 
-def nmse_db(cases):
-    runs = (of.simulate(link, snr, frames=n, seed=1, threads=1) for link, snr, n in cases)
-    return np.mean([10 * np.log10(run.points[0].nmse) for run in runs])
+def nmse_db(cases, changes=({},), seed=1):
+    found = []
+    for (settings, snr_db, frames), change in itertools.product(cases, changes):
+        link = of.preset("eva-realistic", **settings | change)
+        found.append(of.simulate(link, snr_db, frames=frames, seed=seed, threads=1).points[0].nmse)
+    return np.mean(10 * np.log10(found))
+
+
+def write(module, name):
+    value, source = getattr(module, name), Path(module.__file__)
+    text = f"{type(value).__name__}{tuple(value)}" if isinstance(value, tuple) else value
+    source.write_text(re.sub(f"(?m)^{name} = .*?(?=  #|$)", f"{name} = {text}", source.read_text()))
 
 
 def tune(module, name, cases, label, candidates):
     """Returns whether the constant has moved."""
-    present, found = getattr(module, name), {}
-    for value in dict.fromkeys([present, *candidates]):
+    present = getattr(module, name)
+
+    def at(value, *others):
         setattr(module, name, value)
-        found[value] = nmse_db(cases)
+        return nmse_db(cases, *others)
+
+    found = {value: at(value) for value in dict.fromkeys([present, *candidates])}
     print(label, *(f"{found[value] - found[present]:+.2f}" for value in candidates), "dB")
     best = min(found, key=found.get)
-    has_moved = found[present] - found[best] > LEAST_GAIN_DB
+    if has_moved := found[present] - found[best] > LEAST_GAIN_DB:
+        change = at(best, HELD_OUT, 2) - at(present, HELD_OUT, 2)
+        print(f"    {best} on the held-out links: {change:+.2f} dB")
+        has_moved = change <= 0
     setattr(module, name, best if has_moved else present)
+    write(module, name)
     return has_moved
 
 
@@ -68,10 +88,6 @@ def main():
         for field, values in tried.items():
             rules = [pilot_response.ROUNDING._replace(**{field: value}) for value in values]
             has_moved |= tune(pilot_response, "ROUNDING", jumping, f"{field} {values}", rules)
-
-    print(f"MOST_LEAN = {soft_symbols.MOST_LEAN}")
-    print(f"LEARNING_STEPS = {borders.LEARNING_STEPS}")
-    print(f"ROUNDING = Rounding{tuple(pilot_response.ROUNDING)}")
 
 
 if __name__ == "__main__":

@@ -36,7 +36,7 @@ class Rounding(NamedTuple):
 
 
 # Written by `python bench/estimation_tuning.py`.
-ROUNDING = Rounding(1.5, 0.01, 0.1)
+ROUNDING = Rounding(2.5, 0.01, 0.05)
 
 
 class Site(NamedTuple):

@@ -182,8 +182,8 @@ def numeric(name: str, value: ArrayLike, kinds: str = "biufc") -> Array:
 
 def check_finite(name: str, array: Array, limit: float) -> float:
     """Return the largest part of any value in a floating-point array."""
-    is_ready, size = array.flags.carray, array.itemsize // (2 if array.dtype.kind == "c" else 1)
-    peak = signals.peak(array if is_ready else contiguous(array, array.dtype), size)
+    size = array.itemsize // (2 if array.dtype.kind == "c" else 1)
+    peak = signals.peak(contiguous(array, array.dtype), size)
     if not math.isfinite(peak):
         raise ValueError(f"{name} must be finite, got {'NaN' if peak != peak else 'infinity'}")
     if peak > limit:
@@ -264,7 +264,7 @@ def flatten(array: Array, batch: Shape, axes: int) -> Array:
         flat[...] = array
     if len(batch) != 1:
         flat = flat.reshape((math.prod(batch), *tail)) if batch else flat[None]
-    return flat if flat.flags.carray else contiguous(flat, flat.dtype)
+    return contiguous(flat, flat.dtype)
 
 
 def variance_per_frame(noise_var: ArrayLike, batch: Shape) -> Array:

@@ -7,6 +7,7 @@ import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 
+import otfs_fast as of
 from otfs_fast._kernels import signals
 from otfs_fast._random import as_streams, derive_key
 
@@ -45,3 +46,9 @@ def test_any_one_wrong_index_is_noticed(simd, size, columns, density):
 def test_a_seed_gives_the_key_of_its_first_words(purpose):
     words = np.random.default_rng(7).integers(2**32, size=4)
     assert as_streams(7, purpose).key == derive_key(tuple(words.tolist()), purpose)
+
+
+@pytest.mark.filterwarnings("error")
+def test_broadcast_arguments_are_read_without_a_warning():
+    gains, delays, dopplers = np.broadcast_arrays(np.ones((1, 3), complex), np.zeros(3), np.ones(3))
+    assert of.Paths(gains, delays, dopplers).dopplers.tolist() == [[1, 1, 1]]

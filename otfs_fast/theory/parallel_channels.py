@@ -72,15 +72,17 @@ def responder(link: Link) -> Callable[[Paths], Array]:
     """From paths to their response at some points, relative to the noise there."""
     medium = stages_of(link).blocks.medium
     carrier = medium.carrier
-    if link.beamformer is not None and not carrier.shaping:
-        at_sender = 1 if carrier.windows[0] is None else carrier.windows[0]
-        cells = link.rx_antennas, medium.arrays.senders, *link.grid.shape
-        return lambda paths: medium.response(paths).reshape(-1, *cells) * at_sender
+    window, cells = carrier.windows[0], (link.rx_antennas, medium.arrays.senders, *link.grid.shape)
+
+    def in_cells(factor: Array | float) -> Callable[[Paths], Array]:
+        return lambda paths: medium.response(paths).reshape(-1, *cells) * factor
+
     if carrier.shaping:
         noise = abs(channel_response(carrier.wave, Paths(1, 0, 0)))  # the receive pulse colours it
-        return lambda paths: medium.response(paths) / np.sqrt(np.maximum(noise, LEAST_GAIN))
+        return in_cells(np.maximum(noise, LEAST_GAIN) ** -0.5)
+    if link.beamformer is not None:
+        return in_cells(1 if window is None else window)
     transfer = transfer_of(carrier, link.delay_model, link.doppler_span)
-    window = carrier.windows[0]
 
     def respond(paths: Paths) -> Array:
         flat = in_samples(paths, link.grid.sample_rate, paths.batch_shape)

@@ -29,10 +29,12 @@ def test_it_is_the_log_determinant_of_the_frame_s_matrix():
     assert of.achievable_rate(SNRS, link, 1) == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.parametrize("waveform", [None, of.ZakOTFS(GRID, "sinc")])
 @pytest.mark.parametrize("method", ["mrt", "mmse"])
-def test_a_beam_gives_the_gain_of_its_array(method):
+def test_a_beam_gives_the_gain_of_its_array(method, waveform):
     paths = of.Paths(np.reshape([1, 1j, -1, 1], (1, 4, 1)), 0, 0)
-    link = of.Link(GRID, paths, tx_antennas=4, beamformer=of.Beamformer(method, streams=1))
+    beamformer = of.Beamformer(method, streams=1)
+    link = of.Link(GRID, paths, waveform=waveform, tx_antennas=4, beamformer=beamformer)
     assert of.achievable_rate(SNRS, link, 1) == pytest.approx(np.log2(1 + 4 * LINEAR), rel=1e-5)
 
 

@@ -95,3 +95,18 @@ def test_a_frame_whose_variance_is_corrected_stops_at_its_fixed_point():
     stopped, endless = (of.EP(tolerance=t).detect(y, H, 0.015, qpsk) for t in (1e-5, 0))
     assert np.median(stopped.iterations) < 10
     assert np.array_equal(stopped.bits, endless.bits)
+
+
+@pytest.mark.filterwarnings("ignore::otfs_fast.OtfsWarning")
+@pytest.mark.parametrize("solver", ["auto", "exact"])
+def test_sure_and_unsure_cells_that_share_a_probe_keep_their_variances(solver):
+    """The receiver knows nothing of the impairments, so its cells' variances differ widely."""
+    frame = {"M": 18, "N": 8, "subcarrier_spacing": 30e3, "waveform": "ofdm", "prefix_length": 0}
+    channel = {"profile": "TDL-C", "delay_spread": 1e-6, "round_delays": True, "speed_kmh": 3}
+    hardware = {"tx_antennas": 2, "rx_antennas": 2, "carrier_offset": 150, "phase_noise": 10}
+    link = of.preset("eva-realistic", **frame, **channel, **hardware)
+    data = of.Dataset(link, 40, 24, seed=1)[[6, 11, 19, 20]]
+    H = link.channel(of.Paths(data["gains"], data["delays"], data["dopplers"]))
+    found = of.EP(solver=solver).detect(data["y"], H, 1e-4, link.constellation, threads=1)
+    assert np.isfinite(found.llr).all()
+    assert np.mean(found.bits != data["bits"]) < 0.01

@@ -116,6 +116,68 @@ template <class T> class CellShares {
             }
     }
 
+    // The shares of one subcarrier, with a solve for all slots that are `spacing` apart.
+    bool probe_subcarrier(Gradients<T> &gradients, Index m, Index spacing, double reduction) const {
+        bool is_solved = true;
+        for (Index probe = 0; probe < spacing * n_tx; probe++) {
+            const Index t = probe % n_tx, plane = system.plane;
+            auto is_probed = [&](Index s) {
+                V marks = {};
+                for (Index i = 0, n = s * W; i < W && n < model.N; i++, n++)
+                    marks[i] = n % spacing == probe / n_tx;
+                return marks > 0;
+            };
+            memset(gradients.residual, 0, system.size * sizeof(C));
+            for (Index s = 0; s < strips; s++)
+                for (Index u = 0; u <= t; u++)
+                    gradients.residual[u * plane + s * height + m] =
+                        conj(root(true, s, m, t, u)) * (is_probed(s) ? splat<V>(1) : V{});
+            is_solved &= gradients.solve(system, 0, reduction, worker);
+            system.forward(gradients.solution), system.adjoint(system.rx_signal, gradients.product);
+            for (Index s = 0, cell = m; s < strips; s++, cell += height) {
+                auto put = [marks = is_probed(s)](V &target, V value) {
+                    target = marks ? value : target;
+                };
+                C left[MAX_ANTENNAS] = {}, taken = {};
+                for (Index i = t; i < n_tx; i++) {
+                    for (Index k = 0; k <= i; k++)
+                        add_product(left[i], root(true, s, m, i, k),
+                                    gradients.solution[k * plane + cell]);
+                    add_product(taken, conj(root(false, s, m, i, t)),
+                                gradients.product[i * plane + cell]);
+                    if (i == t || !joint.is_on) continue;
+                    C &entry = joint.at(cross, s * M + m)[i * n_tx + t];
+                    put(entry.re, left[i].re), put(entry.im, left[i].im);
+                }
+                put(unexplained[t * plane + cell], left[t].re);
+                put(explained[t * plane + cell],
+                    left[t].re < T(0.5) ? T(1) - left[t].re : taken.re);
+            }
+        }
+        return is_solved;
+    }
+
+    // Whether both shares are positive definite in each of a subcarrier's cells, as true ones are.
+    bool are_possible(Index m) const {
+        typename JointMessages<T>::Matrix left, taken, root, inverse;
+        for (Index s = 0; s < strips; s++) {
+            V least = splat<V>(1);
+            for (Index t = 0; t < n_tx; t++) {
+                const Index cell = t * system.plane + s * height + m;
+                least = smaller(least, smaller(unexplained[cell], explained[cell]));
+                left[t * (n_tx + 1)] = {unexplained[cell], V{}};
+                taken[t * (n_tx + 1)] = {explained[cell], V{}};
+                for (Index u = 0, i = t * n_tx; joint.is_on && u < t; u++, i++)
+                    left[i] = joint.at(cross, s * M + m)[i], taken[i] = C{} - left[i];
+            }
+            if (joint.is_on)
+                least = smaller(joint.factorize(root, inverse, left),
+                                joint.factorize(root, inverse, taken));
+            if (lanes_above(V{}, first_lanes<T>(model.N - s * W) > 0 ? least : V{})) return false;
+        }
+        return true;
+    }
+
   public:
     V *unexplained, *explained;
     C *cross;  // with joint messages: what is left between antennas, below each cell's diagonal
@@ -169,44 +231,14 @@ template <class T> class CellShares {
     }
 
     // Slots that run into each other couple all subcarriers, so each takes a solve of its own.
-    // Slots that are `spacing` apart share one.
+    // Slots that are `spacing` apart share one. A sure symbol's tiny share can drown in another
+    // slot's probe, or in the solve's error, and then the subcarrier is probed again without them.
     bool by_probing(Gradients<T> &gradients, Index spacing, double reduction) const {
         bool is_solved = true;
-        spacing = smaller(spacing, model.N);
-        for (Index probe = 0; probe < spacing * n_tx * M; probe++) {
-            const Index m = probe % M, t = probe / M % n_tx, plane = system.plane;
-            auto is_probed = [&](Index s) {
-                V marks = {};
-                for (Index i = 0, n = s * W; i < W && n < model.N; i++, n++)
-                    marks[i] = n % spacing == probe / (n_tx * M);
-                return marks > 0;
-            };
-            memset(gradients.residual, 0, system.size * sizeof(C));
-            for (Index s = 0; s < strips; s++)
-                for (Index u = 0; u <= t; u++)
-                    gradients.residual[u * plane + s * height + m] =
-                        conj(root(true, s, m, t, u)) * (is_probed(s) ? splat<V>(1) : V{});
-            is_solved &= gradients.solve(system, 0, reduction, worker);
-            system.forward(gradients.solution), system.adjoint(system.rx_signal, gradients.product);
-            for (Index s = 0, cell = m; s < strips; s++, cell += height) {
-                auto put = [marks = is_probed(s)](V &target, V value) {
-                    target = marks ? value : target;
-                };
-                C left[MAX_ANTENNAS] = {}, taken = {};
-                for (Index i = t; i < n_tx; i++) {
-                    for (Index k = 0; k <= i; k++)
-                        add_product(left[i], root(true, s, m, i, k),
-                                    gradients.solution[k * plane + cell]);
-                    add_product(taken, conj(root(false, s, m, i, t)),
-                                gradients.product[i * plane + cell]);
-                    if (i == t || !joint.is_on) continue;
-                    C &entry = joint.at(cross, s * M + m)[i * n_tx + t];
-                    put(entry.re, left[i].re), put(entry.im, left[i].im);
-                }
-                put(unexplained[t * plane + cell], left[t].re);
-                put(explained[t * plane + cell],
-                    left[t].re < T(0.5) ? T(1) - left[t].re : taken.re);
-            }
+        for (Index m = 0; m < M; m++) {
+            is_solved &= probe_subcarrier(gradients, m, smaller(spacing, model.N), reduction);
+            if (!are_possible(m))
+                is_solved &= probe_subcarrier(gradients, m, model.N, by_precision<T>(1e-10, 1e-20));
         }
         return is_solved;
     }

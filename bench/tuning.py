@@ -67,6 +67,10 @@ USERS = [
     case(snr_db, 32, ETU, more, users=4, access=name, power_step_db=step)
     for name in ("delay", "interleaved")
     for snr_db, step, more in ((10, 0, {}), (18, 7, QAM))
+] + [
+    case(snr_db, 200, more, M=64, N=14, users=2, access=name, power_step_db=25)
+    for name in ("doppler", "interleaved")
+    for snr_db, more in ((8, {}), (22, QAM))
 ]
 # Error floors, and a link without one, on which a safeguard can only do harm.
 FLOORS = [case(41, 192, TDL), case(37, 128, TDL), USUAL[1]]

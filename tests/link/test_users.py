@@ -384,3 +384,11 @@ def test_a_strong_users_word_does_not_pass_for_a_weak_ones():
     link = of.preset("eva-coded", M=32, N=14, speed_kmh=3, detector="lmmse")
     down = of.Downlink(link, [of.User(power_db=-10), of.User()])
     assert of.simulate(down, 30, frames=4, threads=1).points[0].bit_errors == 0
+
+
+@pytest.mark.parametrize("safeguards", [True, False])
+def test_ep_goes_on_until_a_strong_user_on_other_cells_is_cancelled(safeguards):
+    link = of.preset("eva-realistic", M=64, N=14, detector=of.EP(safeguards=safeguards))
+    up = of.Uplink(link, [of.User(power_db=30), of.User()], "doppler")
+    # Stopping once the means stand still leaves 35 errors, or 279 without the safeguards.
+    assert of.simulate(up, 20, frames=100, seed=2, threads=1).points[0].users[1].bit_errors < 10

@@ -220,6 +220,7 @@ template <class T> class Beliefs {
 
   public:
     double uncertainty;  // the posterior's mean variance
+    double fall;         // of the prior's variance in its last step, over the estimates' variance
     T dimensions;        // in a real-valued model a variance counts double
     const KnownCells<T> *known;
     Plane<T> posterior, earlier;  // the means, and those of the iteration before
@@ -267,7 +268,7 @@ template <class T> class Beliefs {
     // `first_cell` counts through the whole batch.
     void begin(Index first_cell) {
         if (prior_llr) read_prior(first_cell);
-        residuals.begin_frame();
+        residuals.begin_frame(), fall = 0;
         denoise_with<false>();
         memcpy(mean.data, posterior.data, mean.strips * mean.height * sizeof(C));
         if (known->values.rows)
@@ -313,7 +314,8 @@ template <class T> class Beliefs {
     }
 
     // Forms the next priors from what `denoise` found.
-    void feed_back(double damping) const {
+    void feed_back(double damping) {
+        V falls = {};
         const Index run = layout.rows / depth;
         const bool holds_known = known->values.rows && pooling == Pooling::DATA_CELLS;
         for (Index s = 0; s < mean.strips; s++) {
@@ -332,12 +334,14 @@ template <class T> class Beliefs {
                 const V loss = is_proper ? gain * share : V{};
                 for (const Index end = row + run; row < end; row++)
                     means[row] = means[row] * keep + posteriors[row] * gain - estimates[row] * loss;
-                variance[i] = variance[i] * keep + spread[i] * gain;
+                const V next = variance[i] * keep + spread[i] * gain;
+                falls += is_proper ? (variance[i] - next) * precision[i] : V{}, variance[i] = next;
             }
             for (Index row = 0; holds_known && row < layout.rows; row++)
                 means[row] =
                     means[row] * known->is_data.strip(s)[row].re + known->values.strip(s)[row];
         }
+        fall = sum_lanes(falls) / (layout.columns * depth);
     }
 
     // One for the frame, or for each row, column or cell, as they are pooled.

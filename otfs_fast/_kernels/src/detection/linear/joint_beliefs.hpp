@@ -152,7 +152,8 @@ template <class T> class JointBeliefs {
     }
 
   public:
-    double uncertainty;  // the posterior's mean variance, on the surest antenna
+    double uncertainty;                // the posterior's mean variance, on the surest antenna
+    static constexpr double fall = 0;  // only for streams that are apart, which are never joint
 
     JointBeliefs(Worker &worker, const EpJob &job, const Symbols<T> *symbols, Beliefs<T> *own,
                  JointMessages<T> &messages)

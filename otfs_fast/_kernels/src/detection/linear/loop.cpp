@@ -9,14 +9,13 @@ namespace {
 // estimates, or the best ones if it has drifted away from those.
 template <class Denoiser>
 bool update(const EpJob &job, Denoiser *own, Index count, BestIterate &best, bool is_last) {
-    double steps = 0, apart = 0, error = 0, surest = INFINITY;
+    double moved = 0, error = 0, surest = INFINITY, fall = 0;
     for (Index a = 0; a < count; a++) {
-        const double step = own[a].denoise() / count;
-        steps += step, apart += movement(job, step, own[a].uncertainty), error += own[a].error();
-        surest = smaller(surest, own[a].uncertainty);
+        moved += own[a].denoise() / count, error += own[a].error();
+        surest = smaller(surest, own[a].uncertainty), fall = larger(fall, own[a].fall);
     }
-    const double moved = job.are_streams_apart ? apart : movement(job, steps, surest);
-    const bool goes_on = !is_last && !(moved < tolerance_of(job));
+    const bool has_settled = movement(job, moved, surest) < tolerance_of(job);
+    const bool goes_on = !is_last && (!has_settled || is_cancelling(job, fall));
     for (Index a = 0; goes_on && a < count; a++) own[a].feed_back(job.damping);
     const bool swaps = best.swaps_with(job, error, goes_on);
     for (Index a = 0; swaps && a < count; a++) own[a].swap_estimates();

@@ -32,10 +32,17 @@ INLINE double tolerance_of(const EpJob &job) {
 
 // What is held against the tolerance: the means' mean square step, which counts for less the more
 // uncertain they are. A frame that noise leaves many errors in would otherwise creep on to no gain.
-// Streams that share cells take the surest one's variance, since a weak one hardly moves while a
-// strong one is cancelled.
+// The variance is the surest stream's, since a weak one hardly moves while a strong one is
+// cancelled.
 INLINE double movement(const EpJob &job, double step, double variance) {
     return job.safeguards ? step / (1 + job.tuning.haste * variance) : step;
+}
+
+// Whether damping still took more than the noise off a stream's variance. Streams on their own
+// cells leak into a few of each other's, whose errors a shared variance hides, so no mean need
+// move.
+INLINE bool is_cancelling(const EpJob &job, double fall) {
+    return job.are_streams_apart && fall > 1;
 }
 
 // Where a variance has just been corrected, the few symbols at fault are stragglers too.

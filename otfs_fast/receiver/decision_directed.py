@@ -91,7 +91,10 @@ class FittedCsi(Csi):
 
     def residual_bias(self, symbol_var: Array) -> Array:
         """As far as the symbols are known, the fit absorbs noise; as far as not, it adds error."""
-        return (2 * symbol_var - 1) * self.fit.state.errors.sum(axis=2).mean(axis=1)
+        pilot, errors = self.fit.pilot, self.fit.state.errors.mean(axis=1)
+        # An antenna's error shows only in proportion to what it sends.
+        in_data = errors @ self.fit.senders.loads * pilot.is_data.mean()
+        return (2 * symbol_var - 1) * in_data - errors @ np.mean(abs(pilot.known) ** 2, axis=(1, 2))
 
     def assume_noise(self, frames: Array, noise_var: Array) -> None:
         """Go on with variances that hold all that these frames' last fit left unexplained."""

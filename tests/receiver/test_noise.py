@@ -88,3 +88,10 @@ def test_wrong_decisions_that_stay_uneven_are_not_taken_for_interference():
 def test_more_symbols_than_received_values_get_a_warning():
     with pytest.warns(of.OtfsWarning, match="more symbols than received values"):
         received(20, slice(1), M=16, N=8, tx_antennas=2)
+
+
+def test_users_on_their_own_cells_absorb_only_their_share():
+    link = of.preset("eva-realistic", users=4, access="delay", estimator="data-aided")
+    data = of.Dataset(link, 30, 2, seed=1)[:]
+    found = link.receive(data["samples"], threads=1).noise_var
+    assert abs(10 * np.log10(found / data["noise_var"])).max() < 1.2

@@ -86,10 +86,13 @@ def _remeasure(csi: FittedCsi, due: Array, solution: Solution, power: Array, ris
 
 @check.holding_warnings()
 def _with_refits(csi: FittedCsi, full: DetectorAdapter, power: Array) -> Solution | None:
-    """Decision-directed estimation that measures a frame's noise whenever its fit has converged."""
+    """Decision-directed estimation that measures a frame's noise whenever its fit gets no further.
+
+    Each variance gets the estimator's `refits` anew, since a fit's error follows what it is told.
+    """
     brief, start = full.with_iterations(ITERATIONS), None
-    is_left, (rises, rounds) = np.ones(len(power), bool), np.zeros((2, len(power)))
-    for turn in range(MAX_ROUNDS):
+    is_left, (rises, rounds, fits) = np.ones(len(power), bool), np.zeros((3, len(power)))
+    for _ in range(MAX_ROUNDS):
         is_brief = rounds < BRIEF_ROUNDS
         for detector, is_chosen in (brief, is_left & is_brief), (full, is_left & ~is_brief):
             if not (frames := np.flatnonzero(is_chosen)).size:
@@ -97,13 +100,19 @@ def _with_refits(csi: FittedCsi, full: DetectorAdapter, power: Array) -> Solutio
             with csi.part(frames) as part:
                 solution = part.detect(detector, start=start and start.of(frames)).solution
                 assert solution is not None
-                if turn < csi.refits:
+                before = part.fit.state.progress.sum(axis=1)
+                if csi.refits:
                     part.refit(solution, None)
-                is_left[frames] = part.fit.has_not_converged() & (turn < csi.refits)
-            # A fit that is told too little noise finds an excess, and may never converge.
-            is_due = ~is_left[frames] | part.fit.state.excess.any(axis=1)
+            fits[frames] += 1
+            is_left[frames] = part.fit.has_not_converged() & (fits[frames] < csi.refits)
+            # A fit may never converge: told too little noise it finds an excess, and told too much
+            # it finds a lack, or swings to and fro.
+            state = part.fit.state
+            is_due = ~is_left[frames] | state.excess.any(axis=1)
+            is_due |= state.cancelled.any(axis=1) | (state.progress.sum(axis=1) > before)
             if (due := frames[is_due]).size:
-                is_left[due] |= _remeasure(csi, due, solution.of(is_due), power, rises)
+                moved = due[_remeasure(csi, due, solution.of(is_due), power, rises)]
+                is_left[moved], fits[moved] = True, 0
                 rounds[due] += 1
             start = solution if start is None else start.with_frames(frames, solution)
         if not is_left.any():

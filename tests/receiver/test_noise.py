@@ -8,10 +8,10 @@ import otfs_fast as of
 PAIRS = {"tx_antennas": 2, "rx_antennas": 2, "correlation": "high"}
 
 
-def received(snr_db, frames=slice(2), **settings):
+def received(snr_db, frames=slice(2), seed=1, **settings):
     """Each frame's error in decibels, and the bit errors."""
     link = of.preset("eva-realistic", **{"M": 48, "N": 14} | settings)
-    data = of.Dataset(link, snr_db, 8, seed=1)[frames]
+    data = of.Dataset(link, snr_db, 8, seed=seed)[frames]
     paths = None if link.estimator else of.Paths(data["gains"], data["delays"], data["dopplers"])
     out = link.receive(data["samples"], paths=paths, threads=1)
     return 10 * np.log10(out.noise_var / data["noise_var"]), np.sum(out.bits != data["bits"])
@@ -95,3 +95,17 @@ def test_users_on_their_own_cells_absorb_only_their_share():
     data = of.Dataset(link, 30, 2, seed=1)[:]
     found = link.receive(data["samples"], threads=1).noise_var
     assert abs(10 * np.log10(found / data["noise_var"])).max() < 1.2
+
+
+@pytest.mark.parametrize(
+    ("snr_db", "settings"),
+    [
+        (30, {"M": 128, "N": 32, "tx_antennas": 2, "rx_antennas": 2}),
+        (46, {"N": 16, "prefix": "rcp", "speed_kmh": 3}),
+    ],
+)
+def test_a_first_guess_that_is_far_too_high_does_not_use_up_the_refits(snr_db, settings):
+    link = {"estimator": "data-aided", "constellation": "64qam", **settings}
+    errors_db, bit_errors = received(snr_db, slice(4), seed=2, **link)
+    assert abs(errors_db).max() < 1
+    assert bit_errors == 0

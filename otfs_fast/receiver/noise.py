@@ -2,6 +2,7 @@
 
 import math
 from contextlib import nullcontext
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,10 +13,11 @@ from ..adapters.detector import DetectorAdapter
 from ..detection.ep import EP
 from ..detection.lmmse import LMMSE
 from ..detection.solution import Solution
+from ..estimation.data_aided.bem_fit import ODD_FRAME
 from ..estimation.data_aided.convergence import NEGLIGIBLE
 from .csi import Csi, Observation
 from .decision_directed import ITERATIONS, FittedCsi, acquired, is_fitted
-from .residual import Measurement, mean_power, measure_noise, residual
+from .residual import MOST_TAKEN_IF_SURE, Measurement, mean_power, measure_noise, residual
 
 # As shares of the received power. The rounds start at 17 dB, amid the SNRs that links work at, and
 # go either way from there. The least that is reported is near the rounding of single precision.
@@ -34,16 +36,20 @@ def _less(variance: Array, part: Array) -> Array:
     return variance * np.exp(-np.clip(part / np.where(variance > 0, variance, 1), -1, 1))
 
 
+def _guard(blocks: Blocks) -> Array | None:
+    """The rows without data, if there are enough."""
+    rows = np.flatnonzero(~blocks.is_data.any(axis=(0, 2)))
+    return rows if rows.size >= LEAST_GUARD else None
+
+
 def _first_guess(blocks: Blocks, seen: Observation, power: Array) -> tuple[Array, Csi | None]:
     """The median power that the pilot's response leaves in its guard's rows, and that estimate.
 
     Without a guard, a fit to the data gets one round from the pilot alone, as it would not forget a
     start that is far too sure.
     """
-    guess, shape, layout = FIRST_GUESS * power, blocks.frame_shape, blocks.layout
-    has_data = True if layout is None else layout.is_data.reshape(shape).any(axis=(0, 2))
-    guard = np.flatnonzero(np.logical_not(has_data))
-    if guard.size < LEAST_GUARD:
+    guess, shape = FIRST_GUESS * power, blocks.frame_shape
+    if (guard := _guard(blocks)) is None:
         if not is_fitted(blocks, seen):
             return guess, None
         with check.holding_warnings():  # a guess is no cause to warn
@@ -73,25 +79,39 @@ def _updated(csi: Csi, measured: Measurement, power: Array) -> tuple[Array, Arra
     return found, step_db > TOLERANCE_DB / np.maximum(taken, 1)
 
 
-def _remeasure(csi: FittedCsi, due: Array, solution: Solution, power: Array, rises: Array) -> Array:
-    """Gives some frames a new variance, and notes how it rose. Returns those that it moved."""
+class _LastRound(NamedTuple):
+    """For each frame, how its variance rose, and the `taken` and `even_part` that it had."""
+
+    rise: Array
+    taken: Array
+    even: Array
+
+
+def _remeasure(
+    csi: FittedCsi, due: Array, solution: Solution, power: Array, last: _LastRound
+) -> Array:
+    """Gives some frames a new variance, and notes it in `last`. Returns those that it moved."""
     with csi.part(due) as part:
-        found, has_moved = _updated(part, measure_noise(part, solution), power[due])
+        measured = measure_noise(part, solution)
+        found, has_moved = _updated(part, measured, power[due])
     # A resumed detection lags behind the variance and can overshoot, so turns are halved.
     rise = found - part.seen.noise_var
-    csi.assume_noise(due, found - rise / 2 * (rise * rises[due] < 0))
-    rises[due] = rise
+    csi.assume_noise(due, found - rise / 2 * (rise * last.rise[due] < 0))
+    last.rise[due], last.taken[due], last.even[due] = rise, measured.taken, measured.even_part()
     return has_moved
 
 
 @check.holding_warnings()
-def _with_refits(csi: FittedCsi, full: DetectorAdapter, power: Array) -> Solution | None:
+def _with_refits(
+    csi: FittedCsi, full: DetectorAdapter, power: Array, start: Solution | None = None
+) -> tuple[Solution, _LastRound]:
     """Decision-directed estimation that measures a frame's noise whenever its fit gets no further.
 
     Each variance gets the estimator's `refits` anew, since a fit's error follows what it is told.
     """
-    brief, start = full.with_iterations(ITERATIONS), None
-    is_left, (rises, rounds, fits) = np.ones(len(power), bool), np.zeros((3, len(power)))
+    brief = full.with_iterations(ITERATIONS)
+    is_left, (rounds, fits) = np.ones(len(power), bool), np.zeros((2, len(power)))
+    last = _LastRound(*np.zeros((3, len(power))))
     for _ in range(MAX_ROUNDS):
         is_brief = rounds < BRIEF_ROUNDS
         for detector, is_chosen in (brief, is_left & is_brief), (full, is_left & ~is_brief):
@@ -111,13 +131,72 @@ def _with_refits(csi: FittedCsi, full: DetectorAdapter, power: Array) -> Solutio
             is_due = ~is_left[frames] | state.excess.any(axis=1)
             is_due |= state.cancelled.any(axis=1) | (state.progress.sum(axis=1) > before)
             if (due := frames[is_due]).size:
-                moved = due[_remeasure(csi, due, solution.of(is_due), power, rises)]
+                moved = due[_remeasure(csi, due, solution.of(is_due), power, last)]
                 is_left[moved], fits[moved] = True, 0
                 rounds[due] += 1
             start = solution if start is None else start.with_frames(frames, solution)
         if not is_left.any():
             break
-    return start
+    assert start is not None
+    return start, last
+
+
+@check.holding_warnings()
+def _from_below(
+    csi: FittedCsi, full: DetectorAdapter, power: Array, frames: Array, told: Array
+) -> tuple[FittedCsi, Solution, _LastRound]:
+    """These frames afresh. Their fit converges as if `told` were known, before any round."""
+    again = FittedCsi.of(csi.blocks, csi.seen._replace(noise_var=told).of(frames))
+    start = again.detect(full, start=again.converge()).solution
+    found, _ = _updated(again, measure_noise(again, start), power[frames])
+    again.assume_noise(np.arange(len(frames)), found)
+    return again, *_with_refits(again, full, power[frames], start)
+
+
+def _may_confirm_itself(csi: FittedCsi, last: _LastRound) -> Array:
+    """Whether a frame's variance may hold errors that less assumed noise would not have left."""
+    fit, half = csi.fit, csi.seen.noise_var / 2
+    # Unsure symbols never undo the pilot's error. Streams that stay mixed would be unsure anyway.
+    is_disturbed = (fit.first_error > half) & ~fit.state.cancelled.any(axis=1)
+    is_disturbed |= fit.pilot.is_under_data
+    # With sure ones, a fit of many unknowns lags behind, and wrong decisions are uneven.
+    is_lagging = fit.error_var > half
+    is_sure = last.taken < MOST_TAKEN_IF_SURE
+    return np.where(is_sure, is_lagging | np.isfinite(last.even), is_disturbed)
+
+
+def _check_pilot(quiet: FittedCsi, taken: Array, power: Array, count: int) -> None:
+    """Warns if, without noise or a guard, its error is too large for the symbols, by Shannon."""
+    blocks, error = quiet.blocks, quiet.fit.first_error
+    assert error is not None
+    is_lost = (error * (blocks.constellation.points.size - 1) > power) & (
+        taken > MOST_TAKEN_IF_SURE
+    )
+    if _guard(blocks) is None and np.count_nonzero(is_lost) > count // ODD_FRAME:
+        check.warn(
+            "in some frames the symbols stay unsure and the pilot's error can pass for noise, so "
+            "the noise estimate may be far too high; use a stronger pilot, give noise_var, or "
+            "leave estimate_noise out"
+        )
+
+
+def _from_both_sides(csi: FittedCsi, full: DetectorAdapter, power: Array) -> Solution:
+    """Frames in doubt start again from their even part, or from no noise. The lower result wins."""
+    solution, last = _with_refits(csi, full, power)
+    if not (frames := np.flatnonzero(_may_confirm_itself(csi, last) & (csi.refits > 0))).size:
+        return solution
+    told = np.maximum(np.where(np.isfinite(last.even), last.even, 0), LEAST_NOISE * power)
+    again, other, theirs = _from_below(csi, full, power, frames, told)
+    # Symbols that are less sure may only have absorbed the noise.
+    is_better = theirs.taken <= np.maximum(last.taken[frames], MOST_TAKEN_IF_SURE)
+    is_better &= again.seen.noise_var < csi.seen.noise_var[frames]
+    taken = np.where(is_better, theirs.taken, last.taken[frames])
+    _check_pilot(again, taken, power[frames], len(power))
+    if not (chosen := np.flatnonzero(is_better)).size:
+        return solution
+    csi.fit.take_over(frames[chosen], again.fit.of(chosen))
+    csi.assume_noise(frames[chosen], again.seen.noise_var[chosen])
+    return solution.with_frames(frames[chosen], other.of(chosen))
 
 
 def _unknown_share(csi: Csi) -> Array:
@@ -180,9 +259,9 @@ def with_estimated_noise(blocks: Blocks, seen: Observation) -> tuple[Csi, Soluti
             if csi is first:
                 csi.assume_noise(np.arange(len(guess)), guess)
             if own.is_deterministic and own.with_iterations(ITERATIONS) and csi.refits:
-                return csi, _with_refits(csi, own, power)
+                return csi, _from_both_sides(csi, own, power)
             # Another detector is to be judged on its own fit, and not on EP's.
-            _with_refits(csi, DetectorAdapter(EP()), power)
+            _from_both_sides(csi, DetectorAdapter(EP()), power)
             noise_var = csi.seen.noise_var
         else:
             noise_var = _from_scratch(blocks, seen, power)

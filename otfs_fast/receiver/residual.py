@@ -20,6 +20,8 @@ from .soft_symbols import soft_symbols
 # unequal modes: joint antennas, and pulses that colour the noise.
 # Written by `python bench/noise_estimate.py shortcut`.
 MOST_UNKNOWN, MOST_UNKNOWN_IF_COUPLED = 4.0, 1.0
+# Unsure symbols absorb noise unevenly, and take an eighth of all to halve a quarter of it.
+MOST_TAKEN_IF_SURE = 1 / 8
 
 
 class Measurement(NamedTuple):
@@ -50,8 +52,8 @@ class Measurement(NamedTuple):
         even = np.quantile(powers, 0.25, axis=2).min(axis=0) / scipy.special.gammaincinv(
             count, 0.25
         )
-        # Unsure symbols absorb noise unevenly, and take an eighth of all to halve a quarter of it.
-        return np.where((even < self.variance / 2) & (self.taken < 1 / 8), even, np.inf)
+        is_sure = self.taken < MOST_TAKEN_IF_SURE
+        return np.where((even < self.variance / 2) & is_sure, even, np.inf)
 
 
 def energies(frames: Array) -> Array:

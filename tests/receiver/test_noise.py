@@ -6,13 +6,15 @@ import pytest
 import otfs_fast as of
 
 PAIRS = {"tx_antennas": 2, "rx_antennas": 2, "correlation": "high"}
+RRC = {"waveform": "zak", "pulse": "rrc", "rolloff": 0.1}
 
 
 def received(snr_db, frames=slice(2), seed=1, **settings):
     """Each frame's error in decibels, and the bit errors."""
     link = of.preset("eva-realistic", **{"M": 48, "N": 14} | settings)
     data = of.Dataset(link, snr_db, 8, seed=seed)[frames]
-    paths = None if link.estimator else of.Paths(data["gains"], data["delays"], data["dopplers"])
+    paths = of.Paths(data["gains"], data["delays"], data["dopplers"])
+    paths = None if "estimator" in settings else paths
     out = link.receive(data["samples"], paths=paths, threads=1)
     return 10 * np.log10(out.noise_var / data["noise_var"]), np.sum(out.bits != data["bits"])
 
@@ -109,3 +111,27 @@ def test_a_first_guess_that_is_far_too_high_does_not_use_up_the_refits(snr_db, s
     errors_db, bit_errors = received(snr_db, slice(4), seed=2, **link)
     assert abs(errors_db).max() < 1
     assert bit_errors == 0
+
+
+@pytest.mark.filterwarnings("ignore:.*symbols 2.11 is too")
+@pytest.mark.parametrize(
+    ("snr_db", "frame", "settings"),
+    [
+        (40, 1, {"M": 64, "users": 2, "access": "delay", "constellation": "64qam"}),
+        (50, 0, {"M": 64, "users": 4, "access": "delay"}),
+        (32, 0, {"waveform": "dft-s-ofdm", "profile": "ETU"}),
+        (46, 1, {"M": 36, "N": 8, "profile": "ETU", "constellation": "64qam", **RRC}),
+    ],
+)
+def test_a_fits_errors_do_not_confirm_too_much_noise(snr_db, frame, settings):
+    link = {"estimator": "data-aided", "detector": "ep", **settings}
+    errors_db, bit_errors = received(snr_db, slice(frame, frame + 1), seed=2, **link)
+    assert abs(errors_db).max() < 1.5
+    assert bit_errors == 0
+
+
+@pytest.mark.filterwarnings("ignore:a superimposed pilot of")
+def test_a_pilot_whose_error_passes_for_noise_gets_a_warning():
+    link = {"waveform": "ocdm", "constellation": "64qam", "estimator": "data-aided"}
+    with pytest.warns(of.OtfsWarning, match="noise estimate may be far too high"):
+        received(36, M=36, profile="EPA", **link)

@@ -116,6 +116,14 @@ def test_a_neutral_setting_changes_nothing(seed):
             np.testing.assert_allclose(found, usual, rtol=0.05, atol=2, err_msg=key)
 
 
+def test_a_frame_does_not_depend_on_its_batch(seed):
+    print(settings := drawn_settings(seed, ("receiver", "users"), detector="ep"))
+    link = link_of(settings)
+    trial = checked_trial(link, usual_snr_db(link), 1, False)
+    alone = [run_batch(trial, frame, 1).errors for frame in range(4)]
+    np.testing.assert_array_equal(np.ravel(run_batch(trial, 0, 4).errors), np.ravel(alone))
+
+
 def test_an_identity_covariance_changes_nothing(seed):
     link = link_of(settings := plain(seed))
     required("gaussian" not in settings.get("pulse", ""))  # whose noise is not white

@@ -127,3 +127,20 @@ def test_the_prefix_that_the_interpolators_tails_need():
     assert leak(15.5, 31) < 1e-12
     assert leak(15.5, 30) > 1e-5
     assert leak(14.5, 31) > 1e-5
+
+
+@pytest.mark.parametrize("fraction", [0, 0.4])
+@pytest.mark.parametrize("prefix", ["cp", "rcp", "zp"])
+def test_frames_may_share_their_delays_and_not_the_paths_at_each(simd, rng, prefix, fraction):
+    grid, qpsk = of.Grid(24, 4), of.Constellation.named("qpsk")
+    delays = (np.array([[0, 0, 2], [0, 2, 2]]) + fraction) / grid.sample_rate
+    paths = of.Paths(ref.normal(rng, 2, 3), delays, 500 * rng.normal(size=(2, 3)))
+    both, alone = (
+        of.WaveformChannel(of.OTFS(grid, prefix, 4), one, delay_model="continuous")
+        for one in (paths, paths[1])
+    )
+    x, detector = ref.normal(rng, 2, *grid.shape), of.LMMSE(solver="iterative")
+    y = both.apply(x, threads=1)
+    ref.assert_close(y[1], alone.apply(x[1]))
+    found = detector.detect(y, both, 0.1, qpsk, threads=1).estimates[1]
+    ref.assert_close(found, detector.detect(y[1], alone, 0.1, qpsk).estimates)

@@ -159,7 +159,7 @@ template <class T> class SlotPaths {
                first_lanes<T>(model.N - s * W);
     }
 
-    // Returns whether the delays differ from those of the frame before.
+    // Returns whether the delays, or the paths at each, differ from those of the frame before.
     bool select(Index frame) {
         const Index P = model.paths.count;
         const Cx<double> *given = (const Cx<double> *)model.paths.gains + frame * pairs * P;
@@ -187,7 +187,7 @@ template <class T> class SlotPaths {
         bool differs = false;
         for (Index p = 0; p < count; p++) {
             if (p + 1 < count && keys[p + 1].delay == keys[p].delay) continue;
-            differs |= delays[distinct] != keys[p].delay;
+            differs |= delays[distinct] != keys[p].delay || ends[distinct] != p + 1;
             delays[distinct] = keys[p].delay, ends[distinct++] = p + 1;
         }
         differs |= distinct != delay_count;

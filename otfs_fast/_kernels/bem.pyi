@@ -16,8 +16,9 @@ def fit(
     cleaned: _Array | None,
     residuals: _Array,
     *,
-    steps: int,
-    tolerance: float,
+    steps: _Array,
+    tolerances: _Array,
+    least_errors: _Array,
     threads: int,
     cell_maps: _Array | None,
 ) -> None: ...

@@ -21,8 +21,11 @@ cdef extern from "estimation/bem/bem.h":
     ctypedef struct FitJob:
         int is_double, domain, has_gaps
         Basis basis
-        int64_t n_tx, n_rx, rows, edge, steps, variance_count
-        double sent_energy, tolerance
+        int64_t n_tx, n_rx, rows, edge, variance_count
+        double sent_energy
+        const int64_t *steps
+        const double *tolerances
+        const double *least_errors
         const double *data_shares
         const double *pilot_energies
         const int64_t *pilot_groups
@@ -86,7 +89,7 @@ cdef Basis as_basis(basis) except *:
 
 def fit(
     design, senders, received, noise_var, symbols, state, cleaned, residuals, *,
-    int64_t steps, double tolerance, int threads, cell_maps,
+    steps, tolerances, least_errors, int threads, cell_maps,
 ):
     cdef int64_t frames, n_rx, rows, n_tx = len(design.pilot)
     cdef int size = received.itemsize
@@ -100,7 +103,8 @@ def fit(
     job.has_gaps = design.has_gaps
     job.n_tx, job.n_rx, job.rows, job.edge = n_tx, n_rx, rows, design.edge
     job.sent_energy = design.pilot_energy + design.data_share * senders.data_power
-    job.steps, job.tolerance = steps, tolerance
+    job.steps = <int64_t *>address(steps, frames, 8)
+    job.tolerances, job.least_errors = doubles(tolerances, frames), doubles(least_errors, frames)
     job.powers, job.loads = doubles(senders.powers, n_tx), doubles(senders.loads, n_tx)
     job.pilot_groups = <int64_t *>address(design.pilot_groups, n_tx, 8)
     job.pilot_responses = <double *>address(design.pilot_responses, n_tx * job.basis.delays * M, 16)

@@ -11,6 +11,8 @@ from .._checks import Array
 from ..adapters.antennas import antenna_keywords
 from ..adapters.blocks import Blocks
 from ..adapters.detector import Detected, DetectorAdapter
+from ..constellation import decide
+from ..detection.one_tap import OneTap
 from ..detection.solution import Solution
 from ..estimation.base import ChannelEstimate
 from ..estimation.data_aided.bem_fit import BemFit
@@ -25,11 +27,19 @@ ITERATIONS = 2
 FORGOTTEN = 1e-9  # a precision that tells nothing, and can still be divided by
 
 
-def _trusted(solution: Solution, trust: Array) -> Solution:
-    """With precisions, and the LLRs that are in proportion to them, scaled by `(frames, M, N)`."""
-    precisions, llr = solution.cell_precisions(), solution.joint_llr
-    factors = trust.reshape(len(trust), -1).astype(precisions.dtype)
-    factors = np.tile(factors, precisions.shape[1] // factors.shape[1])
+def _trusted(solution: Solution, fit: BemFit, blocks: Blocks) -> Solution:
+    """With precisions, and the LLRs in proportion to them, that allow for each cell's own error."""
+    if not (frames := np.flatnonzero(fit.uneven_frames())).size:
+        return solution
+    precisions, llr, is_data = solution.cell_precisions(), solution.joint_llr, blocks.is_data
+    shape, estimates = (len(frames), *is_data.shape), solution.estimates[frames]
+    labels = decide(blocks.constellation, estimates, None, None, fit.threads).reshape(shape)
+    points = np.atleast_2d(blocks.constellation.points)
+    nearest = points[np.arange(len(points))[:, None, None], labels]
+    distances = abs(estimates.reshape(shape) - nearest) ** 2 * is_data
+    factors = np.ones_like(precisions)
+    trust = fit.trust(frames, precisions[frames].reshape(shape), distances)
+    factors[frames] = trust.reshape(len(frames), -1)
     return solution._replace(
         precisions=precisions * factors, joint_llr=None if llr is None else llr * factors[..., None]
     )
@@ -53,8 +63,10 @@ class FittedCsi(Csi):
         assert estimator is not None
         assert estimator.data_aided is not None
         has_decoder = blocks.turbo_passes > 1
-        # Without a decoder's help, EP's own decisions must find the way in from the pilot's error.
-        is_alone = not has_decoder and blocks.detector.with_iterations(ITERATIONS) is not None
+        # Decisions can lock on the pilot's error. That of a pilot with cells of its own does little
+        # harm if a decoder helps, or beside the ICI that one tap leaves.
+        is_alone = not has_decoder and not isinstance(blocks.detector.block, OneTap)
+        may_lock = is_alone or estimator.data_aided.pilot == "superimposed"
         fit = fit_to_pilot(
             estimator.data_aided,
             seen.y,
@@ -66,7 +78,7 @@ class FittedCsi(Csi):
             tx_antennas=antenna_keywords(blocks.arrays).get("tx_antennas"),
             threads=seen.threads,
             senders=blocks.senders,
-            by_cell=is_alone and estimator.data_aided.refits > 0,
+            by_cell=may_lock and estimator.data_aided.refits > 0,
         )
         own = Csi.of(blocks, seen).from_pilot if estimator.has_own_estimate else None
         if (layout := blocks.layout) is not None:
@@ -142,9 +154,9 @@ class FittedCsi(Csi):
             y = self.seen.y
             nothing = np.zeros((len(y), self.blocks.pilot_alone.size), y.dtype)
             solution = Solution(nothing, np.zeros((len(y), 1)))
+        else:
+            solution = _trusted(solution, self.fit, self.blocks)
         constellation, fit = self.blocks.constellation, self.fit
-        if (trust := fit.trust()) is not None:
-            solution = _trusted(solution, trust)
         limit = limit_for(constellation.bits_per_symbol, is_ofdm=self.fit.is_spectral)
         is_data = self.blocks.is_data
         given = solution, llr, constellation, is_data

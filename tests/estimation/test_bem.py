@@ -190,6 +190,7 @@ def test_each_cell_has_the_error_of_the_dense_covariance(simd):
     H = channel(wave, of.Paths([0.8, 0.6j], [0, spread.max_delay], [250, -100]))
     x, _, fit = with_known_data(estimator, wave, spread, H, noise_var, rng)
     fit.cell_maps, data = np.empty((1, 2, *GRID.shape)), x - fit.pilot.known
+    fit.first_error[:] = 1  # only a frame that the pilot left poorly known is mapped
     fit.update(SoftSymbols(data[None], np.zeros((1, 1, 1))), EXACT)
 
     basis = fit.design.basis

@@ -188,3 +188,27 @@ def test_data_that_spread_into_a_wide_guard_meet_less_error():
     link = small(32, 14, "ETU", 3, subcarrier_spacing=30e3, estimator="data-aided", pilot_guard=15)
     # The true error is a mean over all 32 rows, and the stated one over the 6 that data reach.
     assert 0.5 < stated_over_true(link, 22, 8) * 6 / 32 < 2
+
+
+UNDER_DATA = {"estimator": "data-aided", "method": "superimposed"}
+
+
+@pytest.mark.parametrize(
+    ("speed_kmh", "settings", "snr_db", "frames"),
+    [
+        (500, UNDER_DATA, 20, 128),
+        (120, UNDER_DATA, 40, 128),
+        (120, UNDER_DATA | {"detector": "lmmse"}, 40, 64),
+        (1000, {"estimator": "data-aided"}, 40, 16),
+    ],
+)
+def test_a_locked_corner_is_set_free(speed_kmh, settings, snr_db, frames):
+    given = {"M": 64, "N": 14, "waveform": "ofdm", "detector": "ep", "speed_kmh": speed_kmh}
+    link = of.preset("eva-realistic", **given | settings)
+    assert 1 / 3 < stated_over_true(link, snr_db, frames) < 3
+
+
+def test_a_lock_that_outlasts_the_refits_gets_a_warning():
+    link = small(64, 14, "EVA", 120, waveform="ofdm", **UNDER_DATA, refits=4)
+    with pytest.warns(of.OtfsWarning, match="locked on wrong decisions"):
+        assert stated_over_true(link, 40, 64) < 1 / 4

@@ -105,6 +105,7 @@ class BemFit(ABC):
         y: `(frames, n_rx, rows, N)`.
         misfit_shares: Of each excess, what the channel's error may have left.
         first_error: That of the fit to the pilot alone, by frame.
+        belied: By frame, the least error that the last decisions showed beyond the stated one.
         cell_maps: As in `FitJob`, if the fit is to tell its error in each cell.
     """
 
@@ -118,12 +119,13 @@ class BemFit(ABC):
     threads: int
     state: FitState = field(init=False)
     misfit_shares: Array = field(init=False)
-    first_error: Array | None = field(init=False, default=None)
+    first_error: Array = field(init=False)
+    belied: Array = field(init=False)
     cell_maps: Array | None = field(init=False, default=None)
 
     # The arrays with a row a frame, besides `state`, that `update` reads and that it writes.
     INPUTS: ClassVar[tuple[str, ...]] = "y", "noise_var", "first_error"
-    RESULTS: ClassVar[tuple[str, ...]] = "misfit_shares", "cell_maps"
+    RESULTS: ClassVar[tuple[str, ...]] = "misfit_shares", "belied", "cell_maps"
 
     def __post_init__(self) -> None:
         basis, shape = self.design.basis, (*self.y.shape[:2], len(self.pilot.known))
@@ -132,10 +134,17 @@ class BemFit(ABC):
             np.zeros(shape + functions, complex), np.zeros(shape), *np.zeros((4, *shape[:2]))
         )
         self.misfit_shares = np.ones(shape[:2])
+        self.first_error, self.belied = np.zeros((2, len(self.y)))
 
     @abstractmethod
+    def _fit(self, symbols: SoftSymbols | None, limit: IterationLimit) -> None:
+        """The solver's part of `update`."""
+
     def update(self, symbols: SoftSymbols | None, limit: IterationLimit) -> None:
         """Go on with these symbols, or without them start again from the pilot."""
+        self._fit(symbols, limit)
+        if symbols is None:
+            self.first_error = _over_antennas(self.state.errors.sum(axis=2))
 
     @property
     def is_spectral(self) -> bool:
@@ -157,19 +166,21 @@ class BemFit(ABC):
 
     def uneven_frames(self) -> Array:
         """Whether a cell's own error matters: the pilot left one that outweighs the noise."""
-        if self.cell_maps is None or self.first_error is None:
+        if self.cell_maps is None:
             return np.zeros(len(self.y), bool)
         return self.first_error > self._noise
 
-    def trust(self) -> Array | None:
-        """The factor on each cell's precision, if a detector took `error_var` for all of them."""
-        if not (frames := np.flatnonzero(self.uneven_frames())).size:
-            return None
-        factors = np.ones((len(self.y), *self.pilot.is_data.shape))
-        noise = self._noise[frames, None, None] + SILENCE
-        assumed = noise + self.error_var[frames, None, None]
-        factors[frames] = assumed / (noise + self.cell_errors(frames))
-        return factors
+    def locked_frames(self) -> Array:
+        """Whether decisions show more error than the last fit moved by, and so hold it in place."""
+        return self.uneven_frames() & (self.belied > _over_antennas(self.state.progress))
+
+    def trust(self, frames: Array, precisions: Array, distances: Array) -> Array:
+        """Factors on these frames' precisions, from a detector that took `error_var` for all cells.
+
+        `distances` are the squared ones from its estimates to the nearest points, which can belie
+        the fit. All are `(frames, n_tx, M, N)`. It needs `cell_maps`.
+        """
+        raise NotImplementedError
 
     def of(self, frames: Array) -> Self:
         """A copy for some of the frames."""
@@ -200,8 +211,12 @@ class BemFit(ABC):
 
     @property
     def error_var(self) -> Array:
-        errors = self.state.errors.sum(axis=2) * self._data_density
-        return _over_antennas(errors + self.state.excess * self.misfit_shares)
+        return self._variance + _over_antennas(self.state.excess * self.misfit_shares)
+
+    @property
+    def _variance(self) -> Array:
+        """The posterior's, as the data meet it."""
+        return _over_antennas(self.state.errors.sum(axis=2)) * self._data_density
 
     @property
     def _data_density(self) -> float:
@@ -224,19 +239,29 @@ class BemFit(ABC):
         state = self.state
         by_antenna = state.progress, state.errors.sum(axis=2) + state.excess, state.interference
         progress, errors, interference = map(_over_antennas, by_antenna)
-        return has_not_converged(progress, errors, interference, self._noise)
+        return has_not_converged(progress, errors, interference, self._noise) | self.locked_frames()
 
     def has_wrong_decisions(self) -> Array:
         """Whether most of a frame's excess comes from symbols that are sure, and wrong."""
         return _over_antennas(self.state.excess * (1 - 2 * self.misfit_shares)) > 0
 
     def _is_unsettled(self) -> bool:
-        """Whether the refits ran out on frames whose cells' errors still outweigh the noise."""
-        if self.cell_maps is None:
+        """Whether the refits ran out on frames whose error still outweighs the noise."""
+        is_over = self.error_var + self.belied > self._noise
+        count = np.count_nonzero(is_over & self.uneven_frames() & self.has_not_converged())
+        return bool(count * ODD_FRAME >= max(len(self.y), 1))
+
+    def _is_belied(self) -> bool:
+        """Whether the frames that the refits ran out on show four times the batch's stated error.
+
+        One locked frame can have many times the error of all the others together.
+        """
+        if not (frames := np.flatnonzero(self.uneven_frames() & self.has_not_converged())).size:
             return False
-        frames = np.flatnonzero(self.uneven_frames() & self.has_not_converged())
-        is_over = self.cell_errors(frames).mean(axis=(1, 2)) > self._noise[frames]
-        return int(is_over.sum()) * ODD_FRAME >= max(len(self.y), 1)
+        errors, stated = self.cell_errors(frames).mean(axis=(1, 2)), self.error_var
+        misfits = (errors - stated[frames]) * (errors > self._noise[frames])
+        shown = np.maximum(misfits, (self.belied * self.locked_frames())[frames])
+        return bool(shown.sum() > 3 * stated.sum())
 
     def _may_hide_an_error(self, least: Array) -> bool:
         """Whether unsure streams have room for `least`, and the pilot left an error that matters.
@@ -245,7 +270,7 @@ class BemFit(ABC):
         cells of its own exposes what they absorbed, but only by the time that the fit converges.
         """
         has_room = _over_antennas(self.state.cancelled) > least
-        if self.first_error is None or not has_room.any():
+        if not has_room.any():
             return False
         is_open = self.has_not_converged() | self.pilot.is_under_data
         return bool(np.any(has_room & is_open & (self.first_error > 2 * self._noise)))
@@ -263,7 +288,12 @@ class BemFit(ABC):
                 "not converge and needs a stronger pilot"
             )
         errors = state.errors.sum(axis=2)
-        if is_final and ((_over_antennas(errors) > 4 * least).any() or self._is_unsettled()):
+        if is_final and self._is_belied():
+            check.warn(
+                "in some frames DataAided did not converge: it has locked on wrong decisions, so "
+                "error_var may be too low; use a stronger pilot, or more refits"
+            )
+        elif is_final and ((_over_antennas(errors) > 4 * least).any() or self._is_unsettled()):
             check.warn(
                 "in some frames DataAided did not converge, so its error outweighs the noise; "
                 "use a stronger pilot, a smaller constellation, or a code with turbo_passes"

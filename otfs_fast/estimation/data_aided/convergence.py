@@ -19,6 +19,7 @@ USUAL = IterationLimit(8, 4.0)
 TIGHT = IterationLimit(30, 0.01)  # a hundredth of the error is 0.04 dB of it
 # An error of this share of the noise costs 10 log10(1.01) = 0.04 dB, which is given up for time.
 NEGLIGIBLE = 0.01
+CHANCE = 5  # standard deviations
 
 
 def limit_for(bits: float, *, is_ofdm: bool, is_blind: bool = False) -> IterationLimit:
@@ -38,7 +39,7 @@ def departures(left: Array, noise: Array, interference: Array, cells: int) -> tu
     Gaussian values' powers deviates by `1 / sqrt(cells)`, and chance is allowed five times that.
     The interference is only as right as a detector's variances, so an excess must top half of it.
     """
-    excess, chance = left - noise - interference, 5 * (noise + interference) / cells**0.5
+    excess, chance = left - noise - interference, CHANCE * (noise + interference) / cells**0.5
     lack = np.minimum(-excess, interference)
     return excess * (excess > chance + interference / 2), lack * (excess < -chance)
 

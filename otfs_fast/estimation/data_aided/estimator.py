@@ -248,7 +248,6 @@ def fit_to_pilot(
         _check_convergence(estimator, plan, bits * rate)
         limit = limit_for(bits * plan.n_tx, is_ofdm=fit.is_spectral, is_blind=True)
     fit.update(None, limit)
-    fit.first_error = fit.state.errors.sum(axis=2).mean(axis=1)
     return fit
 
 

@@ -247,7 +247,7 @@ class GeneralFit(BemFit):
             return None
         return self.y - self._of_pilot.received(self.state.coefficients)
 
-    def update(self, symbols: SoftSymbols | None, limit: IterationLimit) -> None:
+    def _fit(self, symbols: SoftSymbols | None, limit: IterationLimit) -> None:
         bank, pilot = self.design.bank, self.pilot.known.astype(self.y.dtype)
         signals = max(len(pilot) * bank.mixing.shape[1], self.y.shape[1])
         step = max(ENTRIES_AT_ONCE // (signals * bank.rotations[16].shape[1]), 1)

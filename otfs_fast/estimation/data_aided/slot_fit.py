@@ -1,5 +1,6 @@
 """Fits a BEM to slots of samples, by the compiled solver of src/estimation/bem."""
 
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -15,8 +16,8 @@ from ...modulation.precoded import Precoded, analyze, precoder_of, synthesize
 from .bem import SlotBasis
 from .bem_fit import SILENCE, BemFit, SoftSymbols, misfit_share
 from .borders import Borders, fit_borders
-from .cell_errors import posterior_errors
-from .convergence import IterationLimit
+from .cell_errors import belied_cells, cell_gains, posterior_errors
+from .convergence import TIGHT, IterationLimit
 
 # The most functions whose covariance is kept whole, since their cube is its cost.
 MOST_COUPLED = 256
@@ -87,6 +88,7 @@ class SlotFit(BemFit):
         cleaned: `received` without an added pilot, if the kernel can form that.
         at_borders: The rows of the slots that `design.borders` names.
         border_gains: And `border_error`; see `fit_borders`.
+        cell_variances: Of the gains, summed over the transmit antennas, if there are `cell_maps`.
     """
 
     design: SlotDesign
@@ -98,9 +100,10 @@ class SlotFit(BemFit):
     at_borders: Array | None = None
     border_gains: Array | None = None
     border_error: Array | None = None
+    cell_variances: Array | None = None
 
     INPUTS = (*BemFit.INPUTS, "received", "at_borders")
-    RESULTS = (*BemFit.RESULTS, "cleaned", "border_gains", "border_error")
+    RESULTS = (*BemFit.RESULTS, "cleaned", "border_gains", "border_error", "cell_variances")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -153,6 +156,11 @@ class SlotFit(BemFit):
         return scipy.fft.ifft(frames, axis=-2, norm="ortho") if self.is_spread else frames
 
     def update(self, symbols: SoftSymbols | None, limit: IterationLimit) -> None:
+        super().update(symbols, limit)
+        if self.cell_maps is not None:
+            self.cell_variances = self._cell_variances(self.cell_maps[:, 0])
+
+    def _fit(self, symbols: SoftSymbols | None, limit: IterationLimit) -> None:
         given = symbols
         if symbols is not None:
             symbols = symbols._replace(means=self.in_domain(symbols.means, sending=True))
@@ -161,6 +169,9 @@ class SlotFit(BemFit):
                 pooled = each.mean(axis=-2, keepdims=True).repeat(self.framing.M, axis=-2)
                 symbols = symbols._replace(variances=pooled.reshape(symbols.variances.shape))
         residuals = np.empty((*self.y.shape[:2], *self.design.is_data.shape), self.y.dtype)
+        # Those frames' cells differ so in weight that early steps miss the weak ones. Where
+        # symbols are unknown, the gains may still be as wrong as the pilot left them.
+        is_uneven = self.uneven_frames() & (symbols is not None)
         kernels.fit(
             self.design,
             self.senders,
@@ -170,8 +181,13 @@ class SlotFit(BemFit):
             self.state,
             self.cleaned,
             residuals,
-            steps=limit.steps,
-            tolerance=limit.tolerance,
+            steps=np.where(is_uneven, max(TIGHT.steps, limit.steps), limit.steps).astype(
+                check.INT64
+            ),
+            tolerances=np.where(
+                is_uneven, min(TIGHT.tolerance, limit.tolerance), float(limit.tolerance)
+            ),
+            least_errors=is_uneven * self.first_error,
             threads=self.threads,
             cell_maps=self.cell_maps,
         )
@@ -205,17 +221,55 @@ class SlotFit(BemFit):
         error = super().error_var
         return error if self.border_error is None else error + self.border_error
 
+    def _cell_variances(self, information: Array) -> Array:
+        basis, n_tx = self.design.basis, len(self.pilot.known)
+        variances = np.empty(information.shape)
+        variances[:] = self.state.errors.sum(axis=2).mean(axis=1)[:, None, None]
+        is_small = basis.delay_shares.size * basis.doppler_shares.size <= MOST_COUPLED
+        if is_small and (frames := np.flatnonzero(self.uneven_frames())).size:
+            each = self.power[frames] / n_tx
+            variances[frames] = n_tx * posterior_errors(basis, each, information[frames])
+        return variances
+
+    @property
+    def _variance(self) -> Array:
+        """The information's diagonal hides that whole regions of a frame may lack it."""
+        if self.cell_variances is None:
+            return super()._variance
+        shares = self.pilot.is_data / self.pilot.is_data.sum()
+        return np.maximum(super()._variance, np.sum(self.cell_variances * shares, axis=(1, 2)))
+
+    def _by_symbol(self, values: Array) -> Array:
+        """From the subcarriers'. A spread symbol lies on all those of its slot."""
+        return values.mean(axis=-2, keepdims=True) if self.is_spread else values
+
     def cell_errors(self, frames: Array) -> Array:
         assert self.cell_maps is not None
-        basis, (information, misfits) = self.design.basis, self.cell_maps[frames].swapaxes(0, 1)
-        errors = misfits + _over(self.state.excess * self.misfit_shares, frames)
-        if basis.delay_shares.size * basis.doppler_shares.size > MOST_COUPLED:
-            errors += _over(self.state.errors.sum(axis=2), frames)
-        else:
-            n_tx = len(self.pilot.known)
-            errors += n_tx * posterior_errors(basis, self.power[frames] / n_tx, information)
-        # Each of those symbols lies on all its slot's subcarriers.
-        return errors.mean(axis=1, keepdims=True) if self.is_spread else errors
+        assert self.cell_variances is not None
+        errors = self.cell_variances[frames] + self.cell_maps[frames, 1]
+        return self._by_symbol(errors + _over(self.state.excess * self.misfit_shares, frames))
+
+    def trust(self, frames: Array, precisions: Array, distances: Array) -> Array:
+        basis, noise = self.design.basis, self._noise[frames, None, None, None] + SILENCE
+        assumed = noise + self.error_var[frames, None, None, None]
+        actual = noise + self.cell_errors(frames)[:, None]
+        gains = (
+            self._by_symbol(cell_gains(basis, self.state.coefficients[frames], assumed)) + SILENCE
+        )
+        # Only this share of a symbol's variance is noise. The rest is from the other cells.
+        from_noise = np.minimum(precisions * assumed / gains, 1)
+        factors = 1 / (1 + from_noise * (actual / assumed - 1))
+
+        # The nearest point is no further than the one that was sent, so these have a mean of 1 at
+        # most. What all cells have beyond that is noise, and is the fit's excess.
+        misses, is_data = (distances * precisions * factors).mean(axis=1), self.pilot.is_data
+        usual = np.median(misses[:, is_data], axis=1) / math.log(2)
+        misses /= np.maximum(usual, 1)[:, None, None]
+        is_belied = belied_cells(basis, misses, is_spread=self.is_spread)
+        beyond = is_belied * np.maximum(misses - 1, 0) * actual[:, 0]
+        self.belied[frames] = beyond.mean(axis=(1, 2))
+        # Without those decisions, the pilot and the cells around decide there.
+        return factors * ~(is_belied & self.locked_frames()[frames, None, None])[:, None]
 
     def without_pilot(self) -> Array | None:
         return None if self.cleaned is None else self.as_frames(self.cleaned)

@@ -38,8 +38,9 @@ typedef struct {
     /* For each transmit antenna: its channel's expected power over the mean of all, and the share
        of the data cells that it sends on. */
     const double *powers, *loads;
-    int64_t steps;
-    double tolerance;
+    /* For each frame: its IterationLimit, and the least error of a gain under unknown symbols. */
+    const int64_t *steps;
+    const double *tolerances, *least_errors;
     const void *received;    /* frames x n_rx x rows x N */
     const double *noise_var; /* frames */
     const void *pilot;       /* n_tx x M x N */

@@ -42,7 +42,7 @@ template <class T> class Fit {
     double *unknown, *known, *errors;
     double *from_means, *from_variances;  // information about a coefficient, by transmit antenna
     double *slots_means, *slots_all;      // the first, and their sum, by antenna and slot
-    double noise, power, ici;
+    double noise, power, ici, least_error;
     bool shows_magnitudes;
 
     void read_symbols(Index frame) {
@@ -153,7 +153,8 @@ template <class T> class Fit {
             const C *errors_left = residual.strip(s);
             for (Index tx = 0; tx < n_tx; tx++) {
                 const C *H = responses[tx].strip(s), *v = variances[tx].strip(s);
-                const T gain_error = T(errors[tx]);
+                // With the mean error, a wrong null amid unknown symbols would be a barrier.
+                const T gain_error = T(larger(errors[tx], least_error * job.powers[tx]));
                 for (Index m = 0; m < M; m++)
                     weight[m].re = v[m].re * through * (norm(H[m]) + gain_error) +
                                    (tx ? weight[m].re : splat<V>(floor));
@@ -253,11 +254,11 @@ template <class T> class Fit {
         return total;
     }
 
-    void descend(const Plane<T> *sent, double excess) {
+    void descend(Index frame, const Plane<T> *sent, double excess) {
         double effective = 0, last = 0;
         for (Index tx = 0; !by_cell && tx < n_tx; tx++)
             from_means[tx] = known[tx] * N * weighted_sum(job.data_shares);
-        for (Index step = 0; step < job.steps; step++) {
+        for (Index step = 0; step < job.steps[frame]; step++) {
             by_cell ? weigh_cells(sent, excess) : weigh_rows();
             if (by_cell || !step) effective = precondition();
             expansion.adjoint(image, by_cell ? changes : nullptr, sent, by_cell, gradient);
@@ -285,7 +286,7 @@ template <class T> class Fit {
             add_to(residual, image, T(-length));
             for (Index tx = 0; by_cell && tx < n_tx; tx++)
                 add_to(responses[tx], changes[tx], T(length));
-            if (length * slope < job.tolerance * effective) break;
+            if (length * slope < job.tolerances[frame] * effective) break;
         }
     }
 
@@ -362,6 +363,7 @@ template <class T> class Fit {
     void fit_antenna(Index frame, Index antenna) {
         const Cx<T> *received = (const Cx<T> *)job.received + antenna * job.rows * N;
         const double unit = read_received(received, job.noise_var[frame]), amplitude = sqrt(unit);
+        least_error = job.least_errors[frame] / (unit * n_tx);
         truncate_basis();
         const Plane<T> *sent = job.means ? signals : pilots;
         Coefficient *stored = (Coefficient *)job.coefficients + antenna * unknowns;
@@ -387,7 +389,7 @@ template <class T> class Fit {
         const double seen = at_first.interference - at_first.cancelled;
         if (!by_cell)
             set_row_weights(earlier_excess, seen > noise ? seen / at_first.interference : 1);
-        descend(sent, earlier_excess);
+        descend(frame, sent, earlier_excess);
 
         const auto [interference, excess, cancelled] = measure_residual();
         if (!by_cell && is_warm && n_tx > 1 && cancelled) {

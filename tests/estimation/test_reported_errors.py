@@ -193,6 +193,13 @@ def test_data_that_spread_into_a_wide_guard_meet_less_error():
 UNDER_DATA = {"estimator": "data-aided", "method": "superimposed"}
 
 
+@pytest.mark.parametrize(("speed_kmh", "snr_db"), [(500, 40), (120, 30)])
+def test_a_spread_slot_that_is_unknown_does_not_spoil_the_fit(speed_kmh, snr_db):
+    link = small(64, 14, "EVA", speed_kmh, waveform="dft-s-ofdm", **UNDER_DATA)
+    assert 0.5 < stated_over_true(link, snr_db, 64) < 2
+    assert of.simulate(link, snr_db, frames=64, seed=1, threads=1).points[0].bit_errors < 10
+
+
 @pytest.mark.parametrize(
     ("speed_kmh", "settings", "snr_db", "frames"),
     [

@@ -295,6 +295,9 @@ def _plan(
     suited = "scattered" if precoder and precoder.is_spectral else suited
     if precoder and carrier.framing and not carrier.has_windows:
         domain = "doppler" if precoder.is_zak else "frequency" if precoder.is_spectral else "time"
+        # Each of DFT-s-OFDM's slots has its own SNR, and so needs its own symbol variance.
+        if precoder.is_identity and estimator.pilot == "superimposed":
+            domain = "frequency" if carrier.framing.prefix.wraps_slots else domain
     if estimator.dmrs is not None:
         dmrs = config_of(
             replace(estimator.dmrs, power_db=estimator.power_db), carrier.public, tx_antennas
@@ -376,7 +379,10 @@ def _placed(estimator: DataAided, carrier: Carrier, plan: _Plan) -> PlacedPilot:
         return PlacedPilot(*_signals(estimator, plan), plan.is_removed)
     design, wave = _design(estimator, plan), cast(Precoded, carrier.wave)
     known = wave.unprecode(design.pilot) if plan.domain == "time" else design.pilot
-    known = known if plan.dmrs is None else pattern_of(plan.dmrs).signals
+    if plan.dmrs is not None:
+        known = pattern_of(plan.dmrs).signals
+    elif plan.domain == "frequency" and plan.keeps_rows:
+        known = np.fft.ifft(known, axis=1, norm="ortho")
     return PlacedPilot(known, design.is_data, plan.is_removed)
 
 

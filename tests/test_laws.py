@@ -74,7 +74,8 @@ def is_well_posed(settings):
     link = link_of(settings)
     loses_samples = settings.get("prefix") == "none" or "prefix_length" in settings
     is_narrow = settings.get("pulse") == "gaussian" or (
-        ("correlation" in settings or isinstance(link.fading, of.CDL)) and link.streams > 1
+        ("correlation" in settings or isinstance(link.fading, of.CDL | of.Train))
+        and link.streams > 1
     )
     return link.streams <= link.rx_antennas and not (loses_samples or is_narrow)
 
@@ -278,7 +279,8 @@ def test_an_estimate_knows_its_error(seed, estimator):
         estimate = link.receive(data["samples"], noise_var=data["noise_var"], threads=1).estimate
     required(all("prefix" in str(one.message) for one in said))
     x = data["x"] * (True if link.layout is None else link.layout.is_data)
-    paths = of.Paths(data["gains"], data["delays"], data["dopplers"])
+    motion = data.get("doppler_rates", 0), data.get("carrier_frequency", [None])[0]
+    paths = of.Paths(data["gains"], data["delays"], data["dopplers"], *motion)
     paths = with_weights(paths, data["weights"]) if link.beamformer else paths
     channel = stages_of(link).blocks.medium.public_channel  # an estimate includes any weights
     found, true = (channel(one).apply(x, threads=1) for one in (estimate.paths, paths))

@@ -143,7 +143,7 @@ class Paths:
 
     Args:
         gains: Complex `h_i`.
-        delays: `tau_i` in seconds, not negative.
+        delays: `tau_i` in seconds. Only with a carrier can they drift to be negative.
         dopplers: `nu_i` in hertz, signed.
         doppler_rates: In hertz a second.
         carrier_frequency: In hertz. Without it, time is not scaled.
@@ -181,9 +181,10 @@ class Paths:
             arrays[name] = check.numeric(name, vars(self).pop(name), "biuf")
         _check_columns(arrays)
         check.common_shape(**{name: array.shape for name, array in arrays.items()})
-        for name, low in (("delays", 0), ("dopplers", None), ("doppler_rates", None)):
-            arrays[name] = check.reals(name, _without_padding(arrays[name], gains), low)
         carrier = checked_carrier(vars(self).pop("carrier_frequency"))
+        earliest = 0 if carrier is None else None  # see `after`
+        for name, low in (("delays", earliest), ("dopplers", None), ("doppler_rates", None)):
+            arrays[name] = check.reals(name, _without_padding(arrays[name], gains), low)
         check_speeds("dopplers", arrays["dopplers"], carrier)
         _fill(self, arrays, carrier)
         if could_be_one_channel(self):

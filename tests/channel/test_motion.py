@@ -224,3 +224,12 @@ def test_empty_batches_and_no_paths(rng):
         y = of.WaveformChannel(wave, paths, delay_model="continuous").apply(np.ones(GRID.shape))
         assert y.shape == paths.batch_shape + GRID.shape
         assert not y.any()
+
+
+def test_a_data_sets_delays_that_drifted_below_zero_make_its_channel():
+    link = of.preset("eva-realistic", M=32, N=4, estimator="pn", wideband=True)
+    data = of.Dataset(link, 200, 4, seed=1)[:]
+    assert data["delays"].min() < 0
+    rays = (data[key] for key in ("gains", "delays", "dopplers", "doppler_rates"))
+    H = link.channel(of.Paths(*rays, data["carrier_frequency"][0]))
+    assert abs(H.apply(data["x"]) - data["y"]).max() < 1e-4

@@ -219,3 +219,9 @@ def test_a_lock_that_outlasts_the_refits_gets_a_warning():
     link = small(64, 14, "EVA", 120, waveform="ofdm", **UNDER_DATA, refits=4)
     with pytest.warns(of.OtfsWarning, match="locked on wrong decisions"):
         assert stated_over_true(link, 40, 64) < 1 / 4
+
+
+def test_a_pilot_in_one_slot_says_that_it_misses_the_doppler():
+    with pytest.warns(of.OtfsWarning, match="at one instant"):
+        small(27, 1, "ETU", 500, estimator="embedded")
+    assert 0.25 < stated_over_true(small(27, 1, "ETU", 0, estimator="embedded"), 15) < 4

@@ -115,6 +115,11 @@ class EmbeddedPilot:
                 f"but the channel reaches {spread.max_doppler:g} Hz, so the estimate aliases; "
                 "use a wider subcarrier spacing, one prefix per frame, or PNPilot"
             )
+        elif grid.N == 1 and spread.max_doppler > 0 and not framing.is_ideal:
+            check.warn(
+                "with N = 1 an embedded pilot sees the channel at one instant, so it misses the "
+                "Doppler shifts, and error_var leaves that out; use more slots, or PNPilot"
+            )
         layout, row, column = _layout(self, grid.M, grid.N, guard)
         return layout, Site(
             framing=framing,

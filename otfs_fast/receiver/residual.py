@@ -47,13 +47,19 @@ class Measurement(NamedTuple):
         is read off the quietest quarter of either, whose powers follow a gamma law.
         """
         count = self.left[0, :, 0].size
-        domains = self.left, scipy.fft.fft(self.left, axis=2, norm="ortho")
-        powers = np.array([np.sum(abs(one.astype(complex)) ** 2, axis=(1, 3)) for one in domains])
-        even = np.quantile(powers, 0.25, axis=2).min(axis=0) / scipy.special.gammaincinv(
-            count, 0.25
-        )
+        by_row = _row_energies(self.left)
+        # A loud row would cover the whole spectrum, so it is turned down to twice the median.
+        gains = np.minimum(2 * np.median(by_row, axis=1, keepdims=True) / (by_row + 1e-300), 1)
+        levelled = self.left * np.sqrt(gains)[:, None, :, None]
+        by_frequency = _row_energies(scipy.fft.fft(levelled, axis=2, norm="ortho"))
+        quiet = np.quantile([by_row, by_frequency], 0.25, axis=2).min(axis=0)
+        even = quiet / scipy.special.gammaincinv(count, 0.25)
         is_sure = self.taken < MOST_TAKEN_IF_SURE
         return np.where((even < self.variance / 2) & is_sure, even, np.inf)
+
+
+def _row_energies(frames: Array) -> Array:
+    return np.sum(abs(frames.astype(complex)) ** 2, axis=(1, 3))
 
 
 def energies(frames: Array) -> Array:

@@ -135,3 +135,9 @@ def test_a_pilot_whose_error_passes_for_noise_gets_a_warning():
     link = {"waveform": "ocdm", "constellation": "64qam", "estimator": "data-aided"}
     with pytest.warns(of.OtfsWarning, match="noise estimate may be far too high"):
         received(36, M=36, profile="EPA", **link)
+
+
+@pytest.mark.filterwarnings("ignore::otfs_fast.OtfsWarning")
+def test_an_error_in_a_slots_first_sample_does_not_hide_one_at_the_bands_edge():
+    link = {"prefix": "rcp", "estimator": "embedded", "profile": "EPA", "speed_kmh": 30}
+    assert np.median(received(50, slice(8), M=64, **link)[0]) < 4

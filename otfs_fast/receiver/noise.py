@@ -258,7 +258,9 @@ def with_estimated_noise(blocks: Blocks, seen: Observation) -> tuple[Csi, Soluti
             csi = first if isinstance(first, FittedCsi) else FittedCsi.of(blocks, seen)
             if csi is first:
                 csi.assume_noise(np.arange(len(guess)), guess)
-            if own.is_deterministic and own.with_iterations(ITERATIONS) and csi.refits:
+            # The rounds need the fit alone. A subclass's own estimate is made from their result.
+            is_plain, csi.from_pilot = csi.from_pilot is None, None
+            if is_plain and own.is_deterministic and own.with_iterations(ITERATIONS) and csi.refits:
                 return csi, _from_both_sides(csi, own, power)
             # Another detector is to be judged on its own fit, and not on EP's.
             _from_both_sides(csi, DetectorAdapter(EP()), power)

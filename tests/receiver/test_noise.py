@@ -1,5 +1,7 @@
 """The noise estimate, where a detection's own residual would mislead it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -141,3 +143,14 @@ def test_a_pilot_whose_error_passes_for_noise_gets_a_warning():
 def test_an_error_in_a_slots_first_sample_does_not_hide_one_at_the_bands_edge():
     link = {"prefix": "rcp", "estimator": "embedded", "profile": "EPA", "speed_kmh": 30}
     assert np.median(received(50, slice(8), M=64, **link)[0]) < 4
+
+
+def test_a_subclass_with_its_own_estimate_gets_the_same_variance():
+    class Own(of.DataAided):
+        def estimate(self, *args, **kwargs):
+            return super().estimate(*args, **kwargs)
+
+    link = of.preset("eva-realistic", M=64, N=14, constellation="16qam", estimator="data-aided")
+    samples = of.Dataset(link, 20, 8, seed=2)[:]["samples"]
+    plain, own = (one.receive(samples, threads=1) for one in (link, replace(link, estimator=Own())))
+    assert own.noise_var == pytest.approx(plain.noise_var)

@@ -103,6 +103,8 @@ class FittedCsi(Csi):
 
     def residual_bias(self, symbol_var: Array) -> Array:
         """As far as the symbols are known, the fit absorbs noise; as far as not, it adds error."""
+        if not self.refits:
+            return np.zeros_like(symbol_var)
         pilot, errors = self.fit.pilot, self.fit.state.errors.mean(axis=1)
         # An antenna's error shows only in proportion to what it sends.
         in_data = errors @ self.fit.senders.loads * pilot.is_data.mean()

@@ -16,7 +16,7 @@ from ..detection.solution import Solution
 from ..estimation.data_aided.bem_fit import ODD_FRAME
 from ..estimation.data_aided.convergence import NEGLIGIBLE
 from .csi import Csi, Observation
-from .decision_directed import ITERATIONS, FittedCsi, acquired, is_fitted
+from .decision_directed import ITERATIONS, FittedCsi, acquired
 from .residual import MOST_TAKEN_IF_SURE, Measurement, mean_power, measure_noise, residual
 
 # As shares of the received power. The rounds start at 17 dB, amid the SNRs that links work at, and
@@ -36,6 +36,11 @@ def _less(variance: Array, part: Array) -> Array:
     return variance * np.exp(-np.clip(part / np.where(variance > 0, variance, 1), -1, 1))
 
 
+def _is_refitted(blocks: Blocks, seen: Observation) -> bool:
+    data_aided = blocks.estimator.data_aided if blocks.estimator else None
+    return seen.paths is None and data_aided is not None and data_aided.refits > 0
+
+
 def _guard(blocks: Blocks) -> Array | None:
     """The rows without data, if there are enough."""
     rows = np.flatnonzero(~blocks.is_data.any(axis=(0, 2)))
@@ -50,7 +55,7 @@ def _first_guess(blocks: Blocks, seen: Observation, power: Array) -> tuple[Array
     """
     guess, shape = FIRST_GUESS * power, blocks.frame_shape
     if (guard := _guard(blocks)) is None:
-        if not is_fitted(blocks, seen):
+        if not _is_refitted(blocks, seen):
             return guess, None
         with check.holding_warnings():  # a guess is no cause to warn
             csi = acquired(blocks, seen._replace(noise_var=guess))
@@ -60,7 +65,7 @@ def _first_guess(blocks: Blocks, seen: Observation, power: Array) -> tuple[Array
     cells = abs(seen.y[:, :, guard].astype(complex)) ** 2
     guess = np.clip(np.median(cells, axis=(1, 2, 3)) / math.log(2), LEAST_NOISE * power, power)
     # A fit is kept, and warns only of its pilot.
-    with nullcontext() if is_fitted(blocks, seen) else check.holding_warnings():
+    with nullcontext() if _is_refitted(blocks, seen) else check.holding_warnings():
         csi = acquired(blocks, seen._replace(noise_var=guess))
     model = csi.model()
     assert model.layout is not None
@@ -121,8 +126,7 @@ def _with_refits(
                 solution = part.detect(detector, start=start and start.of(frames)).solution
                 assert solution is not None
                 before = part.fit.state.progress.sum(axis=1)
-                if csi.refits:
-                    part.refit(solution, None)
+                part.refit(solution, None)
             fits[frames] += 1
             is_left[frames] = part.fit.has_not_converged() & (fits[frames] < csi.refits)
             # A fit may never converge: told too little noise it finds an excess, and told too much
@@ -183,7 +187,7 @@ def _check_pilot(quiet: FittedCsi, taken: Array, power: Array, count: int) -> No
 def _from_both_sides(csi: FittedCsi, full: DetectorAdapter, power: Array) -> Solution:
     """Frames in doubt start again from their even part, or from no noise. The lower result wins."""
     solution, last = _with_refits(csi, full, power)
-    if not (frames := np.flatnonzero(_may_confirm_itself(csi, last) & (csi.refits > 0))).size:
+    if not (frames := np.flatnonzero(_may_confirm_itself(csi, last))).size:
         return solution
     told = np.maximum(np.where(np.isfinite(last.even), last.even, 0), LEAST_NOISE * power)
     again, other, theirs = _from_below(csi, full, power, frames, told)
@@ -205,12 +209,13 @@ def _unknown_share(csi: Csi) -> Array:
 
 
 @check.holding_warnings()
-def _from_scratch(blocks: Blocks, seen: Observation, power: Array) -> Array:
+def _from_scratch(blocks: Blocks, seen: Observation, power: Array) -> tuple[Array, Array]:
     """The channel is given, or each round estimates it from the pilot again.
 
     That estimate's error is taken out only at the end, since an estimator that is told too little
     noise reports the rest as its own error. A detector or an estimator that is told too much can
     leave errors that confirm it. Those are uneven, so the next round is told the even part.
+    Also returns the frames whose noise the estimate's error masks.
     """
     told, (total, error) = seen.noise_var.copy(), np.zeros((2, len(power)))
     frames, (least_even, least_total) = np.arange(len(power)), np.full((2, len(power)), np.inf)
@@ -218,7 +223,7 @@ def _from_scratch(blocks: Blocks, seen: Observation, power: Array) -> Array:
     for _ in range(MAX_ROUNDS):
         csi = acquired(blocks, seen._replace(noise_var=told.copy()).of(frames))
         measured = measure_noise(csi, csi.detect(DetectorAdapter(EP())).solution)
-        error[frames] = 0 if csi.from_pilot is None else csi.from_pilot.error_var
+        error[frames] = csi.model().noise_var - csi.seen.noise_var
         total[frames], has_moved = _updated(csi, measured, power[frames])
         even = np.maximum(measured.even_part(), LEAST_NOISE * power[frames])
         least_even[frames] = np.minimum(least_even[frames], even)
@@ -238,7 +243,10 @@ def _from_scratch(blocks: Blocks, seen: Observation, power: Array) -> Array:
         at_least = seen._replace(noise_var=least_even).of(frames)
         wrong = _unknown_share(acquired(blocks, at_least)) * power[frames]
         found[frames] = np.maximum(found[frames] - wrong, least_even[frames])
-    return found
+    # Subtracting the error fails once it is all of the residual. And a sinc's tails bring about one
+    # row's share of it to the even part.
+    # A sinc's tails bring about one row's share of the error to the even part.
+    return found, error > np.where(is_uneven, found * seen.y.shape[2], total)
 
 
 def with_estimated_noise(blocks: Blocks, seen: Observation) -> tuple[Csi, Solution | None]:
@@ -254,18 +262,24 @@ def with_estimated_noise(blocks: Blocks, seen: Observation) -> tuple[Csi, Soluti
             )
         guess, first = _first_guess(blocks, seen, power)
         seen = seen._replace(noise_var=guess)
-        if is_fitted(blocks, seen):
+        if _is_refitted(blocks, seen):
             csi = first if isinstance(first, FittedCsi) else FittedCsi.of(blocks, seen)
             if csi is first:
                 csi.assume_noise(np.arange(len(guess)), guess)
             # The rounds need the fit alone. A subclass's own estimate is made from their result.
             is_plain, csi.from_pilot = csi.from_pilot is None, None
-            if is_plain and own.is_deterministic and own.with_iterations(ITERATIONS) and csi.refits:
+            if is_plain and own.is_deterministic and own.with_iterations(ITERATIONS):
                 return csi, _from_both_sides(csi, own, power)
             # Another detector is to be judged on its own fit, and not on EP's.
             _from_both_sides(csi, DetectorAdapter(EP()), power)
             noise_var = csi.seen.noise_var
         else:
-            noise_var = _from_scratch(blocks, seen, power)
+            noise_var, is_masked = _from_scratch(blocks, seen, power)
+            if np.count_nonzero(is_masked) > len(power) // ODD_FRAME:
+                check.warn(
+                    "in some frames the channel estimate's error masks the noise, so the noise "
+                    "estimate may be far too high; use a better channel estimator, give noise_var, "
+                    "or leave estimate_noise out"
+                )
     again = acquired(blocks, seen._replace(noise_var=noise_var))
     return again, again.converge()

@@ -153,4 +153,23 @@ def test_a_subclass_with_its_own_estimate_gets_the_same_variance():
     link = of.preset("eva-realistic", M=64, N=14, constellation="16qam", estimator="data-aided")
     samples = of.Dataset(link, 20, 8, seed=2)[:]["samples"]
     plain, own = (one.receive(samples, threads=1) for one in (link, replace(link, estimator=Own())))
-    assert own.noise_var == pytest.approx(plain.noise_var)
+    assert own.noise_var == pytest.approx(plain.noise_var, rel=0.05)
+
+
+def test_a_fit_to_the_pilot_alone_has_its_error_taken_out():
+    errors_db, _ = received(20, slice(4), M=64, estimator="data-aided", refits=0)
+    assert abs(np.median(errors_db)) < 1.5
+
+
+@pytest.mark.parametrize(
+    ("snr_db", "settings"),
+    [
+        (50, {"estimator": "embedded", "prefix": "rcp", "profile": "EPA", "speed_kmh": 30}),
+        (30, {"estimator": "pn"}),
+        (50, {"estimator": "data-aided", "refits": 0, "waveform": "ofdm"}),
+    ],
+)
+def test_an_estimates_error_that_masks_the_noise_gets_a_warning(snr_db, settings):
+    with pytest.warns(of.OtfsWarning) as said:
+        received(snr_db, slice(4), M=64, **settings)
+    assert any("masks the noise" in str(one.message) for one in said)

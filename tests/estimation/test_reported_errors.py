@@ -225,3 +225,13 @@ def test_a_pilot_in_one_slot_says_that_it_misses_the_doppler():
     with pytest.warns(of.OtfsWarning, match="at one instant"):
         small(27, 1, "ETU", 500, estimator="embedded")
     assert 0.25 < stated_over_true(small(27, 1, "ETU", 0, estimator="embedded"), 15) < 4
+
+
+def test_a_sparse_dmrs_gets_advice_that_suits_its_waveform_and_receiver():
+    spread = {"waveform": "dft-s-ofdm", "estimator": "data-aided"}
+    with pytest.warns(of.OtfsWarning, match="refits must find .* a superimposed pilot"):
+        small(64, 14, "EVA", 500, **spread)
+    with pytest.warns(of.OtfsWarning, match="it misses .* scattered pilots"):
+        small(64, 14, "EVA", 500, waveform="ofdm", estimator="data-aided", method="dmrs", refits=0)
+    with pytest.raises(ValueError, match="'dmrs', 'embedded' or 'superimposed', got 'scattered'"):
+        small(64, 14, "EVA", 500, **spread, method="scattered")

@@ -24,7 +24,7 @@ from ...modulation.waveforms import Waveform
 from ...operators.sample_maps import SampleMaps
 from ...runtime import resolve_threads
 from ..base import ChannelEstimate
-from ..dmrs.estimator import DMRS, PATTERN_SETTINGS, check_density, config_of
+from ..dmrs.estimator import DMRS, PATTERN_SETTINGS, check_density, config_of, takes_dmrs
 from ..dmrs.interpolation import interpolator_of
 from ..dmrs.pattern import Config, pattern_of
 from ..pilot import Pilot
@@ -304,9 +304,11 @@ def _plan(
         )
         domain = "frequency"  # only that keeps the slots without data apart from the others
     elif estimator.pilot not in (suited, "superimposed"):
+        others = "dmrs" if takes_dmrs(carrier.public) else None, suited
+        listed = ", ".join(repr(name) for name in others if name)
         raise ValueError(
             f"for {type(carrier.wave).__name__} the pilot must be "
-            f"{f'{suited!r} or ' if suited else ''}'superimposed', got {estimator.pilot!r}"
+            f"{listed and f'{listed} or '}'superimposed', got {estimator.pilot!r}"
         )
     n_tx = 1 if tx_antennas is None else check.integer("tx_antennas", tx_antennas, 1, MAX_STREAMS)
     reach = reach_for(estimator, spread, grid, can_shift=True, in_slots=domain is not None)
@@ -322,7 +324,8 @@ def _check_density(estimator: DataAided, plan: _Plan, grid: Grid) -> None:
     """Warn if the pilot cannot tell all channels in range apart."""
     framing, reach, rate = plan.framing, plan.reach, grid.sample_rate
     if plan.dmrs is not None:
-        check_density(interpolator_of(plan.dmrs, framing, reach), reach, grid)
+        interpolator = interpolator_of(plan.dmrs, framing, reach)
+        check_density(interpolator, reach, grid, has_refits=estimator.refits > 0)
     elif estimator.pilot == "embedded" and reach.doppler * framing.period > 0.5:
         check.warn(
             "an embedded pilot sees Doppler up to "

@@ -141,19 +141,30 @@ class DMRS:
         return ChannelEstimate(paths, error_var)
 
 
-def check_density(interpolator: Interpolator, reach: BemRange, grid: Grid) -> None:
-    """Warn if the pilots would leave the estimate useless at any SNR."""
+def check_density(
+    interpolator: Interpolator, reach: BemRange, grid: Grid, *, has_refits: bool = False
+) -> None:
+    """Warn if the pilots alone would leave the estimate useless at any SNR."""
     in_frequency, in_time = interpolator.unseen_shares()
+    other = "a superimposed pilot" if interpolator.pattern.is_spread else "scattered pilots"
+
+    def effect(share: float) -> str:
+        if not has_refits:
+            return f"it misses {share:.0%} of the channel"
+        return (
+            f"the refits must find {share:.0%} of the channel from the data, and may not converge"
+        )
+
     if in_time > USELESS:
         check.warn(
             f"DMRS in the symbols {'+'.join(map(str, interpolator.pattern.symbols))} is too sparse "
-            f"for a Doppler range of +-{reach.doppler * grid.sample_rate:.0f} Hz: it misses "
-            f"{in_time:.0%} of the channel; use more symbols (dmrs_symbols) or scattered pilots"
+            f"for a Doppler range of +-{reach.doppler * grid.sample_rate:.0f} Hz: "
+            f"{effect(in_time)}; use more symbols (dmrs_symbols), or DataAided with {other}"
         )
     if in_frequency > USELESS:
         check.warn(
             f"DMRS on {len(interpolator.pattern.covers)} ports is too sparse for delays up to "
-            f"{reach.delay / grid.sample_rate:.3g} s: it misses {in_frequency:.0%} of the channel; "
+            f"{reach.delay / grid.sample_rate:.3g} s: {effect(in_frequency)}; "
             "use fewer antennas or a narrower subcarrier spacing"
         )
 
@@ -205,10 +216,14 @@ def _checked_symbols(given: Any) -> tuple[int, ...]:
     return tuple(symbols)
 
 
-def config_of(dmrs: DMRS, carrier: Any, tx_antennas: int | None) -> Config:
+def takes_dmrs(carrier: Any) -> bool:
     precoder = None if isinstance(carrier, Grid) else precoder_of(carrier)
     is_suited = precoder is not None and (precoder.is_spectral or precoder.is_identity)
-    if precoder is None or not (is_suited and framing_of(carrier).prefix.wraps_slots):
+    return is_suited and framing_of(carrier).prefix.wraps_slots
+
+
+def config_of(dmrs: DMRS, carrier: Any, tx_antennas: int | None) -> Config:
+    if not takes_dmrs(carrier) or (precoder := precoder_of(carrier)) is None:
         name = "ideal pulses" if isinstance(carrier, Grid) else type(carrier).__name__
         raise ValueError(f"DMRS is for OFDM and DFTsOFDM, got {name}; use DataAided (data-aided)")
     (M, N), groups = carrier.grid.shape, dmrs.cdm_groups_without_data

@@ -88,8 +88,11 @@ class Csi:
         noise_var = seen.noise_var / seen.pilot_gain**2
         return Csi(blocks, seen, blocks.estimator.estimate(received, noise_var, seen.threads))
 
-    def estimate(self) -> ChannelEstimate | None:
-        """As the last detection had it; None if the channel was given."""
+    def estimate(self, failed: Array | None = None) -> ChannelEstimate | None:
+        """As the last detection had it; None if the channel was given.
+
+        `failed` are the frames that did not pass their code's checks, if it has any.
+        """
         return self.from_pilot
 
     def model(self) -> Model:

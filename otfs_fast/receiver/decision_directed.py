@@ -87,8 +87,10 @@ class FittedCsi(Csi):
                 layout = FrameLayout(layout.is_data, known)
         return cls(blocks, seen, own, fit, estimator.data_aided.refits, layout)
 
-    def estimate(self) -> ChannelEstimate:
-        return self.fit.concluded(is_final=self.refits > 0)
+    def estimate(self, failed: Array | None = None) -> ChannelEstimate:
+        # Turbo passes stop refitting a frame as soon as it decodes, whatever its error.
+        wanting = failed if self.blocks.turbo_passes > 1 else None
+        return self.fit.concluded(is_final=self.refits > 0, wanting=wanting)
 
     def model(self) -> Model:
         if self.from_pilot is not None:

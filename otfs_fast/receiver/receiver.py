@@ -62,8 +62,9 @@ class Receiver(NamedTuple):
         detected, noise_var = csi.detect(start=start), csi.seen.noise_var
         if self.blocks.frame_code is None:
             return Output(csi.estimate(), noise_var, detected)
-        decoded = self._decode(csi, detected, self.blocks.turbo_passes)
-        return Output(csi.estimate(), noise_var, detected, *decoded)
+        bits, is_valid, last = self._decode(csi, detected, self.blocks.turbo_passes)
+        estimate = csi.estimate(None if is_valid is None else _failed(is_valid))
+        return Output(estimate, noise_var, detected, bits, is_valid, last)
 
     def _decode(
         self, csi: Csi, detected: Detected, passes: int

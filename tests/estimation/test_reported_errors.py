@@ -235,3 +235,8 @@ def test_a_sparse_dmrs_gets_advice_that_suits_its_waveform_and_receiver():
         small(64, 14, "EVA", 500, waveform="ofdm", estimator="data-aided", method="dmrs", refits=0)
     with pytest.raises(ValueError, match="'dmrs', 'embedded' or 'superimposed', got 'scattered'"):
         small(64, 14, "EVA", 500, **spread, method="scattered")
+
+
+def test_frames_that_decode_before_their_fit_converges_get_no_warning():
+    link = of.preset("eva-coded", waveform="ofdm", estimator="data-aided")
+    assert 0.5 < stated_over_true(link, 25, 8) < 2

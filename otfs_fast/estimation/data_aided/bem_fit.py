@@ -245,10 +245,11 @@ class BemFit(ABC):
         """Whether most of a frame's excess comes from symbols that are sure, and wrong."""
         return _over_antennas(self.state.excess * (1 - 2 * self.misfit_shares)) > 0
 
-    def _is_unsettled(self) -> bool:
+    def _is_unsettled(self, wanting: Array | None) -> bool:
         """Whether the refits ran out on frames whose error still outweighs the noise."""
         is_over = self.error_var + self.belied > self._noise
-        count = np.count_nonzero(is_over & self.uneven_frames() & self.has_not_converged())
+        is_over &= self.uneven_frames() & self.has_not_converged()
+        count = np.count_nonzero(is_over if wanting is None else is_over[wanting])
         return bool(count * ODD_FRAME >= max(len(self.y), 1))
 
     def _is_belied(self) -> bool:
@@ -275,8 +276,11 @@ class BemFit(ABC):
         is_open = self.has_not_converged() | self.pilot.is_under_data
         return bool(np.any(has_room & is_open & (self.first_error > 2 * self._noise)))
 
-    def concluded(self, *, is_final: bool = False) -> ChannelEstimate:
-        """For a detector of the frames as they came. It warns if they do not fit the model."""
+    def concluded(self, *, is_final: bool = False, wanting: Array | None = None) -> ChannelEstimate:
+        """For a detector of the frames as they came. It warns if they do not fit the model.
+
+        With turbo passes, `wanting` are the frames that still fail, and so needed a better fit.
+        """
         state, power = self.state, self.power
         least = np.maximum(self.noise_var / 2, LEAST_RESIDUAL * power) + SILENCE
         # A decoder that fails can be sure of wrong bits, so the odd frame says nothing.
@@ -287,16 +291,18 @@ class BemFit(ABC):
                 "whole_delays), the noise or distortion is stronger than told, or the estimate did "
                 "not converge and needs a stronger pilot"
             )
-        errors = state.errors.sum(axis=2)
+        is_poor = _over_antennas(state.errors.sum(axis=2)) > 4 * least
+        is_poor = is_poor if wanting is None else is_poor[wanting]
         if is_final and self._is_belied():
             check.warn(
                 "in some frames DataAided did not converge: it has locked on wrong decisions, so "
                 "error_var may be too low; use a stronger pilot, or more refits"
             )
-        elif is_final and ((_over_antennas(errors) > 4 * least).any() or self._is_unsettled()):
+        elif is_final and (is_poor.any() or self._is_unsettled(wanting)):
+            passes = "a code with" if wanting is None else "more"
             check.warn(
                 "in some frames DataAided did not converge, so its error outweighs the noise; "
-                "use a stronger pilot, a smaller constellation, or a code with turbo_passes"
+                f"use a stronger pilot, a smaller constellation, or {passes} turbo_passes"
             )
         if is_final and self._may_hide_an_error(4 * least):
             check.warn(

@@ -65,7 +65,8 @@ def calibrate(frames):
 
     def gaps_db(logs):
         found = Calibration(*np.exp(logs))
-        return 10 * np.log10([response_error(*given, found).mean() / true for true, given in cases])
+        ratios = [response_error(*given, found).total.mean() / true for true, given in cases]
+        return 10 * np.log10(ratios)
 
     # The limits are on a ratio of at least 1.
     start, bounds = np.log([8, 4, 0.5]), np.log([[1, 1, 0.01], [100, 100, 1]])

@@ -240,3 +240,8 @@ def test_a_sparse_dmrs_gets_advice_that_suits_its_waveform_and_receiver():
 def test_frames_that_decode_before_their_fit_converges_get_no_warning():
     link = of.preset("eva-coded", waveform="ofdm", estimator="data-aided")
     assert 0.5 < stated_over_true(link, 25, 8) < 2
+
+
+def test_borders_get_no_warning_beside_the_larger_error_of_a_threshold():
+    link = small(64, 14, "EVA", 500, prefix="rcp", estimator="embedded", method="threshold")
+    assert 0.5 < stated_over_true(link, 40, 12) < 2

@@ -29,9 +29,16 @@ class Calibration(NamedTuple):
 CALIBRATION = Calibration(22, 9.2, 0.6)
 
 
+class ResponseError(NamedTuple):
+    """The error's power in each frame, and the part of it at the borders between slots."""
+
+    total: Array
+    at_borders: Array
+
+
 def response_error(
     fit: ResponseFit, site: Site, noise_var: Array, is_open: bool, found: Calibration = CALIBRATION
-) -> Array:
+) -> ResponseError:
     """For each frame. The fit `is_open` if it decided the number of paths."""
     model, noise = model_of(site), noise_var / site.amplitude**2
     missed = unexplained_energy(fit.excess, noise, model.rows.size * site.framing.N, is_open)
@@ -43,15 +50,19 @@ def response_error(
     if site.shares_delays:
         # Close paths differ most at the band's edge, which is where the ISI hides them.
         error *= np.minimum(hidden, found.most_shared) ** found.shared_power
-    if model.has_jumps:
-        paths, reach = Fit(*fit[:3], fit.excess), (site.max_delay, site.doppler_spread)
-        at_borders = border_error(paths, noise * hidden, reach, site.framing)
-        # That is a mean over paths which the pilot cannot show, and few frames have them.
-        if len(error) >= TELLING_FRAMES and at_borders.sum() > np.sum(noise_var + error):
-            check.warn(
-                "the pilot cannot show the channel at the borders between slots, where the "
-                "estimate's error outweighs the noise, so error_var is only a rough guess; use a "
-                "CP in each slot, or DataAided"
-            )
-        error += at_borders
-    return error
+    if not model.has_jumps:
+        return ResponseError(error, np.zeros_like(error))
+    paths, reach = Fit(*fit[:3], fit.excess), (site.max_delay, site.doppler_spread)
+    at_borders = border_error(paths, noise * hidden, reach, site.framing)
+    return ResponseError(error + at_borders, at_borders)
+
+
+def warn_of_borders(at_borders: Array, others: Array) -> None:
+    """If their error outweighs the noise and all `others`."""
+    # That is a mean over paths which the pilot cannot show, and few frames have them.
+    if len(at_borders) >= TELLING_FRAMES and at_borders.sum() > others.sum():
+        check.warn(
+            "the pilot cannot show the channel at the borders between slots, where the "
+            "estimate's error outweighs the noise, so error_var is only a rough guess; use a "
+            "CP in each slot, or DataAided"
+        )

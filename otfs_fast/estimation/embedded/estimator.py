@@ -28,7 +28,7 @@ from ..path_fit.errors import (
 )
 from ..path_fit.pilot_response import Site, fit_response
 from ..path_fit.search import Fit, search_rule
-from .errors import response_error
+from .errors import ResponseError, response_error, warn_of_borders
 from .pilot_rows import fit_lags, geometry_of, responses_in
 from .threshold import overlaps_of, strong_cells
 
@@ -183,7 +183,8 @@ class EmbeddedPilot:
         elif site.integer_delays or is_sampled:
             fit, error = self._by_lags(y, site, variance, workers)
         else:
-            fit, error = self._by_pulses(y, site, variance, workers)
+            fit, (error, at_borders) = self._by_pulses(y, site, variance, workers)
+            warn_of_borders(at_borders, variance + error - at_borders)
         if math.prod(seen.batch) >= TELLING_FRAMES:
             advice = "Give the pilot more power or a wider guard"
             warn_if_useless(error, abs(fit.gains) ** 2, variance, advice)
@@ -204,7 +205,9 @@ class EmbeddedPilot:
             fit, noise_var, site.amplitude**2, samples, per_path, rule.wanted < 0
         )
 
-    def _by_pulses(self, y: Array, site: Site, noise_var: Array, threads: int) -> tuple[Fit, Array]:
+    def _by_pulses(
+        self, y: Array, site: Site, noise_var: Array, threads: int
+    ) -> tuple[Fit, ResponseError]:
         rule = search_rule("cancel", self.n_paths, True, True, self.false_alarm)
         fit = fit_response(y, site, noise_var, rule, threads)
         error = response_error(fit, site, noise_var, rule.wanted < 0)
@@ -224,10 +227,13 @@ class EmbeddedPilot:
         if has_whole_rows:
             # Cells match the response where the pilot is, even if they are wrong for the rest of
             # the slot or the band. Paths off the grid show by how much.
-            fit = self._by_lags if is_sampled and not site.integer_delays else self._by_pulses
-            paths, _ = fit(y, site, noise_var, threads)
+            if is_sampled and not site.integer_delays:
+                paths, at_borders = self._by_lags(y, site, noise_var, threads)[0], np.zeros(len(y))
+            else:
+                paths, (_, at_borders) = self._by_pulses(y, site, noise_var, threads)
             gap = distance(cells, paths, overlaps_of(site), is_on_grid=True)
             error = np.maximum(error, gap)
+            warn_of_borders(at_borders, noise_var + error)
         return cells, error
 
 

@@ -242,6 +242,14 @@ def test_frames_that_decode_before_their_fit_converges_get_no_warning():
     assert 0.5 < stated_over_true(link, 25, 8) < 2
 
 
+@pytest.mark.filterwarnings("ignore:the channel estimate is useless.* between the bins")
 def test_borders_get_no_warning_beside_the_larger_error_of_a_threshold():
     link = small(64, 14, "EVA", 500, prefix="rcp", estimator="embedded", method="threshold")
+    assert 0.5 < stated_over_true(link, 40, 12) < 2
+
+
+@pytest.mark.filterwarnings("ignore:the pilot cannot show the channel at the borders")
+@pytest.mark.parametrize("speed_kmh", [3, 120])
+def test_a_threshold_counts_the_paths_that_it_puts_in_the_wrong_slot(speed_kmh):
+    link = small(32, 14, "EPA", speed_kmh, prefix="rcp", estimator="embedded", method="threshold")
     assert 0.5 < stated_over_true(link, 40, 12) < 2

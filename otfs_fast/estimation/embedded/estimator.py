@@ -30,7 +30,7 @@ from ..path_fit.pilot_response import Site, fit_response
 from ..path_fit.search import Fit, search_rule
 from .errors import ResponseError, response_error, warn_of_borders
 from .pilot_rows import fit_lags, geometry_of, responses_in
-from .threshold import overlaps_of, strong_cells
+from .threshold import misplaced_power, overlaps_of, strong_cells
 
 # Guard rows beyond the longest delay, for fractional delays, by delay model. The sampled
 # model's hold its interpolator. The continuous pulse has no end: they hold its main lobe and
@@ -187,6 +187,8 @@ class EmbeddedPilot:
             warn_of_borders(at_borders, variance + error - at_borders)
         if math.prod(seen.batch) >= TELLING_FRAMES:
             advice = "Give the pilot more power or a wider guard"
+            if self.method == "threshold":
+                advice = "The default method also fits paths between the bins"
             warn_if_useless(error, abs(fit.gains) ** 2, variance, advice)
         delays = fit.delays / grid.sample_rate
         dopplers = fit.dopplers * grid.sample_rate / (site.framing.period * grid.N)
@@ -233,7 +235,10 @@ class EmbeddedPilot:
                 paths, (_, at_borders) = self._by_pulses(y, site, noise_var, threads)
             gap = distance(cells, paths, overlaps_of(site), is_on_grid=True)
             error = np.maximum(error, gap)
+            if at_borders.any():
+                at_borders = at_borders + misplaced_power(cells, paths, site)
             warn_of_borders(at_borders, noise_var + error)
+            error = error + at_borders
         return cells, error
 
 

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from ..._checks import Array
-from ..path_fit.errors import Overlap, span_overlap
+from ..data_aided.pilots import covered_delay
+from ..path_fit.errors import Overlap, distance, span_overlap
 from ..path_fit.pilot_response import Site
 from ..path_fit.search import Fit
 from .pilot_rows import Geometry
@@ -42,3 +43,16 @@ def overlaps_of(site: Site) -> tuple[Overlap, Overlap]:
         ).mean(-1)
     shift = framing.start - 0.5 + (framing.M - framing.period) / 2
     return np.sinc, span_overlap(0.5 + shift / (framing.period * framing.N), 1)
+
+
+def misplaced_power(cells: Fit, paths: Fit, site: Site) -> Array:
+    """The error of integer delays at the borders between slots, over a whole frame.
+
+    A slot's first samples come from itself only by the shorter paths, and a cell may lie on the
+    other side of that line than its path does. It then misses one sample, and adds a wrong one.
+    """
+    error = np.zeros(len(cells.gains))
+    for row in range(covered_delay(site.framing), math.ceil(site.max_delay)):
+        own, true = (fit._replace(gains=fit.gains * (fit.delays <= row)) for fit in (cells, paths))
+        error += distance(own, true, overlaps_of(site), is_on_grid=True)
+    return 2 * error / site.framing.M

@@ -253,3 +253,13 @@ def test_borders_get_no_warning_beside_the_larger_error_of_a_threshold():
 def test_a_threshold_counts_the_paths_that_it_puts_in_the_wrong_slot(speed_kmh):
     link = small(32, 14, "EPA", speed_kmh, prefix="rcp", estimator="embedded", method="threshold")
     assert 0.5 < stated_over_true(link, 40, 12) < 2
+
+
+def test_borders_whose_own_rows_are_useless_get_a_warning():
+    assert (
+        0.4
+        < stated_over_true(small(128, 32, "EVA", 500, prefix="rcp", estimator="embedded"), 25, 8)
+        < 2.5
+    )
+    with pytest.warns(of.OtfsWarning, match="borders between slots"):
+        stated_over_true(small(128, 32, "EPA", 30, prefix="rcp", estimator="embedded"), 25, 12)

@@ -1,13 +1,15 @@
 """The error of paths that were fitted to an embedded pilot's response amid the data's ISI."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ... import _checks as check
 from ..._checks import Array
+from ..data_aided.pilots import covered_delay
 from ..path_fit.border_error import border_error
-from ..path_fit.errors import TELLING_FRAMES, unexplained_energy
+from ..path_fit.errors import TELLING_FRAMES, USELESS, unexplained_energy
 from ..path_fit.pilot_response import ResponseFit, Site, model_of
 from ..path_fit.search import Fit
 
@@ -57,10 +59,19 @@ def response_error(
     return ResponseError(error + at_borders, at_borders)
 
 
-def warn_of_borders(at_borders: Array, others: Array) -> None:
-    """If their error outweighs the noise and all `others`."""
+def bearable(others: Array, gains: Array, site: Site) -> float:
+    """The borders' error in a batch that outweighs `others`, or that leaves their rows useless.
+
+    It lies in those few rows alone, so it makes a floor long before its mean tops the noise.
+    """
+    share = max(math.ceil(site.max_delay) - covered_delay(site.framing), 1) / site.framing.M
+    rest, power = float(others.sum()), float(np.sum(abs(gains) ** 2))
+    return min(rest, share * max(USELESS * power, rest))
+
+
+def warn_of_borders(at_borders: Array, most: float) -> None:
     # That is a mean over paths which the pilot cannot show, and few frames have them.
-    if len(at_borders) >= TELLING_FRAMES and at_borders.sum() > others.sum():
+    if len(at_borders) >= TELLING_FRAMES and at_borders.sum() > most:
         check.warn(
             "the pilot cannot show the channel at the borders between slots, where the "
             "estimate's error outweighs the noise, so error_var is only a rough guess; use a "

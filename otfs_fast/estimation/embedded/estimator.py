@@ -28,7 +28,7 @@ from ..path_fit.errors import (
 )
 from ..path_fit.pilot_response import Site, fit_response
 from ..path_fit.search import Fit, search_rule
-from .errors import ResponseError, response_error, warn_of_borders
+from .errors import ResponseError, bearable, response_error, warn_of_borders
 from .pilot_rows import fit_lags, geometry_of, responses_in
 from .threshold import misplaced_power, overlaps_of, strong_cells
 
@@ -184,7 +184,7 @@ class EmbeddedPilot:
             fit, error = self._by_lags(y, site, variance, workers)
         else:
             fit, (error, at_borders) = self._by_pulses(y, site, variance, workers)
-            warn_of_borders(at_borders, variance + error - at_borders)
+            warn_of_borders(at_borders, bearable(variance + error - at_borders, fit.gains, site))
         if math.prod(seen.batch) >= TELLING_FRAMES:
             advice = "Give the pilot more power or a wider guard"
             if self.method == "threshold":
@@ -237,7 +237,7 @@ class EmbeddedPilot:
             error = np.maximum(error, gap)
             if at_borders.any():
                 at_borders = at_borders + misplaced_power(cells, paths, site)
-            warn_of_borders(at_borders, noise_var + error)
+            warn_of_borders(at_borders, np.sum(noise_var + error))
             error = error + at_borders
         return cells, error
 

@@ -245,7 +245,6 @@ def _from_scratch(blocks: Blocks, seen: Observation, power: Array) -> tuple[Arra
         found[frames] = np.maximum(found[frames] - wrong, least_even[frames])
     # Subtracting the error fails once it is all of the residual. And a sinc's tails bring about one
     # row's share of it to the even part.
-    # A sinc's tails bring about one row's share of the error to the even part.
     return found, error > np.where(is_uneven, found * seen.y.shape[2], total)
 
 

@@ -263,3 +263,9 @@ def test_borders_whose_own_rows_are_useless_get_a_warning():
     )
     with pytest.warns(of.OtfsWarning, match="borders between slots"):
         stated_over_true(small(128, 32, "EPA", 30, prefix="rcp", estimator="embedded"), 25, 12)
+
+
+def test_a_pn_pilot_warns_of_the_borders_too():
+    link = small(48, 16, "EPA", 3, prefix="zp", estimator="pn")
+    with pytest.warns(of.OtfsWarning, match="borders between slots"):
+        stated_over_true(link, 45, 8)

@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ... import _checks as check
 from ..._checks import Array
 from ..data_aided.pilots import covered_delay
 from ..path_fit.border_error import border_error
-from ..path_fit.errors import TELLING_FRAMES, USELESS, unexplained_energy
+from ..path_fit.errors import USELESS, unexplained_energy
 from ..path_fit.pilot_response import ResponseFit, Site, model_of
 from ..path_fit.search import Fit
 
@@ -67,13 +66,3 @@ def bearable(others: Array, gains: Array, site: Site) -> float:
     share = max(math.ceil(site.max_delay) - covered_delay(site.framing), 1) / site.framing.M
     rest, power = float(others.sum()), float(np.sum(abs(gains) ** 2))
     return min(rest, share * max(USELESS * power, rest))
-
-
-def warn_of_borders(at_borders: Array, most: float) -> None:
-    # That is a mean over paths which the pilot cannot show, and few frames have them.
-    if len(at_borders) >= TELLING_FRAMES and at_borders.sum() > most:
-        check.warn(
-            "the pilot cannot show the channel at the borders between slots, where the "
-            "estimate's error outweighs the noise, so error_var is only a rough guess; use a "
-            "CP in each slot, or DataAided"
-        )

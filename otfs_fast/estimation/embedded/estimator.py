@@ -20,6 +20,7 @@ from ...modulation.carrier import carrier_of
 from ...modulation.waveforms import Waveform
 from ...runtime import resolve_threads
 from ..base import N_PATHS, ChannelEstimate, Pilot, ReceivedPilots, window_of
+from ..path_fit.border_error import warn_of_borders
 from ..path_fit.errors import (
     TELLING_FRAMES,
     distance,
@@ -28,7 +29,7 @@ from ..path_fit.errors import (
 )
 from ..path_fit.pilot_response import Site, fit_response
 from ..path_fit.search import Fit, search_rule
-from .errors import ResponseError, bearable, response_error, warn_of_borders
+from .errors import ResponseError, bearable, response_error
 from .pilot_rows import fit_lags, geometry_of, responses_in
 from .threshold import misplaced_power, overlaps_of, strong_cells
 

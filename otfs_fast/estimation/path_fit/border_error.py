@@ -13,9 +13,11 @@ import math
 
 import numpy as np
 
+from ... import _checks as check
 from ..._checks import Array
 from ...modulation.framing import Framing
 from ..data_aided.pilots import covered_delay
+from .errors import TELLING_FRAMES
 from .search import Fit
 
 # The mean over a neighbour's places is taken on this many, a golden-ratio lattice in a square.
@@ -74,3 +76,13 @@ def border_error(fit: Fit, gain_var: Array, reach: tuple[float, float], framing:
             errors[frame] = _hidden_energy(paths, gain_var[frame] + 1e-300, reach, covered)
     # A path on the wrong side misses one sample of each slot, and adds a wrong one.
     return 2 * errors / framing.M
+
+
+def warn_of_borders(at_borders: Array, most: float) -> None:
+    # That is a mean over paths which the pilot cannot show, and few frames have them.
+    if len(at_borders) >= TELLING_FRAMES and at_borders.sum() > most:
+        check.warn(
+            "the pilot cannot show the channel at the borders between slots, where the "
+            "estimate's error outweighs the noise, so error_var is only a rough guess; use a "
+            "CP in each slot, or DataAided"
+        )

@@ -18,7 +18,7 @@ from ...modulation.carrier import carrier_of
 from ...modulation.waveforms import Waveform
 from ...runtime import resolve_threads
 from ..base import N_PATHS, ChannelEstimate, Pilot, ReceivedPilots, window_of
-from ..path_fit.border_error import border_error
+from ..path_fit.border_error import border_error, warn_of_borders
 from ..path_fit.errors import TELLING_FRAMES, error_power, warn_if_useless
 from ..path_fit.search import METHODS, Fit, SearchRule, fit_periodic, search_rule
 from .prediction import hidden_error, prediction_error
@@ -181,7 +181,9 @@ class PNPilot:
         by_noise = error_power(fit, variance, length, length, per_path, False)
         error = np.maximum(by_noise, gap + error_var)
         if not spread.whole_delays and spread.delay_model == "continuous" and described.framing:
-            error += border_error(fit, variance / length, (longest, spreading), described.framing)
+            borders = border_error(fit, variance / length, (longest, spreading), described.framing)
+            warn_of_borders(borders, np.sum(variance + error))
+            error += borders
         if math.prod(seen.batch) >= TELLING_FRAMES or gap.sum() > 30 * by_noise.sum():
             warn_if_useless(error, abs(fit.gains) ** 2, variance, ADVICE)
         if rule.refine_delay and spread.delay_model == "continuous":

@@ -85,11 +85,25 @@ def _spares_samples(problem: Problem, schedule: Schedule) -> bool:
 
 
 def _by_cell_gains(problem: Problem, schedule: Schedule) -> Solution:
+    """A square system has two forms. The tall one can stall where it is nearly singular."""
+    (n_tx, M, _), (n_rx, rows, _) = problem.operator.sent_shape, problem.operator.received_shape
+    schedule, is_square = for_load(problem, schedule), (n_rx, rows) == (n_tx, M)
+    if not (is_square and _spares_samples(problem, schedule)):
+        return _in_one_form(problem, schedule, (n_rx, rows) > (n_tx, M))
+    found = _in_one_form(problem, schedule, True)
+    if (is_unsolved := found.is_unsolved) is None or not is_unsolved.any():
+        return found
+
+    def solve(part: Problem, has_stalled: bool) -> Solution:
+        return _in_one_form(part, schedule, False) if has_stalled else found.of(is_unsolved == 0)
+
+    return in_groups(problem, is_unsolved, solve)
+
+
+def _in_one_form(problem: Problem, schedule: Schedule, is_tall: bool) -> Solution:
     operator, noise, dtype = problem.operator, problem.noise, problem.y.dtype
     assert operator.precoder is not None
-    (n_tx, M, _), (n_rx, rows, _) = operator.sent_shape, operator.received_shape
-    schedule = for_load(problem, schedule)
-    is_tall = n_rx > n_tx or (n_rx == n_tx and (rows > M or _spares_samples(problem, schedule)))
+    n_tx, M, _ = operator.sent_shape
     if is_tall and noise is not None:
         inverse = noise.inverse()
         is_tall, noise = inverse is not None, inverse or noise

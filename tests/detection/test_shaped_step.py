@@ -82,3 +82,12 @@ def test_whitening_undoes_the_covariance(rng, N):
     G = of.WaveformChannel(wave, AT_REST)
     once = G.apply(whitened(wave.shaping, x, 1, adjoint=True))
     assert np.allclose(whitened(wave.shaping, once, 1), x, atol=2e-3)
+
+
+def test_a_frame_whose_normal_equations_stall_is_solved_in_the_other_form():
+    frame = {"M": 36, "N": 16, "subcarrier_spacing": 30e3, "waveform": "oddm", "rolloff": 0.1}
+    channel = {"profile": "ETU", "speed_kmh": 120, "correlation": "high"}
+    link = of.preset(
+        "eva-realistic", **frame, **channel, tx_antennas=2, rx_antennas=2, constellation="64qam"
+    )
+    assert of.simulate(link, 61, frames=4, seed=1, threads=1).points[0].bit_errors == 0

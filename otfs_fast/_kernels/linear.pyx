@@ -80,7 +80,7 @@ cdef int call_back(void *context, void *data, int backward) noexcept with gil:
     try:
         frame = np.empty(self.shape, self.dtype)
         memcpy(address(frame, frame.size, frame.itemsize), data, frame.nbytes)
-        frame = np.require(self.call(frame, bool(backward)), self.dtype, "CA")
+        frame = np.require(self.call(frame, bool(backward)), self.dtype, ["C", "A"])
         memcpy(data, address(frame, self.shape[1] * self.shape[2], frame.itemsize), frame.nbytes)
     except BaseException as error:
         self.error = error
